@@ -1,0 +1,1 @@
+"""Plain data shared by every stage. Imports NumPy and SciPy only."""

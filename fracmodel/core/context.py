@@ -1,0 +1,86 @@
+"""What every stage of one solve shares: options, the clock, the log and the cache."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from fracmodel.core.options import Options
+from fracmodel.core.result import Iteration
+
+T = TypeVar("T")
+
+
+class Memory:
+    """What one solve of a problem leaves for the next: factorisations and starting points.
+
+    Nothing here is trusted: cached work is keyed by the identity of immutable data, and `hints`
+    only choose where a search starts.
+    """
+
+    def __init__(self) -> None:
+        self.hints: dict[str, Any] = {}
+        self._current: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+        self._previous: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+
+    def begin(self) -> None:
+        """Start a solve, forgetting whatever the last one did not use."""
+        self._previous, self._current = self._current, {}
+
+    def cached(self, key: tuple[Any, ...], compute: Callable[[], T]) -> T:
+        """`compute()`, unless it ran for this key: strings and numbers by value, else identity."""
+        tag = tuple(part if isinstance(part, str | float | int) else (id(part),) for part in key)
+        if tag not in self._current:
+            # The entry holds the key's objects, so their ids cannot be reused.
+            self._current[tag] = self._previous.pop(tag, None) or (key, compute())
+        return cast(T, self._current[tag][1])
+
+    def __reduce__(self) -> tuple[type[Memory], tuple[()]]:
+        return Memory, ()
+
+
+class Context:
+    """One solve in progress."""
+
+    def __init__(self, options: Options, memory: Memory | None = None) -> None:
+        self.options = options
+        self.memory = Memory() if memory is None else memory
+        self.history: list[Iteration] = []
+        self._started = time.perf_counter()
+
+    def rng(self) -> np.random.Generator:
+        """A generator seeded by the options, so that solves repeat."""
+        return np.random.default_rng(self.options.seed)
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the solve began."""
+        return time.perf_counter() - self._started
+
+    @property
+    def seconds_left(self) -> float:
+        """Seconds until `time_limit`, infinite without one."""
+        limit = self.options.time_limit
+        return np.inf if limit is None else max(limit - self.elapsed, 0.0)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the user's `max_iters` or `time_limit` has been reached."""
+        most = self.options.max_iters
+        return (most is not None and len(self.history) >= most) or self.seconds_left == 0
+
+    def say(self, stage: str, text: str) -> None:
+        """Print one line of the log, if the user asked for it."""
+        if self.options.verbose:
+            print(f"{stage:<10}{text}")
+
+    def record(self, value: float, bound: float, residual: float) -> None:
+        """Count one iteration."""
+        self.history.append(Iteration(value, bound, residual, self.elapsed))
+        self.say(
+            f"iter {len(self.history)}",
+            f"value {value:< 19.12g} bound {bound:< 19.12g} residual {residual:.1e}",
+        )

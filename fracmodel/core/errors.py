@@ -1,0 +1,55 @@
+"""Errors and warnings. Each message says what happened and what to change."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+
+class FracModelError(Exception):
+    """The base of every error that fracmodel raises."""
+
+
+class DataError(FracModelError, ValueError):
+    """Coefficients that are not finite numbers, or whose shapes do not match."""
+
+
+class OptionError(FracModelError, ValueError, TypeError):
+    """An option of `solve` that is unknown, or has a value that cannot be used."""
+
+
+class ModelError(FracModelError, ValueError):
+    """An objective, constraint or variable outside the class that fracmodel solves."""
+
+
+class NotQuadraticError(ModelError):
+    """A term that is not a quadratic. The message shows the subexpression at fault."""
+
+
+class BackendError(FracModelError):
+    """A backend cannot take this problem. The message names one that can, if any."""
+
+
+class NotPositiveDefiniteError(BackendError):
+    """The backend needs a positive definite A3, and `smallest_eigenvalue` shows it is not."""
+
+    def __init__(self, message: str, smallest_eigenvalue: float | None = None) -> None:
+        super().__init__(message)
+        self.smallest_eigenvalue = smallest_eigenvalue
+
+
+class SolverError(FracModelError):
+    """A numerical method failed before it had a feasible point to report."""
+
+
+class DenominatorError(FracModelError):
+    """The denominator is not positive at `point`, which is feasible and stacked like `result.x`."""
+
+    def __init__(self, message: str, point: NDArray[Any] | None = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
+class FracModelWarning(UserWarning):
+    """A solve ended with less than a proved, attained optimum."""

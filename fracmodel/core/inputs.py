@@ -1,0 +1,102 @@
+"""Users' data, in whatever container it comes, as validated double-precision copies."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import issymmetric
+from scipy.sparse.linalg import aslinearoperator
+
+from fracmodel.core.errors import DataError
+from fracmodel.core.matrices import Array, Matrix
+
+# A complex matrix this close to Hermitian, relative to its largest entry, differs by rounding.
+_HERMITIAN_TOLERANCE = {np.dtype(np.complex64): 1e-5}
+_DOUBLE_TOLERANCE = 1e-10
+
+
+def as_array(data: Any, name: str) -> Array:
+    """A finite float64 or complex128 copy of `data`."""
+    if np.ma.is_masked(data):
+        raise DataError(f"{name} has masked entries. Fill or remove them.")
+    try:
+        array = np.asarray(data.toarray() if sp.issparse(data) else data)
+        if array.dtype.kind not in "biufcO":
+            raise TypeError(f"its entries have type {array.dtype}")
+        if array.dtype.kind == "O":
+            array = array.astype(complex)
+            array = array if array.imag.any() else array.real
+        array = array.astype(complex if array.dtype.kind == "c" else float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a rectangular array of numbers: {error}.") from None
+    require_finite(array, name)
+    return array
+
+
+def require_finite(values: Array, name: str) -> None:
+    """Raise `DataError` if `values` holds a NaN or an infinity."""
+    if not np.isfinite(values).all():
+        kind = "NaN" if np.isnan(values).any() else "infinity"
+        raise DataError(f"{name} contains {kind}. Every coefficient must be a finite number.")
+
+
+def as_symmetric(data: Any, name: str) -> Matrix:
+    """The symmetric (or Hermitian) matrix with the same quadratic form as `data`."""
+    if hasattr(data, "matvec"):
+        return _symmetric_operator(data, name)
+    if sp.issparse(data):
+        A = sp.csr_array(data, dtype=complex if data.dtype.kind == "c" else float, copy=True)
+        require_finite(A.data, name)
+    else:
+        A = as_array(data, name)
+        A = A.reshape(1, 1) if A.size == 1 else A
+    _require_square(A.shape, name)
+    if A.dtype.kind == "c":
+        tolerance = _HERMITIAN_TOLERANCE.get(getattr(data, "dtype", A.dtype), _DOUBLE_TOLERANCE)
+        if abs(A - A.conj().T).max() > tolerance * abs(A).max():
+            raise _not_hermitian(name)
+    elif isinstance(A, np.ndarray) and issymmetric(A):
+        return A
+    half = A / 2
+    return sp.csr_array(half + half.conj().T) if sp.issparse(A) else half + half.conj().T
+
+
+def _symmetric_operator(data: Any, name: str) -> Matrix:
+    A = aslinearoperator(data)
+    _require_square(A.shape, name)
+    if _acts_symmetrically(A, name):
+        return A
+    if A.dtype.kind == "c":
+        raise _not_hermitian(name)
+    try:
+        A = 0.5 * (A + A.H)
+        if _acts_symmetrically(A, name):
+            return A
+    except (NotImplementedError, TypeError):
+        pass
+    raise DataError(
+        f"the operator {name} is not symmetric, and has no exact transpose to symmetrise it with. "
+        "Give it a matching rmatvec, and compute its products in double precision."
+    )
+
+
+def _acts_symmetrically(A: Matrix, name: str) -> bool:
+    u, v = np.random.default_rng(0).standard_normal((2, A.shape[0]))
+    Au, Av = A @ u, A @ v
+    require_finite(np.array([Au, Av]), f"a product with the operator {name}")
+    mismatch = abs(np.vdot(u, Av) - np.vdot(Au, v))
+    return bool(mismatch <= _DOUBLE_TOLERANCE * (np.linalg.norm(Au) + np.linalg.norm(Av)))
+
+
+def _require_square(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise DataError(f"{name} must be a square matrix with at least one row, not {shape}.")
+
+
+def _not_hermitian(name: str) -> DataError:
+    return DataError(
+        f"{name} is complex but not Hermitian, so its quadratic form is not real. "
+        f"For the real part of the form, pass ({name} + {name}.conj().T) / 2."
+    )

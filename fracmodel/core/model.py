@@ -1,0 +1,39 @@
+"""What the pipeline needs from a front end."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+from fracmodel.core.matrices import Array
+from fracmodel.core.program import Coefficients, Program
+from fracmodel.core.result import Outcome
+
+
+class Model(Protocol):
+    """A problem in one vocabulary: expressions in, values and duals back out."""
+
+    def read(self, origin: Array | None = None) -> Program:
+        """The program at the parameters' present values.
+
+        Matrices that did not change since the last call are the same objects. With `origin`, the
+        program is in d = x - origin, expanded about that point from the expressions themselves,
+        so that `(x - 1e8)**2 - 1` keeps its 1.
+        """
+
+    def coefficients(self) -> Coefficients:
+        """What `problem.coefficients()` returns."""
+
+    def stacked(self, x: Array) -> Array:
+        """A point of the program as the argument that `coefficients()` take."""
+
+    def values(self, x: Array) -> dict[Any, Any]:
+        """A point of the program by the user's variable or symbol."""
+
+    def write(self, outcome: Outcome | None) -> None:
+        """Set the user's variables and duals, clearing those that the outcome lacks."""
+
+    def variables(self) -> list[Any]:
+        """The user's variables or symbols, in stacking order."""
+
+    def parameters(self) -> list[Any]:
+        """The user's parameters."""

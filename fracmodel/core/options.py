@@ -1,0 +1,70 @@
+"""The options of a solve, validated before any work."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from fracmodel.core.errors import OptionError
+
+BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex")
+DEFAULT_TOL = 1e-8
+# The default on routes whose accuracy is that of a conic solver.
+CONIC_TOL = 1e-6
+
+
+def loose(tol: float) -> float:
+    """The second tolerance, which separates `optimal_inaccurate` from `feasible`."""
+    return max(1e-5, 100 * tol) if tol < 1e-4 else max(1e-2, tol)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `Problem.solve`. None stands for the default of the route taken."""
+
+    backend: str = "auto"
+    tol: float | None = None
+    max_iters: int | None = None
+    time_limit: float | None = None
+    warm_start: bool = True
+    verbose: bool = False
+    solver: str | None = None
+    preconditioner: Any = None
+    seed: int = 0
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> Options:
+        """Options from `solve`'s keywords, naming any that is unknown."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                raise _unknown("option", name, known)
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.backend, str) or self.backend not in BACKENDS:
+            raise _unknown("backend", self.backend, list(BACKENDS))
+        for name, kind, least, most, wanted in (
+            ("tol", Real, math.ulp(0), math.nextafter(1, 0), "a number between 0 and 1"),
+            ("max_iters", Integral, 1, math.inf, "a positive whole number"),
+            ("time_limit", Real, 0, math.inf, "a number of seconds, zero or more"),
+            ("seed", Integral, 0, math.inf, "a whole number, zero or more"),
+        ):
+            value: Any = getattr(self, name)
+            is_number = isinstance(value, kind) and not isinstance(value, bool)
+            if value is not None and not (is_number and least <= value <= most):
+                raise OptionError(f"{name} must be {wanted}, not {value!r}.")
+        if self.solver is not None and not isinstance(self.solver, str):
+            raise OptionError(f"solver must be the name of a CVXPY solver, not {self.solver!r}.")
+        given = self.preconditioner
+        if given is not None and not (callable(given) or hasattr(given, "shape")):
+            raise OptionError("preconditioner must be a matrix, a LinearOperator or a function.")
+
+
+def _unknown(kind: str, name: object, known: list[str]) -> OptionError:
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return OptionError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")

@@ -1,0 +1,141 @@
+"""The problem as plain numbers: what a front end reads and a backend solves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+import numpy as np
+
+from fracmodel.core.matrices import Array, Matrix, times, to_dense, zero
+from fracmodel.core.quadratic import Constraint, Quadratic, form
+
+
+@dataclass(frozen=True, eq=False)
+class LinearRows:
+    """`G @ x + h == 0` if `equality`, else `<= 0`; G is dense or CSR."""
+
+    G: Matrix
+    h: Array
+    equality: bool
+
+    def __len__(self) -> int:
+        return self.h.size
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(times(self.G, x) + self.h)
+
+    def row(self, i: int) -> Quadratic:
+        """One row as an affine `Quadratic`."""
+        return form(zero(self.G.shape[1]), to_dense(self.G[i : i + 1]).ravel(), self.h[i])
+
+
+@dataclass(frozen=True, eq=False)
+class ConicParts:
+    """The parts of a CVXPY model that are not quadratic, which only `convex` can take.
+
+    The expressions and constraints are the user's own. `coordinates` is an affine expression of
+    the user's variables that equals the program's x, and `reason` shows the first unread term.
+    """
+
+    coordinates: Any
+    constraints: tuple[Any, ...]
+    numerator: Any | None
+    denominator: Any | None
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Optimise `scale * N(x) / D(x) + offset` over real x.
+
+    N is `numerator`, or its square root if `root_numerator`; D likewise. `scale` is positive or
+    negative, never zero; without a root, front ends fold it and `offset` into the numerator.
+    Multipliers and duals have one entry for each scalar row of `constraints`, in order.
+
+    Where `conic` holds a numerator or a denominator, it replaces N or D, and the `Quadratic`
+    here is a placeholder. `complex_pairs` lists, k x 2, the real and imaginary coordinates of
+    each complex entry.
+    """
+
+    numerator: Quadratic
+    denominator: Quadratic
+    constraints: tuple[Constraint | LinearRows, ...] = ()
+    maximize: bool = False
+    root_numerator: bool = False
+    root_denominator: bool = False
+    scale: float = 1.0
+    offset: float = 0.0
+    complex_pairs: Array | None = None
+    conic: ConicParts | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of real variables."""
+        return self.numerator.f.size
+
+    @property
+    def row_count(self) -> int:
+        """The number of scalar constraints."""
+        return sum(map(len, self.constraints))
+
+    def blocks(self) -> Iterator[tuple[slice, Constraint | LinearRows]]:
+        """Each block of constraints with its place among the multipliers."""
+        start = 0
+        for block in self.constraints:
+            yield slice(start, start + len(block)), block
+            start += len(block)
+
+    def objective(self, x: Array) -> float:
+        """The objective at x, where the denominator is positive and nothing is in `conic`."""
+        top, bottom = self.numerator(x), self.denominator(x)
+        top = math.sqrt(max(top, 0.0)) if self.root_numerator else top
+        bottom = math.sqrt(bottom) if self.root_denominator else bottom
+        return self.scale * top / bottom + self.offset
+
+
+class _Rows(Sequence[Quadratic]):
+    """Constraints one scalar row at a time, built on demand: a million bounds stay one matrix."""
+
+    def __init__(self, blocks: Sequence[Constraint | LinearRows]) -> None:
+        self._blocks = blocks
+        self._starts = np.cumsum([0, *map(len, blocks)])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    @overload
+    def __getitem__(self, index: int) -> Quadratic: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Quadratic]: ...
+    def __getitem__(self, index: int | slice) -> Quadratic | list[Quadratic]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        index = range(len(self))[index]
+        place = int(np.searchsorted(self._starts, index, side="right")) - 1
+        block = self._blocks[place]
+        if isinstance(block, Constraint):
+            return block.form
+        return block.row(index - self._starts[place])
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} constraints>"
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """What the parser read. Constraint i is `constraints[i] <relations[i]> 0`."""
+
+    numerator: Quadratic
+    denominator: Quadratic
+    constraints: Sequence[Quadratic]
+    relations: tuple[str, ...]
+
+    @classmethod
+    def of(cls, program: Program) -> Coefficients:
+        """The coefficients of a program."""
+        blocks = program.constraints
+        relations = tuple("==" if b.equality else "<=" for b in blocks for _ in range(len(b)))
+        return cls(program.numerator, program.denominator, _Rows(blocks), relations)

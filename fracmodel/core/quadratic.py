@@ -1,0 +1,201 @@
+"""Quadratics given by their coefficients, and the constraints and ratios built from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
+from fracmodel.core.inputs import as_array, as_symmetric
+from fracmodel.core.matrices import Array, Matrix, apply, combine, dot, to_dense, zero
+
+
+class Quadratic:
+    """The function x'Ax + f'x + c; with complex data, x^H A x + Re(f^H x) + c.
+
+    `A` is an array, a sparse matrix, a `LinearOperator`, or None for an affine function. Arrays
+    are copied and `A` is symmetrised. Quadratics support `+`, `-`, scalar `*`, `/`, `<=`, `>=`
+    and `==`, and `q(x)` is the value at a point.
+    """
+
+    __slots__ = ("_A", "_c", "_f")
+    __array_ufunc__ = None  # so that NumPy scalars defer to the operators below
+
+    def __init__(self, A: Any, f: Any = None, c: Any = 0.0) -> None:
+        linear = None if f is None else as_array(f, "f")
+        if A is not None:
+            matrix = as_symmetric(A, "A")
+        elif linear is not None and linear.size:
+            matrix = zero(linear.size)
+        else:
+            raise DataError("a Quadratic needs A or f, to know the number of variables.")
+        n = matrix.shape[0]
+        if linear is None or (linear.ndim == 0 and linear == 0):
+            linear = np.zeros(n)
+        if linear.size != n or max(linear.shape, default=1) != n:
+            raise DataError(f"f has shape {linear.shape}, but A is {n} x {n}: f needs {n} entries.")
+        self._A, self._f, self._c = matrix, linear.ravel(), _real_scalar(c, "c")
+        for array in (self._A, self._f):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False  # factorisations are cached by identity
+
+    @property
+    def A(self) -> Matrix:
+        """The symmetric matrix of the quadratic term."""
+        return self._A
+
+    @property
+    def f(self) -> Array:
+        """The vector of the linear term."""
+        return self._f
+
+    @property
+    def c(self) -> float:
+        """The constant term."""
+        return self._c
+
+    def __call__(self, x: Any) -> float:
+        x = np.asarray(x).ravel()
+        half = apply(self._A, x) + self._f
+        if half.dtype.kind == "c":
+            return float(np.vdot(x, half).real) + self._c
+        return dot(x, half) + self._c
+
+    def __repr__(self) -> str:
+        return f"Quadratic(n={self._f.size}, A={type(self._A).__name__}, c={self._c:g})"
+
+    def __add__(self, other: Any) -> Quadratic:
+        if isinstance(other, Quadratic):
+            return weighted_sum([(1.0, self), (1.0, other)])
+        if not _is_numeric(other):
+            return NotImplemented
+        return form(self._A, self._f, self._c + _real_scalar(other, "a term added to a Quadratic"))
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Quadratic:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Quadratic:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Quadratic:
+        return (-self).__add__(other)
+
+    def __mul__(self, other: Any) -> Quadratic:
+        if isinstance(other, Quadratic):
+            raise NotQuadraticError(f"{self} * {other}: a Quadratic takes scalar factors only.")
+        if not _is_numeric(other):
+            return NotImplemented
+        return weighted_sum([(_real_scalar(other, "a factor of a Quadratic"), self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> Quadratic | Ratio:
+        if isinstance(other, Quadratic):
+            return Ratio(self, other)
+        return self * (1 / _real_scalar(other, "a divisor of a Quadratic"))
+
+    def __rtruediv__(self, other: Any) -> Ratio:
+        return Ratio(constant(self._f.size, _real_scalar(other, "a numerator")), self)
+
+    def __le__(self, other: Any) -> Constraint:
+        return Constraint(self - other, equality=False)
+
+    def __ge__(self, other: Any) -> Constraint:
+        return Constraint(-self + other, equality=False)
+
+    def __eq__(self, other: object) -> Constraint:  # type: ignore[override]
+        if not (isinstance(other, Quadratic) or _is_numeric(other)):
+            return NotImplemented
+        return Constraint(self - other, equality=True)
+
+    def __lt__(self, other: Any) -> Constraint:
+        raise ModelError("a strict inequality has no boundary to hold an optimum. Use <= or >=.")
+
+    __gt__ = __lt__
+    __hash__ = object.__hash__
+
+
+@dataclass(eq=False)
+class Constraint:
+    """`form == 0` if `equality`, else `form <= 0`. A solve sets `dual_value`."""
+
+    form: Quadratic
+    equality: bool
+    dual_value: float | None = None
+
+    def __len__(self) -> int:
+        return 1
+
+    def __bool__(self) -> bool:
+        raise ModelError(
+            "a constraint has no truth value, so `a <= q <= b` would lose one side. "
+            "Write two constraints: [a <= q, q <= b]."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Ratio:
+    """A quotient of two `Quadratic`s, to minimise or maximise."""
+
+    numerator: Quadratic
+    denominator: Quadratic
+
+
+def form(A: Matrix, f: Array, c: float) -> Quadratic:
+    """A `Quadratic` over data known to be finite, symmetric and ours; no copy and no check."""
+    q = object.__new__(Quadratic)
+    q._A, q._f, q._c = A, f, float(c)
+    return q
+
+
+def constant(n: int, c: float) -> Quadratic:
+    """The constant function c of n variables."""
+    return form(zero(n), np.zeros(n), c)
+
+
+def weighted_sum(terms: Iterable[tuple[float, Quadratic]]) -> Quadratic:
+    """The sum of weight times quadratic."""
+    terms = list(terms)
+    if len(sizes := {q.f.size for _, q in terms}) > 1:
+        raise DataError(f"Quadratics of different sizes, {sorted(sizes)}, cannot be combined.")
+    return form(
+        combine((w, q.A) for w, q in terms),
+        np.asarray(sum(w * q.f for w, q in terms)),
+        sum(w * q.c for w, q in terms),
+    )
+
+
+def shifted(q: Quadratic, origin: Array) -> Quadratic:
+    """The real quadratic d -> q(origin + d)."""
+    Ax = apply(q.A, origin)
+    return form(q.A, q.f + 2 * Ax, dot(origin, Ax + q.f) + q.c)
+
+
+def bordered(q: Quadratic) -> Array:
+    """The dense M with q(x) = z'Mz for z = (x, 1)."""
+    n = q.f.size
+    M = np.empty((n + 1, n + 1))
+    M[:n, :n] = to_dense(q.A)
+    M[:n, n] = M[n, :n] = q.f / 2
+    M[n, n] = q.c
+    return M
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, Number | np.ndarray | np.generic)
+
+
+def _real_scalar(value: Any, name: str) -> float:
+    array = as_array(value, name)
+    if array.size != 1:
+        raise DataError(f"{name} must be one number, not an array of shape {array.shape}.")
+    number = complex(array.item())
+    if abs(number.imag) > 1e-10 * abs(number.real):  # more than a Hermitian form's rounding
+        raise DataError(f"{name} must be real, not {number}.")
+    return number.real

@@ -1,0 +1,121 @@
+"""What a solve produces: the outcome inside the pipeline, and the result that users see."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from fracmodel.core.matrices import Array
+
+Status: TypeAlias = Literal[
+    "optimal",
+    "optimal_inaccurate",
+    "infeasible",
+    "unbounded",
+    "unattained",
+    "feasible",
+    "user_limit",
+]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(ABC):
+    """A proof that no feasible point has a better objective than `bound`.
+
+    `multipliers` has one entry for each constraint of `problem.coefficients()`, in its units.
+    `failure_probability` is 0 for a proof by factorisation; for matrix-free data, it bounds the
+    chance that the randomised check accepts a false bound.
+    """
+
+    bound: float
+    multipliers: Array
+    failure_probability: float = field(default=0.0, kw_only=True)
+
+    @property
+    def probabilistic(self) -> bool:
+        """Whether the proof rests on a randomised check."""
+        return self.failure_probability > 0
+
+    @abstractmethod
+    def verify(self) -> bool:
+        """Check `bound` and `multipliers` against the problem's data, from scratch."""
+
+    def __repr__(self) -> str:
+        risk = f", probabilistic, failure_probability={self.failure_probability:.1e}"
+        return f"Certificate(bound={self.bound:.10g}{risk if self.probabilistic else ''})"
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One step of a backend, in the objective's units.
+
+    `value` is the best feasible value so far and `bound` the best proved bound, either infinite
+    until there is one. `residual` is abs(F(alpha)) for Newton steps, and otherwise the backend's
+    own measure of distance from optimality.
+    """
+
+    value: float
+    bound: float
+    residual: float
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A judged answer in the program's coordinates and the objective's units.
+
+    `duals` has one entry for each scalar row: the rate at which the objective improves as the row
+    is relaxed from `<= 0` (or `== 0`) to `<= t` (or `== t`). `conic_duals` holds the
+    `dual_value` of each constraint in `Program.conic`. `note` is added to the status's warning.
+    """
+
+    status: Status
+    value: float
+    bound: float
+    backend: str
+    x: Array | None = None
+    duals: Array | None = None
+    conic_duals: tuple[Any, ...] = ()
+    certificate: Certificate | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer to one solve.
+
+    Attributes:
+        status: How the solve ended; only "optimal" is a proved, attained optimum.
+        value: The objective at `x`; for "unattained", the limit that no point reaches.
+        x: The point, stacked as in `problem.coefficients()`, or None if there is none.
+        values: The point by the user's variable or symbol.
+        bound: A proved bound on the optimum, infinite if none was proved.
+        backend: The backend that ran.
+        history: One `Iteration` for each step.
+        certificate: The proof of `bound`, or None.
+        solve_time: Seconds spent, parsing and checks included.
+    """
+
+    status: Status
+    value: float
+    x: Array | None
+    values: dict[Any, Any]
+    bound: float
+    backend: str
+    history: tuple[Iteration, ...]
+    certificate: Certificate | None
+    solve_time: float
+
+    @property
+    def gap(self) -> float:
+        """The distance from `value` to `bound`, in the objective's units."""
+        if self.value == self.bound:
+            return 0.0
+        return abs(self.value - self.bound) if math.isfinite(self.value) else math.inf
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return len(self.history)

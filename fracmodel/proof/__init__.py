@@ -1,0 +1,1 @@
+"""The code that checks what backends propose, and so decides every status."""

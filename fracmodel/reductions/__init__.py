@@ -1,0 +1,1 @@
+"""Rewrites of a program into a simpler one, each with its undo."""
