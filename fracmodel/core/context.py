@@ -35,7 +35,8 @@ class Memory:
         tag = tuple(part if isinstance(part, str | float | int) else (id(part),) for part in key)
         if tag not in self._current:
             # The entry holds the key's objects, so their ids cannot be reused.
-            self._current[tag] = self._previous.pop(tag, None) or (key, compute())
+            known = tag in self._previous
+            self._current[tag] = self._previous.pop(tag) if known else (key, compute())
         return cast(T, self._current[tag][1])
 
     def __reduce__(self) -> tuple[type[Memory], tuple[()]]:

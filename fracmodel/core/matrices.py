@@ -8,6 +8,7 @@ caches may key on it.
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -65,6 +66,7 @@ class _Sum(LinearOperator):  # type: ignore[misc]
         return self
 
 
+@lru_cache(maxsize=8)  # a sparse constructor costs more than a small solve
 def zero(n: int) -> Matrix:
     """The n x n zero matrix."""
     return sp.csr_array((n, n))

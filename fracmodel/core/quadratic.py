@@ -81,7 +81,7 @@ class Quadratic:
         return self * -1.0
 
     def __sub__(self, other: Any) -> Quadratic:
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> Quadratic:
         return (-self).__add__(other)
