@@ -32,7 +32,7 @@ class Basis:
         self._projected = np.zeros((3, self.capacity + 1, self.capacity + 1))
         self._projected[:, 0, 0] = [q.c for q in task.forms]
         self._recent: list[Array] = []
-        self._multiplier = 0.0
+        self._value = self._multiplier = 0.0
         for seed in seeds:
             self.add(seed)
         self._seeds = self.count  # restarts keep these, so the cone keeps its interior
@@ -65,7 +65,7 @@ class Basis:
         """The task restricted to the span."""
         order = np.append(np.arange(1, self.count + 1), 0)
         matrices = list(self._projected[:, order[:, None], order])
-        return Pencil.of(matrices, self.task.width, self.definite)
+        return Pencil.of(matrices, self.task.low, self.definite)
 
     def minimise(self) -> tuple[Pencil, Optimum]:
         """Solve the restricted task exactly, starting from the last answer."""

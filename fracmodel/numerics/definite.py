@@ -1,4 +1,4 @@
-"""Factorise a symmetric matrix if it is positive definite, or find a direction that shows it is not.
+"""Factorise a symmetric matrix if it is positive definite, or find a direction that shows not.
 
 Dense matrices go to LAPACK's Cholesky and sparse ones to QDLDL. For a sparse matrix plus a
 low-rank term, Haynsworth's inertia formula decides, and Woodbury's identity solves.

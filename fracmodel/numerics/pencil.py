@@ -27,7 +27,7 @@ _MOST_STEPS = 200
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """The matrices of a ratio. `definite` promises that the denominator is zero nowhere in the cone.
+    """The matrices of a ratio. `definite` promises a denominator that is nowhere zero in the cone.
 
     A multiplier is positive for the first side and negative for the second.
     """
@@ -38,13 +38,13 @@ class Pencil:
     definite: bool = False
 
     @classmethod
-    def of(cls, matrices: list[Array], width: float, definite: bool) -> Pencil:
-        """The pencil of M1 / M2 on -width t^2 <= z'M3z <= 0, where t is the last coordinate."""
+    def of(cls, matrices: list[Array], low: float, definite: bool) -> Pencil:
+        """The pencil of M1 / M2 on z'M3z <= 0, and on z'M3z >= 0 with `low` as M3's corner."""
         numerator, denominator, upper = matrices
-        if width == math.inf:
+        if low == math.inf:
             return cls(numerator, denominator, (upper,), definite)
         lower = -upper
-        lower[-1, -1] -= width
+        lower[-1, -1] = -low
         return cls(numerator, denominator, (upper, lower), definite)
 
     def restricted(self, basis: Array) -> Pencil:

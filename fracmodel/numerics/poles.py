@@ -141,7 +141,7 @@ class _Reduction:
         if nu > 0 and t / nu <= value:
             return Optimum(t / nu, 0.0, direction)
         if not math.isfinite(value):
-            return Optimum(value, 0.0, direction)
+            return Optimum(value, 0.0, z)
         if t - nu * value < 0:
             return Optimum(-math.inf, 0.0, z)
         return Optimum(value, (t - nu * value) * (-1 if side else 1), direction)

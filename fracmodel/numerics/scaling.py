@@ -1,7 +1,7 @@
 """The sizes of quadratics and their variables, from which every threshold takes its scale.
 
 Nothing is rescaled. A `metric` weighs the variables so that their units cancel, and a form's
-`sizes` stand in for its diagonal, so that `sizes @ x**2` is what rounding errors in x'Ax scale with.
+`sizes` stand in for its diagonal: rounding errors in x'Ax scale with `sizes @ x**2`.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _PROBE_ROUNDS = 8
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """`metric @ x**2` is a unit-free squared norm, and `length` the largest that the data suggest."""
+    """`metric @ x**2` is a unit-free squared norm, and `length` the largest norm in the data."""
 
     metric: Array
     length: float
@@ -34,7 +34,9 @@ class Scaling:
     @classmethod
     def of(cls, forms: Sequence[Quadratic]) -> Scaling:
         """The scaling of some forms, unaffected by the scale of each or the units of x."""
-        diagonals = [_diagonal_sizes(q.A) for q in forms]
+        if not forms[0].f.size:
+            return cls(np.ones(0), 1.0, tuple(q.f for q in forms))
+        diagonals = [diagonal_sizes(q.A) for q in forms]
         weights = _weights(forms, diagonals)
         metric = np.max([w * d for w, d in zip(weights, diagonals, strict=True)], axis=0)
         if not metric.all():
@@ -91,7 +93,8 @@ def _length(q: Quadratic, sizes: Array, metric: Array) -> float:
     return float(abs(q.c) / slope) if slope else 0.0
 
 
-def _diagonal_sizes(A: Matrix) -> Array:
+def diagonal_sizes(A: Matrix) -> Array:
+    """The size of each diagonal entry before any terms cancel; estimated, for an operator."""
     if isinstance(A, LowRank):
         outer = np.einsum("k,ki,ki->i", abs(A.weights), A.rows, A.rows)
         return np.asarray(abs(A.base.diagonal()) + outer)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from fracmodel.core.matrices import Array, Matrix, apply, combine, dot, is_matrix_free
-from fracmodel.core.quadratic import Quadratic, bordered
+from fracmodel.core.matrices import Array, Matrix, combine, is_matrix_free
+from fracmodel.core.quadratic import Quadratic, bordered, form
 from fracmodel.numerics.definite import Factor
 from fracmodel.numerics.pencil import Pencil
 from fracmodel.numerics.scaling import ROUNDING, Scaling, magnitude
@@ -18,20 +19,21 @@ Weights = tuple[float, float, float]
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """Minimise q1 / q2 over real x with -width <= q3(x) <= 0, where `forms` is (q1, q2, q3).
+    """Minimise q1 / q2 over real x with q3(x) <= 0 <= `lower`(x), where `forms` is (q1, q2, q3).
 
-    The width is infinite for an inequality and zero for an equality. No constraint is q3 = 0.
-    A multiplier is positive for the upper limit and negative for the lower one.
+    `lower` is q3 with the constant `low`, which is infinite for an inequality and q3's own for an
+    equality. No constraint is q3 = 0. A multiplier is positive for the upper limit and negative
+    for the lower one.
     """
 
     forms: tuple[Quadratic, Quadratic, Quadratic]
-    width: float
+    low: float
     scaling: Scaling
 
     @classmethod
-    def of(cls, q1: Quadratic, q2: Quadratic, q3: Quadratic, width: float = math.inf) -> Task:
+    def of(cls, q1: Quadratic, q2: Quadratic, q3: Quadratic, low: float = math.inf) -> Task:
         """The task with its natural scaling."""
-        return cls((q1, q2, q3), width, Scaling.of((q1, q2, q3)))
+        return cls((q1, q2, q3), low, Scaling.of((q1, q2, q3)))
 
     @property
     def size(self) -> int:
@@ -43,17 +45,32 @@ class Task:
         """Whether some matrix offers products only."""
         return any(is_matrix_free(q.A) for q in self.forms)
 
-    def magnitude(self, weights: Weights, x: Array, t: float = 1.0) -> float:
-        """The size of the terms of a weighted sum of the forms, at (x, t)."""
-        parts = zip(weights, self.forms, self.scaling.sizes, strict=True)
-        return sum(abs(w) * magnitude(q, sizes, x, t) for w, q, sizes in parts if w)
+    @property
+    def two_sided(self) -> bool:
+        """Whether there is a lower limit, so that a multiplier may be negative."""
+        return self.low < math.inf
 
-    def noise(self, index: int, x: Array) -> float:
-        """The rounding error in the value of one form."""
-        return ROUNDING * magnitude(self.forms[index], self.scaling.sizes[index], x)
+    @cached_property
+    def lower(self) -> Quadratic:
+        """The form that the lower limit keeps from being negative."""
+        return form(self.forms[2].A, self.forms[2].f, self.low)
+
+    def limit(self, multiplier: float) -> Quadratic:
+        """The form that a multiplier of this sign weighs."""
+        return self.lower if multiplier < 0 else self.forms[2]
+
+    def terms(self, weights: Weights) -> list[tuple[float, Quadratic, Array]]:
+        """The weight, form and sizes of each term of a Lagrangian."""
+        forms = (*self.forms[:2], self.limit(weights[2]))
+        return [term for term in zip(weights, forms, self.scaling.sizes, strict=True) if term[0]]
+
+    def noise(self, weights: Weights, x: Array, t: float = 1.0) -> float:
+        """The rounding error in a Lagrangian's value at the homogeneous point (x, t)."""
+        terms = self.terms(weights)
+        return ROUNDING * sum(abs(w) * magnitude(q, sizes, x, t) for w, q, sizes in terms)
 
     def hessian(self, weights: Weights) -> Matrix:
-        """The matrix of a weighted sum of the forms."""
+        """A new matrix, that of a Lagrangian."""
         return combine((w, q.A) for w, q in zip(weights, self.forms, strict=True))
 
     def sizes(self, weights: Weights) -> Array:
@@ -62,31 +79,28 @@ class Task:
         d1, d2, d3 = self.scaling.sizes
         return abs(w1) * d1 + abs(w2) * d2 + abs(w3) * d3
 
-    def expand(self, weights: Weights, x: Array) -> tuple[float, Array]:
-        """The value of the Lagrangian at x, and half its gradient."""
-        value = weights[2] * self.width if weights[2] < 0 else 0.0
-        slope = np.zeros(x.size)
-        for w, q in zip(weights, self.forms, strict=True):
-            if w:
-                Ax = apply(q.A, x)
-                value += w * (dot(x, Ax + q.f) + q.c)
-                slope += w * (Ax + q.f / 2)
-        return value, slope
+    def positive(self, sizes: Array) -> Array:
+        """`sizes` with each zero replaced by a size in keeping with the rest."""
+        if sizes.all():
+            return sizes
+        metric = self.scaling.metric
+        return np.where(sizes > 0, sizes, metric * ((sizes / metric).max() or 1.0))
 
     def pencil(self, definite: bool) -> tuple[Pencil, Array]:
         """The whole task as dense matrices in y, where (x, t) = scale * y; and that scale."""
         scale = np.append(self.scaling.length / np.sqrt(self.scaling.metric), 1.0)
         grid = scale[:, None] * scale
-        return Pencil.of([bordered(q) * grid for q in self.forms], self.width, definite), scale
+        return Pencil.of([bordered(q) * grid for q in self.forms], self.low, definite), scale
 
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoid:
-    """q3(x) = (x - centre)'A3(x - centre) - depth, with `factor` that of A3."""
+    """The set `hollow` <= (x - centre)'A3(x - centre) <= `depth`, with `factor` that of A3."""
 
     factor: Factor
     centre: Array
     depth: float
+    hollow: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""The methods. Each proposes points and multipliers, and none decides a status."""

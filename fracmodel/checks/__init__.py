@@ -1,0 +1,1 @@
+"""What is established about a problem before any backend runs."""

@@ -1,0 +1,178 @@
+"""Remove linear equalities by solving them for some of the variables.
+
+Unlike an orthogonal basis, this leaves the other variables, and so a matrix's sparsity, alone.
+Short sparse rows are substituted away in rounds. The rest go to one pivoted QR factorisation,
+and add a low-rank term to a sparse matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from fracmodel.core.context import Memory
+from fracmodel.core.matrices import Array, Matrix, times, to_dense
+from fracmodel.core.program import LinearRows
+from fracmodel.core.quadratic import Quadratic
+from fracmodel.numerics.substitution import Substitution
+
+# A row that shrinks by this factor when the others are removed was a combination of them.
+_DEPENDENT = 1e-13
+# Its constant must then vanish too. Users compute it as G @ x, so allow for more rounding.
+_CONSISTENT = 1e-11
+# Up to this many entries, sparse rows are cheaper to treat as dense.
+_SMALL = 10_000
+# Substituting a longer row would fill in a sparse matrix.
+_SHORT_ROW = 40
+# A pivot is at least this share of its row's largest entry.
+_PIVOT = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """One substitution, which solves `rows`. `columns` holds every row's basic columns."""
+
+    substitution: Substitution
+    rows: Array
+    columns: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """The solutions of some equalities, as x = `lift`(y) for any y."""
+
+    stages: tuple[_Stage, ...] = ()
+    origins: tuple[Array, ...] = ()
+
+    def then(self, inner: Flat) -> Flat:
+        """The part of this flat where y lies in `inner`."""
+        return Flat(self.stages + inner.stages, self.origins + inner.origins)
+
+    def lift(self, y: Array) -> Array:
+        """The point that y stands for."""
+        for stage, origin in zip(self.stages[::-1], self.origins[::-1], strict=True):
+            y = origin + stage.substitution.expand(y)
+        return y
+
+    def restrict(self, q: Quadratic, memory: Memory) -> Quadratic:
+        """q as a function of y."""
+        for stage, origin in zip(self.stages, self.origins, strict=True):
+            q = stage.substitution.restrict(q, origin, memory)
+        return q
+
+    def free(self, size: int) -> Array:
+        """The variables, of `size` in all, that y moves one for one."""
+        indices = np.arange(size)
+        for stage in self.stages:
+            indices = indices[stage.substitution.free]
+        return indices
+
+    def multipliers(self, gradient: Array, count: int) -> Array:
+        """The m, one for each of `count` rows, with gradient + G'm = 0; zero on redundant rows."""
+        basic_parts = []
+        for stage in self.stages:
+            basic_parts.append(gradient[stage.substitution.basic])
+            gradient = stage.substitution.contract(gradient)
+        m = np.zeros(count)
+        for stage, part in zip(self.stages[::-1], basic_parts[::-1], strict=True):
+            m[stage.rows] = -_solve(stage.columns[stage.rows].T, part + times(stage.columns.T, m))
+        return m
+
+
+def solutions(blocks: Sequence[LinearRows], metric: Array, memory: Memory) -> Flat | None:
+    """The flat on which every row is zero, or None if the rows are inconsistent."""
+    if not blocks:
+        return Flat()
+    key = ("equalities", *(block.G for block in blocks))
+    G, stages = memory.cached(key, lambda: _eliminate([block.G for block in blocks], metric))
+    given = np.concatenate([block.h for block in blocks])
+    h, origins = given, []
+    for stage in stages:
+        origin = np.zeros(stage.substitution.size)
+        origin[stage.substitution.basic] = basic = -_solve(stage.columns[stage.rows], h[stage.rows])
+        h = h + times(stage.columns, basic)
+        origins.append(origin)
+    if stages:  # a point near zero loses less to cancellation than one with many zeros
+        weights = metric[Flat(stages[:-1], ()).free(metric.size)]
+        origins[-1] = stages[-1].substitution.shortest(origins[-1], weights)
+    flat = Flat(stages, tuple(origins))
+    x = flat.lift(np.zeros(flat.free(metric.size).size))
+    # Each entry of x carries the rounding of the largest, in the metric.
+    spread = abs(x) + _DEPENDENT / _CONSISTENT * np.sqrt((metric * x * x).max() / metric)
+    consistent = abs(times(G, x) + given) <= _CONSISTENT * (times(abs(G), spread) + abs(given))
+    return flat if consistent.all() else None
+
+
+def _solve(pivots: Matrix, b: Array) -> Array:
+    if sp.issparse(pivots):
+        return np.asarray(b / pivots.diagonal())
+    return np.asarray(scipy.linalg.lu_solve(scipy.linalg.lu_factor(pivots), b))
+
+
+def _eliminate(blocks: list[Matrix], metric: Array) -> tuple[Matrix, tuple[_Stage, ...]]:
+    entries = sum(G.shape[0] * G.shape[1] for G in blocks)
+    if entries <= _SMALL or not any(map(sp.issparse, blocks)):
+        whole = np.vstack([to_dense(G) for G in blocks])
+    else:
+        whole = sp.vstack([sp.csr_array(G) for G in blocks], format="csr")
+        whole.eliminate_zeros()
+    G, units, stages = whole, 1 / np.sqrt(metric), []
+    sizes = _row_sizes(G, units)
+    while sp.issparse(G) and (stage := _short_rows(G, units)) is not None:
+        stages.append(stage)
+        N, units = stage.substitution.matrix(), units[stage.substitution.free]
+        sizes = np.maximum(sizes, _row_sizes(abs(G) @ abs(N), units))
+        G = G @ N
+        live = _row_sizes(G, units) > _DEPENDENT * sizes
+        live[stage.rows] = False
+        G = sp.csr_array(sp.diags_array(live.astype(float)) @ G)
+        G.eliminate_zeros()
+    if (rows := np.flatnonzero(_row_sizes(G, units))).size:
+        stages.append(_long_rows(G, rows, units, sizes[rows]))
+    return whole, tuple(stages)
+
+
+def _row_sizes(G: Matrix, units: Array) -> Array:
+    return np.sqrt(times(G * G, units * units))
+
+
+def _short_rows(G: Matrix, units: Array) -> _Stage | None:
+    """Solve short rows, none of which holds another's pivot, so that their block is diagonal."""
+    lengths = np.diff(G.indptr)
+    rows = np.flatnonzero((lengths > 0) & (lengths <= _SHORT_ROW))
+    if not rows.size:
+        return None
+    short = G[rows]
+    owner = np.repeat(np.arange(rows.size), lengths[rows])
+    weight = abs(short.data) * units[short.indices]
+    large = weight >= _PIVOT * np.maximum.reduceat(weight, short.indptr[:-1])[owner]
+    uses = np.bincount(short.indices, minlength=G.shape[1])[short.indices]
+    pivots = short.indices[np.lexsort((uses, ~large, owner))[short.indptr[:-1]]]
+
+    clashes = short[:, pivots].tocoo()
+    rank = lengths[rows] + np.random.default_rng(0).random(rows.size)
+    a, b = clashes.row[clashes.row != clashes.col], clashes.col[clashes.row != clashes.col]
+    chosen = np.ones(rows.size, dtype=bool)
+    chosen[np.where(rank[a] > rank[b], a, b)] = False
+    rows, basic = rows[chosen], pivots[chosen]
+    free = np.setdiff1d(np.arange(G.shape[1]), basic, assume_unique=True)
+    T = sp.diags_array(-1 / G[rows, basic]) @ G[rows][:, free]
+    return _Stage(Substitution(basic, free, sp.csr_array(T)), rows, G[:, basic])
+
+
+def _long_rows(G: Matrix, rows: Array, units: Array, sizes: Array) -> _Stage:
+    scaled = to_dense(G[rows]) * units / sizes[:, None]
+    R, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
+    rank = max(int((abs(R.diagonal()) > _DEPENDENT * np.sqrt(rows.size)).sum()), 1)
+    independent = order[:rank]
+    R, order = scipy.linalg.qr(scaled[independent], mode="r", pivoting=True)
+    rest = rank + np.argsort(order[rank:])
+    basic, free = order[:rank], order[rest]
+    T = -scipy.linalg.solve_triangular(R[:, :rank], R[:, rest])
+    T[abs(T) <= np.finfo(float).eps * 4] = 0.0  # entries are about 1 here, so these are rounding
+    substitution = Substitution(basic, free, T * units[basic, None] / units[free])
+    return _Stage(substitution, rows[independent], to_dense(G[:, basic]))
