@@ -84,6 +84,13 @@ def is_matrix_free(A: Matrix) -> bool:
     return isinstance(A, LinearOperator) and not isinstance(A, LowRank)
 
 
+def storage(A: Matrix) -> str:
+    """A word for how A is held."""
+    if isinstance(A, LinearOperator):
+        return "low-rank" if isinstance(A, LowRank) else "matrix-free"
+    return "affine" if is_zero(A) else "sparse" if sp.issparse(A) else "dense"
+
+
 def to_dense(A: Matrix) -> Array:
     """A as a dense array; the same object if it is one."""
     if isinstance(A, np.ndarray):

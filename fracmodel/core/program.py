@@ -9,7 +9,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from fracmodel.core.matrices import Array, Matrix, times, to_dense, zero
+from fracmodel.core.matrices import Array, Matrix, storage, times, to_dense, zero
 from fracmodel.core.quadratic import Constraint, Quadratic, form
 
 
@@ -87,6 +87,15 @@ class Program:
         for block in self.constraints:
             yield slice(start, start + len(block)), block
             start += len(block)
+
+    def describe(self) -> str:
+        """One line on the size and shape of the program."""
+        quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
+        storages = ", ".join(storage(q.A) for q in (self.numerator, self.denominator))
+        return (
+            f"{'maximise' if self.maximize else 'minimise'} a ratio ({storages}) of {self.size} real "
+            f"variables, under {quadratic} quadratic and {self.row_count - quadratic} linear constraints"
+        )
 
     def objective(self, x: Array) -> float:
         """The objective at x, where the denominator is positive and nothing is in `conic`."""

@@ -49,7 +49,9 @@ class Indefinite:
     direction: Array | None
 
 
-def factorise(A: Matrix, shift: Array | None = None, overwrite: bool = False) -> Factor | Indefinite:
+def factorise(
+    A: Matrix, shift: Array | None = None, overwrite: bool = False
+) -> Factor | Indefinite:
     """Factorise `A + diag(shift)`. A dense A is destroyed if `overwrite`."""
     n = A.shape[0]
     shift = np.zeros(n) if shift is None else shift

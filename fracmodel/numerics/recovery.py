@@ -28,7 +28,9 @@ _DISTANCES = 10.0 ** -np.arange(1, 12.5, 0.5)
 def attain(pencil: Pencil, optimum: Optimum) -> Array | None:
     """An optimal z that is finite and away from the poles, if there is one."""
     z = optimum.z
-    usable = _in_cone(pencil, z) and _error(pencil, optimum.value, z) <= _allowed(pencil, optimum, z)
+    usable = _in_cone(pencil, z) and _error(pencil, optimum.value, z) <= _allowed(
+        pencil, optimum, z
+    )
     if usable and abs(z[-1]) > _WELL_SCALED:
         return z
     candidates = [z] if usable else []
@@ -66,7 +68,10 @@ def approach(pencil: Pencil, optimum: Optimum, tol: float) -> Array | None:
     for distance in _DISTANCES:
         starts = [z + sign * distance * u for z in limits for u in offsets for sign in (1, -1)]
         for z in (point for start in starts for point in _into_cone(pencil, start, repairs)):
-            if abs(z[-1]) < _DISTANCES[-1] / 2 or (error := _error(pencil, optimum.value, z)) >= least:
+            if (
+                abs(z[-1]) < _DISTANCES[-1] / 2
+                or (error := _error(pencil, optimum.value, z)) >= least
+            ):
                 continue
             size = abs(z) @ pencil.terms(optimum.value, optimum.multiplier) @ abs(z)
             if (error := error + EPS * size / (z @ pencil.denominator @ z)) < least:

@@ -108,8 +108,8 @@ class Region:
     """What the checks learnt about a task.
 
     `point` is feasible, and the span of `seeds` holds it and a point inside each limit.
-    q2 + nu q3 is never negative, and is positive definite if `definite`. `factor` is a
-    factorisation made on the way, good as a first preconditioner.
+    q2 + nu q3 is never negative, and is positive definite if `definite`. If it is not, it may
+    be zero at `trough`. `factor` was made on the way, and is good as a first preconditioner.
     """
 
     point: Array
@@ -118,4 +118,5 @@ class Region:
     factor: Factor | None = None
     nu: float = 0.0
     definite: bool = True
+    trough: Array | None = None
     failure_probability: float = 0.0

@@ -112,6 +112,8 @@ def _by_factorisation(
     # Only the checks ask the same question twice.
     factor = compute() if weights[0] or not total.terms else context.memory.cached(key, compute)
     if isinstance(factor, Indefinite):
+        if factor.direction is None:  # a breakdown, which decides nothing
+            return _by_iteration(total, context, None, None)
         return Finding(False, direction=factor.direction)
     x, least = np.zeros(task.size), total.c
     if total.f.any():
@@ -143,8 +145,9 @@ def _by_iteration(
     def precondition(z: Array) -> Array:
         return z if given is None else np.append(root * given(root * z[:-1]), z[-1])
 
-    # A stream of its own: the test needs a vector that the search has not seen.
-    start = context.rng().spawn(1)[0].standard_normal(root.size + 1)
+    # Each test needs a vector that the search has not seen, so the weights join the seed.
+    words = np.array([w for w, _, _ in total.terms]).view(np.uint32)
+    start = np.random.default_rng([context.options.seed, *words]).standard_normal(root.size + 1)
     found = find_negative_curvature(product, precondition, start, lambda: not context.seconds_left)
     if found is None:
         return Finding(True, direction=anchor, failure_probability=FAILURE_PROBABILITY)

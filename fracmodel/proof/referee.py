@@ -117,9 +117,8 @@ class Referee:
         for y, s in ((x, t), (x if tidy is None else tidy, 0.0 if at_infinity else t)):
             top, bottom = (_homogeneous(q, y, s) for q in self.task.forms[:2])
             # The error of a computed pole is second order in q2, but first order in q1.
-            if (
-                bottom <= self.task.noise((0.0, _FLOOR_SLACK, 0.0), y, s)
-                and top <= self.task.noise((AT_INFINITY / ROUNDING, 0.0, 0.0), y, s)
+            if bottom <= self.task.noise((0.0, _FLOOR_SLACK, 0.0), y, s) and top <= self.task.noise(
+                (AT_INFINITY / ROUNDING, 0.0, 0.0), y, s
             ):
                 self.pole = np.append(y, s)
                 return True
@@ -139,8 +138,11 @@ class Referee:
             weights = (1.0, -level, multiplier)
             finding = examine(self.task, weights, self.context, anchor, self.precondition)
             if finding.holds:
-                if level > self.bound.value:
-                    self.bound = Bound(level, multiplier, finding.failure_probability)
+                if (
+                    level > self.bound.value
+                ):  # any of the tests so far might have been the false one
+                    risk = finding.failure_probability * len(self._tried)
+                    self.bound = Bound(level, multiplier, risk)
                 break
         return finding
 
@@ -157,7 +159,11 @@ class Referee:
             return "user_limit"
         second = loose(self.tol)
         scale = abs(best.value) or best.floor / ROUNDING or 1.0
-        for margin in (0.0, self.reach(best.value, second) / 2, *np.multiply(_LOOSE_MARGINS, scale)):
+        for margin in (
+            0.0,
+            self.reach(best.value, second) / 2,
+            *np.multiply(_LOOSE_MARGINS, scale),
+        ):
             in_time = self.context.seconds_left or self.task.size <= _INSTANT
             if self.settled or best.value - margin <= self.bound.value or not in_time:
                 break

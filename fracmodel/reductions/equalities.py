@@ -52,6 +52,10 @@ class Flat:
         """The part of this flat where y lies in `inner`."""
         return Flat(self.stages + inner.stages, self.origins + inner.origins)
 
+    def through(self, point: Array) -> Flat:
+        """This flat, moved so that y = 0 stands for `point`. It must hold the origin."""
+        return Flat(self.stages, (point, *self.origins[1:]))
+
     def lift(self, y: Array) -> Array:
         """The point that y stands for."""
         for stage, origin in zip(self.stages[::-1], self.origins[::-1], strict=True):

@@ -25,11 +25,6 @@ class Sense:
         r = self.sign * ratio
         return self.scale * (math.sqrt(max(r, 0.0)) if self.root else r) + self.offset
 
-    def from_user(self, objective: float) -> float:
-        """The minimised ratio at a value of the objective."""
-        r = (objective - self.offset) / self.scale
-        return self.sign * (r * abs(r) if self.root else r)
-
     def rate(self, ratio: float) -> float:
         """How fast the objective improves as the ratio falls; NaN at the kink of a root."""
         if not self.root:

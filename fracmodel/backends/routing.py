@@ -1,0 +1,56 @@
+"""The table of single-constraint backends, what each needs, and the rule by which `auto` chooses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import scipy.linalg
+
+from fracmodel.backends import conic, diagonalization, sdp, subspace
+from fracmodel.core.context import Context
+from fracmodel.core.errors import BackendError, NotPositiveDefiniteError
+from fracmodel.core.matrices import to_dense
+from fracmodel.numerics.task import Region, Task
+from fracmodel.proof.referee import Referee
+
+METHODS: dict[str, Callable[[Referee], None]] = {
+    "diagonalization": diagonalization.run,
+    "subspace": subspace.run,
+    "sdp": sdp.run,
+    "sdp-newton": sdp.run_newton,
+}
+
+# Up to this size an eigendecomposition costs less than a step of the subspace method.
+_DIAGONALIZATION_WINS = 50
+# Diagonalisation holds about ten dense matrices: 8 GB at this size.
+_LARGEST_DIAGONALIZATION = 10_000
+
+
+def require_fits(size: int, context: Context) -> None:
+    """Refuse, before any work, a named backend that would run out of memory."""
+    backend = context.options.backend
+    if backend.startswith("sdp"):
+        conic.require_fits(size + 1, context)
+    if backend == "diagonalization" and size > _LARGEST_DIAGONALIZATION:
+        raise BackendError(
+            f'backend="diagonalization" needs dense matrices of order {size}, and reaches about '
+            f'{_LARGEST_DIAGONALIZATION}. Use backend="subspace".'
+        )
+
+
+def choose(task: Task, region: Region, requested: str) -> list[str]:
+    """The backends to run, each only if the one before it proved nothing."""
+    if requested == "auto":
+        small = task.size <= _DIAGONALIZATION_WINS and not task.matrix_free
+        return ["diagonalization", "subspace"] if small and region.ellipsoid else ["subspace"]
+    if requested == "diagonalization" and region.ellipsoid is None and task.size:
+        A = to_dense(task.forms[2].A)
+        smallest = float(scipy.linalg.eigh(A, eigvals_only=True, subset_by_index=(0, 0))[0])
+        raise NotPositiveDefiniteError(
+            'backend="diagonalization" needs a constraint whose matrix A3 is positive definite '
+            f"where the equalities hold, but its smallest eigenvalue is {smallest:.3g}"
+            f"{', which is zero to rounding' if smallest > 0 else ''}. "
+            'The backends "auto", "subspace", "sdp" and "sdp-newton" do without that.',
+            smallest,
+        )
+    return [requested]

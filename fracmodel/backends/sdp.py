@@ -1,0 +1,160 @@
+"""Semidefinite relaxations of a single-constraint problem, built in CVXPY.
+
+Replace zz' by a semidefinite matrix Z. `run` solves one relaxation of the whole ratio, and
+`run_newton` one for each Newton step, as the paper does. With one constraint the relaxation is
+exact, and a Sturm-Zhang decomposition of Z holds an optimal z.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import cvxpy as cp
+import numpy as np
+import scipy.linalg
+
+from fracmodel.backends import conic
+from fracmodel.backends.proposal import solve_whole
+from fracmodel.core.errors import SolverError
+from fracmodel.core.matrices import Array, to_dense
+from fracmodel.numerics.cone import eigh
+from fracmodel.numerics.pencil import Optimum, Pencil
+from fracmodel.numerics.polish import polish
+from fracmodel.numerics.rank_one import equalise, factor
+from fracmodel.proof.referee import Referee
+
+# The polish supplies the remaining digits far more cheaply than a first-order solver would.
+_FIRST_ORDER_ACCURACY, _ACCURACY = 1e-4, 1e-8
+# Newton's steps stop when they gain less than the solver's error would explain.
+_NEWTON_GAIN = 1e-5
+# Directions that the matrices hardly depend on are stretched by at most the root of this.
+_WHITENING_FLOOR = 1e-10
+_MOST_STEPS = 60
+
+_Method = Callable[[Pencil, Array | None, Referee], Array | None]
+
+
+def run(referee: Referee) -> None:
+    """Minimise N.Z subject to D.Z = 1 and the constraint, once."""
+    _run(referee, _whole_ratio)
+
+
+def run_newton(referee: Referee) -> None:
+    """Minimise (N - alpha D).Z subject to the constraint, for each alpha of Newton's iteration."""
+    _run(referee, _newton_steps)
+
+
+def _run(referee: Referee, method: _Method) -> None:
+    def search(pencil: Pencil, face: Array | None) -> Optimum:
+        ball = _ball_coordinates(referee) if face is None and pencil.sides[0].any() else None
+        basis = _whitening(pencil) if ball is None else ball
+        corner = None if ball is None else np.diag(np.eye(len(ball))[-1])
+        z = method(pencil.restricted(basis), corner, referee)
+        if z is None:
+            return Optimum(math.inf, 0.0, basis[:, -1])
+        cut_short = method is _newton_steps and referee.context.exhausted
+        return polish(pencil, basis @ z, rounds=0 if cut_short else None)
+
+    solve_whole(referee, search)
+    referee.prove()
+    referee.context.history[-1:] = []  # the last step's entry gives way to the polished one
+    referee.step(abs(referee.value - referee.bound.value) if referee.pole is None else 0.0)
+
+
+def _whole_ratio(pencil: Pencil, _: Array | None, referee: Referee) -> Array | None:
+    return _Relaxation(pencil, pencil.denominator, referee).solve(pencil.numerator)
+
+
+def _newton_steps(pencil: Pencil, corner: Array | None, referee: Referee) -> Array | None:
+    """The paper fixes Z's corner at 1. An unbounded set needs Z's trace fixed instead."""
+    normal = np.eye(len(pencil.numerator)) if corner is None else corner
+    relaxation = _Relaxation(pencil, normal, referee)
+    best, value = None, math.inf
+    objective = -pencil.denominator if referee.best is None else None
+    alpha = referee.value
+    for _ in range(_MOST_STEPS):
+        if objective is None:
+            objective = pencil.numerator - alpha * pencil.denominator
+        if (z := relaxation.solve(objective)) is None:
+            break
+        z, reached, objective = z / math.sqrt(z @ normal @ z or 1.0), pencil.ratio(z), None
+        if best is None or reached < value:
+            best, value = z, reached
+        if not math.isfinite(value):
+            objective = -pencil.denominator
+            continue
+        F = z @ (pencil.numerator - min(alpha, value + abs(value)) * pencil.denominator) @ z
+        referee.step(abs(float(F)), value)
+        if alpha - value <= _NEWTON_GAIN * abs(value) or referee.context.exhausted:
+            break
+        alpha = value
+    return best
+
+
+class _Relaxation:
+    """Minimise C.Z subject to normal.Z = 1 and the pencil's sides, for one C after another."""
+
+    def __init__(self, pencil: Pencil, normal: Array, referee: Referee) -> None:
+        self.pencil, self.context = pencil, referee.context
+        self.order = len(normal)
+        self.sides = [_unit(Q) for Q in pencil.sides if Q.any()]
+        self.Z = cp.Variable((self.order, self.order), PSD=True)
+        self.constraints = [self._inner(_unit(normal)) == 1]
+        if len(self.sides) == 2 and np.array_equal(self.sides[0], -self.sides[1]):
+            self.constraints.append(self._inner(self.sides[0]) == 0)
+        else:
+            self.constraints += [self._inner(Q) <= 0 for Q in self.sides]
+
+    def _inner(self, M: Array) -> cp.Expression:
+        return M.ravel() @ cp.vec(self.Z, order="C")
+
+    def solve(self, C: Array) -> Array | None:
+        """A rank-one solution, or None if time ran out first."""
+        solver = conic.solver_for(self.order, self.context)
+        problem = cp.Problem(cp.Minimize(self._inner(_unit(C))), self.constraints)
+        accuracy = _FIRST_ORDER_ACCURACY if solver == "SCS" else _ACCURACY
+        status = conic.run(problem, self.context, psd_order=self.order, accuracy=accuracy)
+        if self.Z.value is not None and (V := factor(self.Z.value)).size:
+            return min(self._feasible_columns(V).T, key=self.pencil.ratio)
+        if self.context.seconds_left:
+            raise SolverError(
+                f"the conic solver {solver} called a relaxation that has a solution {status!r}. "
+                'Try another `solver`, or backend="subspace".'
+            )
+        return None
+
+    def _feasible_columns(self, V: Array) -> Array:
+        """Share out the constraint, or for two sides a blend that is zero between them."""
+        if not self.sides:
+            return V
+        slack = [max(-float(np.sum(V * (Q @ V))), 0.0) for Q in self.sides]
+        if len(slack) == 1 or max(slack) <= _FIRST_ORDER_ACCURACY * np.sum(V * V):
+            return equalise(V, self.sides[0])
+        return equalise(V, slack[1] * self.sides[0] - slack[0] * self.sides[1])
+
+
+def _unit(M: Array) -> Array:
+    return np.asarray(M / (np.linalg.norm(M) or 1.0))
+
+
+def _ball_coordinates(referee: Referee) -> Array | None:
+    """The map from (u, 1), with u in the unit ball, to the coordinates of the task's pencil."""
+    task, ellipsoid = referee.task, referee.region.ellipsoid
+    if ellipsoid is None:
+        return None
+    units = np.sqrt(task.scaling.metric) / task.scaling.length
+    R = scipy.linalg.cholesky(to_dense(task.forms[2].A) / np.outer(units, units) / ellipsoid.depth)
+    basis = scipy.linalg.block_diag(scipy.linalg.solve_triangular(R, np.eye(task.size)), 1.0)
+    basis[:-1, -1] = ellipsoid.centre * units
+    return np.asarray(basis)
+
+
+def _whitening(pencil: Pencil) -> Array:
+    """Coordinates in which the matrices, taken without their signs, add up to the identity."""
+    total = np.zeros_like(pencil.numerator)
+    for M in (pencil.numerator, pencil.denominator, pencil.sides[0]):
+        values, vectors = eigh(_unit(M))
+        total += (vectors * abs(values)) @ vectors.T
+    values, vectors = eigh(total)
+    return np.asarray(vectors / np.sqrt(np.maximum(values, _WHITENING_FLOOR * values[-1])))

@@ -1,0 +1,82 @@
+"""Whether a task's feasible set is empty, flat or solid, and whether it is an ellipsoid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracmodel.core.context import Context
+from fracmodel.core.errors import SolverError
+from fracmodel.core.matrices import Array, apply, dot, is_matrix_free
+from fracmodel.numerics.definite import Factor, factorise
+from fracmodel.numerics.lines import crossing
+from fracmodel.numerics.task import Ellipsoid, Region, Task
+from fracmodel.proof.nonnegative import examine
+from fracmodel.reductions.sense import is_constant
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """Only q3's stationary points are feasible. `point` is one, and may be the `single` one."""
+
+    point: Array
+    single: bool
+
+
+def survey(task: Task, context: Context) -> Region | Face | None:
+    """The feasible set: a region with an interior, a face without one, or None if it is empty."""
+    q3 = task.forms[2]
+    if is_constant(q3):
+        return Region(np.zeros(task.size), ())
+    factor = context.memory.cached(("constraint", q3.A), lambda: _definite_factor(task))
+    context.say("check", f"A3 is {'' if factor else 'not known to be '}positive definite")
+    return _any_quadric(task, context) if factor is None else _ellipsoid(task, factor)
+
+
+def _definite_factor(task: Task) -> Factor | None:
+    A = task.forms[2].A
+    if is_matrix_free(A) or A.diagonal().min() <= 0:
+        return None
+    factor = factorise(A)
+    sizes = task.scaling.sizes[2]
+    return factor if isinstance(factor, Factor) and factor.is_regular(sizes) else None
+
+
+def _ellipsoid(task: Task, factor: Factor) -> Region | Face | None:
+    q3 = task.forms[2]
+    centre, drop = np.zeros(task.size), 0.0
+    if q3.f.any():
+        centre = -factor.solve(q3.f) / 2
+        centre -= factor.solve(apply(q3.A, centre) + q3.f / 2)
+        drop = -dot(centre, apply(q3.A, centre) + q3.f)
+    depth, noise = drop - q3.c, task.noise((0.0, 0.0, 1.0), centre)
+    if depth <= noise:
+        return Face(centre, single=True) if depth >= -noise else None
+    ellipsoid = Ellipsoid(factor, centre, depth, drop - task.low)
+    if ellipsoid.hollow <= 0:
+        return Region(centre, (centre,), ellipsoid, factor)
+    ray = np.cos(np.arange(task.size) ** 2.0) / np.sqrt(task.scaling.sizes[2])
+    point = centre + ray * np.sqrt(depth / dot(ray, apply(q3.A, ray)))
+    return Region(point, (centre, ray), ellipsoid, factor)
+
+
+def _any_quadric(task: Task, context: Context) -> Region | Face | None:
+    """A limit that the origin does not satisfy strictly needs a line on which it is satisfied."""
+    origin = point = np.zeros(task.size)
+    seeds = []
+    for sign in (1.0, -1.0)[: 1 + task.two_sided]:
+        limit = task.limit(sign)
+        if sign * limit.c < 0:
+            continue
+        finding = examine(task, (0.0, 0.0, sign), context)
+        if finding.holds and finding.direction is not None:
+            return None if finding.positive else Face(finding.direction, single=False)
+        if finding.direction is None or (met := crossing(limit, origin, finding.direction)) is None:
+            raise SolverError(
+                "could neither find a feasible point nor show that there is none. If you know "
+                "one, shift the variables so that it is the origin."
+            )
+        seeds.append(finding.direction)
+        point = met if limit.c else point
+    return Region(point, tuple(seeds))

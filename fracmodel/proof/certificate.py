@@ -1,0 +1,62 @@
+"""The certificate of a single-constraint problem, which can be checked again from its data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracmodel.checks.single import check_constraint, check_denominator
+from fracmodel.core.context import Context
+from fracmodel.core.errors import DenominatorError
+from fracmodel.core.matrices import Array
+from fracmodel.core.options import Options
+from fracmodel.core.program import Program
+from fracmodel.core.result import Certificate
+from fracmodel.proof.nonnegative import examine
+from fracmodel.reductions.shape import recognise
+from fracmodel.reductions.standard import standardise
+
+# The equalities' multipliers follow from the rest, and must agree with them to this share.
+_AGREEMENT = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LagrangianCertificate(Certificate):
+    """q1 - level q2 + multiplier q3 is never negative where the linear equalities hold.
+
+    `level` is `bound` as a value of the minimised ratio. `anchor` is the answer, in the variables
+    that the equalities leave: their multipliers are those at this point.
+    """
+
+    program: Program
+    level: float
+    anchor: Array
+    seed: int
+
+    def verify(self) -> bool:
+        """Repeat the reductions, the checks and the semidefiniteness test, trusting no cache."""
+        context = Context(Options(seed=self.seed + 1))  # a new sample, if the test is randomised
+        given = np.asarray(self.multipliers, dtype=float)
+        shape = recognise(self.program)
+        standard = shape and standardise(self.program, shape, context.memory)
+        checked = standard and check_constraint(standard, context)
+        if not checked or given.shape != (self.program.row_count,) or not np.isfinite(given).all():
+            return False
+        standard, region = checked
+        try:
+            check_denominator(standard, region, context)
+        except DenominatorError:
+            return False
+        proved, multiplier = standard.sense.to_user(self.level), standard.multiplier(given)
+        if not (self.bound >= proved if self.program.maximize else self.bound <= proved):
+            return False
+        if multiplier < 0 and not standard.task.two_sided:
+            return False
+        implied = standard.multipliers(self.level, multiplier, self.anchor)
+        allowed = _AGREEMENT * abs(implied)
+        rows = standard.shape.equality_rows
+        allowed[rows] = allowed[rows].max(initial=0.0)
+        if (abs(given - implied) > allowed).any():
+            return False
+        return examine(standard.task, (1.0, -self.level, multiplier), context, self.anchor).holds

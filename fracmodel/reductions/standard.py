@@ -1,0 +1,140 @@
+"""Rewrite a single-constraint program as a `Task`, and carry answers back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.context import Memory
+from fracmodel.core.errors import ModelError
+from fracmodel.core.matrices import (
+    EPS,
+    Array,
+    LowRank,
+    Matrix,
+    apply,
+    is_matrix_free,
+    is_zero,
+    to_dense,
+    zero,
+)
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Quadratic, constant, form
+from fracmodel.numerics.scaling import Scaling
+from fracmodel.numerics.task import Task
+from fracmodel.reductions.equalities import Flat, solutions
+from fracmodel.reductions.sense import Sense, is_constant, minimised, negated
+from fracmodel.reductions.shape import Shape
+
+# Up to this order a sparse product costs more than a dense one.
+_SMALL = 100
+# A constraint with no interior is read row by row; a factored one can be, up to this order.
+_LARGEST_FACE = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """A task in y, where x = flat.lift(y), and the ratio `top / bottom` in x that it came from.
+
+    The task's q3 is `orientation` times the shape's form, or else, for limits `slab` apart on a
+    linear form, the product of the two. It is gone if the set had no interior and was `confined`.
+    """
+
+    task: Task
+    sense: Sense
+    shape: Shape
+    flat: Flat
+    top: Quadratic
+    bottom: Quadratic
+    row_count: int
+    orientation: float = 1.0
+    slab: float = 0.0
+    confined: bool = False
+
+    def multipliers(self, level: float, multiplier: float, y: Array) -> Array:
+        """One multiplier for each row of the program, for the Lagrangian that is lowest at y."""
+        shape, rows = self.shape, np.zeros(self.row_count)
+        if self.confined:
+            return rows
+        x = self.flat.lift(y)
+        weight = self.orientation * multiplier
+        if self.slab:
+            side = 2 * shape.g(x) + shape.upper.constant + shape.lower.constant
+            weight = math.copysign(multiplier * self.slab, side)
+        if weight:
+            limit = shape.upper if weight > 0 else shape.lower
+            rows[limit.row] = weight / limit.factor
+        if shape.equalities:
+            terms = ((1.0, self.top), (-level, self.bottom), (weight, shape.g))
+            gradient = np.sum([w * (2 * apply(q.A, x) + q.f) for w, q in terms], axis=0)
+            rows[shape.equality_rows] = self.flat.multipliers(gradient, shape.equality_rows.size)
+        return rows
+
+    def multiplier(self, rows: Array) -> float:
+        """The task's multiplier, from those of the program's rows."""
+        limits = {limit for limit in (self.shape.upper, self.shape.lower) if limit.row >= 0}
+        weight = float(sum(rows[limit.row] * limit.factor for limit in limits))
+        return abs(weight) / self.slab if self.slab else self.orientation * weight
+
+    def confine(self, point: Array, single: bool, memory: Memory) -> Standard:
+        """The same problem, given that only q3's stationary points, `point` among them, are feasible."""
+        q1, q2, q3 = self.task.forms
+        G = sp.eye_array(point.size, format="csr") if single else _row_space(q3.A)
+        rows = LinearRows(G, np.zeros(G.shape[0]), equality=True)
+        face = solutions([rows], self.task.scaling.metric, memory)
+        assert face is not None  # zero solves them
+        face = face.through(point)
+        q1, q2 = (_compact(face.restrict(q, memory), memory) for q in (q1, q2))
+        task = Task.of(q1, q2, constant(q1.f.size, 0.0))
+        return replace(self, task=task, flat=self.flat.then(face), confined=True)
+
+
+def standardise(program: Program, shape: Shape, memory: Memory) -> Standard | None:
+    """The standard form, or None if the constraints plainly contradict each other."""
+    top, bottom, sense = minimised(program, memory)
+    metric = Scaling.of((top, bottom, shape.g)).metric if shape.equalities else np.ones(0)
+    flat = solutions(shape.equalities, metric, memory)
+    high, low = shape.upper.constant, shape.lower.constant
+    if flat is None or shape.contradictory or low < high - 4 * EPS * abs(high):
+        return None
+    q1, q2, q3 = (_compact(flat.restrict(q, memory), memory) for q in (top, bottom, shape.g + high))
+    width = max(low - high, 0.0)
+    if width < math.inf:
+        low = flat.restrict(shape.g + max(low, high), memory).c
+
+    orientation, slab = 1.0, 0.0
+    if is_constant(q3):
+        if q3.c > 0 or low < 0:
+            return None
+        q3, low = form(q3.A, q3.f, 0.0), math.inf
+    elif width < math.inf and is_zero(q3.A):
+        # The S-lemma fails for two limits on a linear form, but holds for their product.
+        square = LowRank(zero(q3.f.size), q3.f[None], np.ones(1))
+        q3 = _compact(form(square, (q3.c + low) * q3.f, q3.c * low), memory)
+        low, slab = math.inf, width
+    elif width < math.inf and not is_matrix_free(q3.A) and q3.A.diagonal().max() < 0:
+        q3, low, orientation = negated(form(q3.A, q3.f, low), memory), -q3.c, -1.0
+    task = Task.of(q1, q2, q3, low)
+    return Standard(task, sense, shape, flat, top, bottom, program.row_count, orientation, slab)
+
+
+def _compact(q: Quadratic, memory: Memory) -> Quadratic:
+    if q.f.size > _SMALL or isinstance(q.A, np.ndarray) or is_matrix_free(q.A):
+        return q
+    return form(memory.cached(("dense", q.A), lambda: to_dense(q.A)), q.f, q.c)
+
+
+def _row_space(A: Matrix) -> Matrix:
+    if isinstance(A, LowRank) and is_zero(A.base) and len(set(np.sign(A.weights))) == 1:
+        return A.rows
+    if sp.issparse(A) or isinstance(A, np.ndarray):
+        return A
+    if A.shape[0] <= _LARGEST_FACE:
+        return to_dense(A)
+    raise ModelError(
+        "the constraint has no interior point: it holds only where its gradient is zero. "
+        "Write it as linear equalities."
+    )

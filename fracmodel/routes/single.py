@@ -1,0 +1,152 @@
+"""The route for one quadratic constraint of any kind, or none, plus linear equalities."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fracmodel.backends.routing import METHODS, choose, require_fits
+from fracmodel.checks.denominator import not_positive
+from fracmodel.checks.single import check_constraint, check_denominator
+from fracmodel.core.context import Context
+from fracmodel.core.errors import ModelError, OptionError, SolverError
+from fracmodel.core.matrices import Array, is_matrix_free, to_dense
+from fracmodel.core.program import Program
+from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.core.result import Outcome, Status
+from fracmodel.proof.certificate import LagrangianCertificate
+from fracmodel.proof.referee import Referee
+from fracmodel.reductions.sense import is_plain_ratio
+from fracmodel.reductions.shape import recognise
+from fracmodel.reductions.standard import Standard, standardise
+
+
+def accepts(program: Program) -> bool:
+    """Whether the program is in this route's class."""
+    return program.conic is None and is_plain_ratio(program) and recognise(program) is not None
+
+
+def solve(
+    program: Program, context: Context, elsewhere: Callable[[Array], Outcome | None] | None = None
+) -> Outcome:
+    """Reduce, check, route, run, judge and undo.
+
+    `elsewhere` is shown each point at which the checks saw terms cancel, and may take over.
+    """
+    requested = context.options.backend
+    equalities = sum(len(block) for block in program.constraints if block.equality)
+    require_fits(program.size - equalities, context)
+    if requested not in ("auto", "subspace"):
+        program = _without_operators(program)
+    shape = recognise(program)
+    assert shape is not None
+    standard = standardise(program, shape, context.memory)
+    checked = standard and check_constraint(standard, context)
+    if not checked:
+        worst = -math.inf if program.maximize else math.inf
+        return Outcome("infeasible", worst, worst, requested)
+    standard, region = checked
+    backends = choose(standard.task, region, requested)
+    if elsewhere and (standard.confined or region.ellipsoid):
+        centre = region.point if region.ellipsoid is None else region.ellipsoid.centre
+        if outcome := elsewhere(standard.flat.lift(centre)):
+            return outcome
+    region = check_denominator(standard, region, context)
+    if elsewhere and region.trough is not None:
+        if outcome := elsewhere(standard.flat.lift(region.trough)):
+            return outcome
+
+    referee = Referee(standard.task, region, standard.sense, context)
+    referee.precondition = _preconditioner(context.options.preconditioner, standard)
+    for backend in backends:
+        context.say("route", f"{backend}, on {standard.task.size} variables")
+        if standard.task.size and not context.exhausted:
+            METHODS[backend](referee)
+        if referee.settled or context.exhausted or not standard.task.size:
+            break
+    return _outcome(program, standard, referee, referee.conclude(), backend)
+
+
+def _without_operators(program: Program) -> Program:
+    def stored(q: Quadratic) -> Quadratic:
+        return form(to_dense(q.A), q.f, q.c) if is_matrix_free(q.A) else q
+
+    return replace(
+        program,
+        numerator=stored(program.numerator),
+        denominator=stored(program.denominator),
+        constraints=tuple(
+            Constraint(stored(block.form), block.equality)
+            if isinstance(block, Constraint)
+            else block
+            for block in program.constraints
+        ),
+    )
+
+
+def _outcome(
+    program: Program, standard: Standard, referee: Referee, status: Status, backend: str
+) -> Outcome:
+    sense, best, bound = standard.sense, referee.best, referee.bound
+    endless = math.inf if program.maximize else -math.inf
+    if sense.root and sense.sign > 0 and referee.value < -referee.reach(0.0) * 100:
+        raise ModelError("a quadratic under a square root is negative at a feasible point.")
+    if status == "unbounded":
+        return Outcome(status, endless, endless, backend)
+    if best is None:
+        if referee.context.exhausted:
+            return Outcome(status, -endless, endless, backend)
+        if referee.region.definite:
+            raise SolverError(
+                "every feasible point found was lost in rounding. Centre the variables near the "
+                "feasible set."
+            )
+        raise not_positive(0.0, standard.flat.lift(referee.region.point))
+
+    certificate = duals = None
+    if bound.value > -math.inf:
+        certificate = LagrangianCertificate(
+            sense.to_user(bound.value),
+            standard.multipliers(bound.value, bound.multiplier, best.x),
+            program,
+            bound.value,
+            best.x,
+            referee.context.options.seed,
+            failure_probability=bound.failure_probability + referee.region.failure_probability,
+        )
+    if status.startswith("optimal") and not standard.confined:
+        rate = sense.rate(best.value) / best.denominator
+        duals = rate * standard.multipliers(best.value, referee.multiplier, best.x)
+    return Outcome(
+        status,
+        sense.to_user(best.value),
+        endless if certificate is None else certificate.bound,
+        backend,
+        standard.flat.lift(best.x),
+        duals,
+        certificate=certificate,
+    )
+
+
+def _preconditioner(given: Any, standard: Standard) -> Callable[[Array], Array] | None:
+    """The user's approximate inverse, on the variables that the equalities leave."""
+    if given is None:
+        return None
+    size = standard.top.f.size
+    if getattr(given, "shape", (size, size)) != (size, size):
+        raise OptionError(f"preconditioner has shape {given.shape}, but must be {size} x {size}.")
+    free = standard.flat.free(size)
+
+    def precondition(residual: Array) -> Array:
+        whole = np.zeros(size)
+        whole[free] = residual
+        image = np.asarray(given @ whole if hasattr(given, "shape") else given(whole)).ravel()
+        if image.size != size or not np.isfinite(image).all():
+            raise OptionError(f"preconditioner must turn {size} numbers into {size} finite ones.")
+        return np.asarray(image.real[free], dtype=float)
+
+    return precondition
