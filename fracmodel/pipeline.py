@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
 
 from fracmodel.core.context import Context, Memory
 from fracmodel.core.errors import (

@@ -1,4 +1,4 @@
-"""The table of single-constraint backends, what each needs, and the rule by which `auto` chooses."""
+"""The single-constraint backends, what each needs, and the rule by which `auto` chooses."""
 
 from __future__ import annotations
 

@@ -96,7 +96,7 @@ class _Relaxation:
     """Minimise C.Z subject to normal.Z = 1 and the pencil's sides, for one C after another."""
 
     def __init__(self, pencil: Pencil, normal: Array, referee: Referee) -> None:
-        self.pencil, self.context = pencil, referee.context
+        self.normal, self.context = normal, referee.context
         self.order = len(normal)
         self.sides = [_unit(Q) for Q in pencil.sides if Q.any()]
         self.Z = cp.Variable((self.order, self.order), PSD=True)
@@ -116,7 +116,9 @@ class _Relaxation:
         accuracy = _FIRST_ORDER_ACCURACY if solver == "SCS" else _ACCURACY
         status = conic.run(problem, self.context, psd_order=self.order, accuracy=accuracy)
         if self.Z.value is not None and (V := factor(self.Z.value)).size:
-            return min(self._feasible_columns(V).T, key=self.pencil.ratio)
+            # Every column is optimal, and the weightiest owes least to the solver's error.
+            W = self._feasible_columns(V)
+            return np.asarray(W[:, np.argmax(np.sum(W * (self.normal @ W), axis=0))])
         if self.context.seconds_left:
             raise SolverError(
                 f"the conic solver {solver} called a relaxation that has a solution {status!r}. "

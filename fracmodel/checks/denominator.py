@@ -67,7 +67,7 @@ def not_positive(value: float, point: Array) -> DenominatorError:
     fault = f"is {value:.6g} at a feasible point" if value else "is zero at every feasible point"
     return DenominatorError(
         f"the denominator {fault} (see this error's `point`), and must be positive. Tighten the "
-        "constraints to keep it so or, if it is negative throughout, negate both parts of the ratio.",
+        "constraints or, if it is negative throughout, negate both parts of the ratio.",
         point,
     )
 

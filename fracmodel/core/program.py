@@ -93,8 +93,8 @@ class Program:
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
         storages = ", ".join(storage(q.A) for q in (self.numerator, self.denominator))
         return (
-            f"{'maximise' if self.maximize else 'minimise'} a ratio ({storages}) of {self.size} real "
-            f"variables, under {quadratic} quadratic and {self.row_count - quadratic} linear constraints"
+            f"{'maximise' if self.maximize else 'minimise'} a ratio ({storages}); {self.size} real "
+            f"variables; constraints: {quadratic} quadratic, {self.row_count - quadratic} linear"
         )
 
     def objective(self, x: Array) -> float:

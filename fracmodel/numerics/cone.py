@@ -38,8 +38,8 @@ class Lowest(NamedTuple):
 
 
 def eigh(A: Array) -> tuple[Array, Array]:
-    """Eigenvalues, ascending, and eigenvectors, without SciPy's overhead on small matrices."""
-    values, vectors, failed = lapack.dsyevd(A)
+    """Eigenvalues, ascending, and eigenvectors, from the lower triangle, with little overhead."""
+    values, vectors, failed = lapack.dsyevd(A, lower=1)
     if failed or not math.isfinite(values[0]):
         raise SolverError("an eigenvalue computation overflowed. Rescale the data towards 1.")
     return values, vectors

@@ -113,7 +113,7 @@ def newton(pencil: Pencil, start: Array | None = None, multiplier: float = 0.0) 
         )
         point, multiplier = scale * step.z, step.multiplier
         reached = pencil.ratio(point)
-        noise = max(step.noise, NOISE * (abs(point) @ pencil.terms(value, 0.0) @ abs(point)))
+        noise = max(step.noise, NOISE * float(abs(point) @ pencil.terms(value, 0.0) @ abs(point)))
         stalled = step.value >= -noise or reached >= value
         # A last step that ties is still the more accurate point, unless it is far nearer a pole.
         if reached < value or (reached - value) * (z @ pencil.denominator @ z) <= noise * (

@@ -62,7 +62,6 @@ def _fitted_multiplier(pencil: Pencil, at: Optimum) -> float:
     z, gradient = at.z, pencil.lagrangian(at.value, 0.0) @ at.z
     for sign, Q in zip((1.0, -1.0), pencil.sides, strict=False):
         normal = Q @ z
-        if normal.any() and z @ normal >= -_ACTIVE * (abs(z) @ abs(normal)):
-            if (fitted := -float(normal @ gradient) / float(normal @ normal)) > 0:
-                return sign * fitted
+        if normal @ gradient < 0 and z @ normal >= -_ACTIVE * (abs(z) @ abs(normal)):
+            return -sign * float(normal @ gradient) / float(normal @ normal)
     return 0.0

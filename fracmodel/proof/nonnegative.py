@@ -22,6 +22,9 @@ from fracmodel.numerics.task import Task, Weights
 
 Preconditioner = Callable[[Array], Array]
 
+# The error of a factorisation grows with the length of its inner products, taken as at most this.
+_LONGEST_SUM = 4000
+
 
 @dataclass(frozen=True, eq=False)
 class Finding:
@@ -106,7 +109,14 @@ def _by_factorisation(
         return Finding(total.c >= 0)
 
     def compute() -> Factor | Indefinite:
-        return factorise(task.hessian(weights), total.shift, overwrite=True)
+        first = factorise(task.hessian(weights), total.shift, overwrite=True)
+        if isinstance(first, Factor) or (d := first.direction) is None:
+            return first
+        # Rounding adds up in a singular matrix whose rows are alike, and may be all that failed.
+        more = 2 * EPS * min(task.size, _LONGEST_SUM) * total.sizes
+        if dot(d, total.product(d) + more * d) < 0:
+            return first
+        return factorise(task.hessian(weights), total.shift + more, overwrite=True)
 
     key = ("lagrangian", *(part for w, q, _ in total.terms for part in (w, q.A)))
     # Only the checks ask the same question twice.

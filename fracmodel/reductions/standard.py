@@ -80,7 +80,7 @@ class Standard:
         return abs(weight) / self.slab if self.slab else self.orientation * weight
 
     def confine(self, point: Array, single: bool, memory: Memory) -> Standard:
-        """The same problem, given that only q3's stationary points, `point` among them, are feasible."""
+        """The same problem on q3's stationary points, of which `point` is one."""
         q1, q2, q3 = self.task.forms
         G = sp.eye_array(point.size, format="csr") if single else _row_space(q3.A)
         rows = LinearRows(G, np.zeros(G.shape[0]), equality=True)

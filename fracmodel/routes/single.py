@@ -56,9 +56,9 @@ def solve(
         if outcome := elsewhere(standard.flat.lift(centre)):
             return outcome
     region = check_denominator(standard, region, context)
-    if elsewhere and region.trough is not None:
-        if outcome := elsewhere(standard.flat.lift(region.trough)):
-            return outcome
+    trough = region.trough
+    if elsewhere and trough is not None and (outcome := elsewhere(standard.flat.lift(trough))):
+        return outcome
 
     referee = Referee(standard.task, region, standard.sense, context)
     referee.precondition = _preconditioner(context.options.preconditioner, standard)
