@@ -14,6 +14,8 @@ from fracmodel.core.errors import (
 )
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.result import Certificate, Result
+from fracmodel.frontends.objective import Maximize, Minimize, ratio
+from fracmodel.problem import Problem
 
 __all__ = [
     "BackendError",
@@ -22,11 +24,15 @@ __all__ = [
     "DenominatorError",
     "FracModelError",
     "FracModelWarning",
+    "Maximize",
+    "Minimize",
     "ModelError",
     "NotPositiveDefiniteError",
     "NotQuadraticError",
     "OptionError",
+    "Problem",
     "Quadratic",
     "Result",
     "SolverError",
+    "ratio",
 ]

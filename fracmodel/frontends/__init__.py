@@ -1,0 +1,1 @@
+"""Front ends: expressions in, values and duals back out."""

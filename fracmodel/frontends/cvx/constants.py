@@ -1,0 +1,122 @@
+"""Constants and parameters: private copies of their values, and the atoms that combine them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.error import ParameterError
+
+from fracmodel.core.errors import DataError
+from fracmodel.core.inputs import as_array, require_finite
+from fracmodel.frontends.cvx import internals, maps
+from fracmodel.frontends.cvx.values import Value, describe, flat
+
+
+def snapshot(leaf: Any, last: Value | None) -> Value:
+    """A checked copy of the leaf's value; `last` itself if the value has not changed.
+
+    Constants are compared too, because CVXPY 1.8 keeps the user's own array inside them.
+    """
+    given = internals.stored_value(leaf)
+    is_parameter = isinstance(leaf, cp.Parameter)
+    if given is None:
+        raise ParameterError(f"the parameter {leaf.name()} has no value. Set it before solving.")
+    if last is not None and maps.same(last, given):
+        return last
+    name = f"the parameter {leaf.name()}" if is_parameter else f"a constant of shape {leaf.shape}"
+    if sp.issparse(given) and given.ndim == 2:
+        value = sp.csr_array(given, dtype=np.result_type(given.dtype, float), copy=True)
+        value.sum_duplicates()
+        require_finite(value.data, name)
+    else:
+        value = as_array(given, name).reshape(leaf.shape)
+    value = _real_if_possible(value)
+    if maps.is_dense(value):
+        value.flags.writeable = False
+    return last if last is not None and maps.same(last, value) else value
+
+
+def fold(node: Any, args: Sequence[Value]) -> Value:
+    """The value of an atom whose arguments are all constant. Sparse matrices stay sparse."""
+    if isinstance(node, internals.Wrap):
+        return args[0]
+    if isinstance(node, internals.Promote):
+        return np.broadcast_to(flat(args[0]).reshape(()), node.shape)
+    rule = _SPARSE_RULES.get(type(node))
+    if rule is not None and (isinstance(node, internals.diag_vec) or any(map(sp.issparse, args))):
+        value = rule(node, *args)
+    else:
+        value = _numeric(node, args)
+    if sp.issparse(value) and value.ndim == 2 and value.shape == node.shape:
+        value = sp.csr_array(value)
+    else:
+        value = np.asarray(_dense(value))
+        value = value.astype(np.result_type(value, float), copy=False).reshape(node.shape)
+    if not np.isfinite(value if maps.is_dense(value) else value.data).all():
+        raise DataError(f"{describe(node)} is not finite at the values of its data.")
+    return _real_if_possible(value)
+
+
+def _numeric(node: Any, args: Sequence[Value]) -> Any:
+    try:
+        return node.numeric([_dense(arg) for arg in args[: len(node.args)]])
+    except np.linalg.LinAlgError as error:
+        raise DataError(f"{describe(node)} cannot be evaluated: {error}.") from None
+
+
+def _dense(value: Any) -> Any:
+    return value.toarray() if sp.issparse(value) else value
+
+
+def _real_if_possible(value: Value) -> Value:
+    if value.dtype.kind == "c" and not (value if maps.is_dense(value) else value.data).imag.any():
+        return value.real.copy()
+    return value
+
+
+def _entrywise(a: Value, b: Value, operation: Callable[[Any, Any], Any]) -> Value:
+    """A product or quotient on the pattern of the sparse matrix a; b may be a broadcast scalar."""
+    if a.shape != b.shape:
+        return operation(_dense(a), _dense(b))
+    a = a.tocoo()
+    return sp.coo_array((operation(a.data, b[a.row, a.col]), (a.row, a.col)), shape=a.shape)
+
+
+def _multiply(node: Any, a: Value, b: Value) -> Value:
+    if sp.issparse(a) and sp.issparse(b):
+        return a.multiply(b)
+    return _entrywise(a, b, np.multiply) if sp.issparse(a) else _entrywise(b, a, np.multiply)
+
+
+def _divide(node: Any, a: Value, b: Value) -> Value:
+    if sp.issparse(b) or not b[tuple(slice(None if step else 1) for step in b.strides)].all():
+        return _dense(a) / _dense(b)
+    return _entrywise(a, b, np.divide)
+
+
+def _matmul(node: Any, a: Value, b: Value) -> Value:
+    return a @ b if {a.ndim, b.ndim} <= {1, 2} else _numeric(node, [a, b])
+
+
+def _add(node: Any, *terms: Value) -> Value:
+    return reduce(add, terms) if all(map(sp.issparse, terms)) else _numeric(node, terms)
+
+
+_SPARSE_RULES: dict[Any, Any] = {
+    cp.AddExpression: _add,
+    cp.MulExpression: _matmul,
+    cp.multiply: _multiply,
+    internals.DivExpression: _divide,
+    internals.NegExpression: lambda node, a: -a,
+    internals.diag_vec: lambda node, a: sp.diags_array(flat(a), offsets=node.k, shape=node.shape),
+    cp.transpose: lambda node, a: a if node.axes is not None and node.axes[0] % 2 == 0 else a.T,
+    cp.conj: lambda node, a: a.conj(),
+    cp.real: lambda node, a: a.real,
+    cp.imag: lambda node, a: a.imag,
+}

@@ -1,0 +1,192 @@
+"""CVXPY constraints as rows of a `Program`, and the rows' duals back in CVXPY's convention."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fracmodel.core.errors import ModelError
+from fracmodel.core.matrices import Array, is_zero
+from fracmodel.core.program import LinearRows
+from fracmodel.core.quadratic import Constraint, Quadratic
+from fracmodel.frontends.cvx import internals, values
+from fracmodel.frontends.cvx.assembly import Assembler
+from fracmodel.frontends.cvx.guards import Guards
+from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unread, Value
+from fracmodel.frontends.roots import bound_on_root, sign_of_row
+
+_EQUALITIES = (internals.Equality, cp.Zero)
+_RATIO = "holds a ratio. Multiply both sides by its denominator, where that is positive"
+_NOT_A_BOUND = "is not a quadratic, nor a norm held to a constant"
+
+
+@dataclass(eq=False)
+class Rows:
+    """A constraint's blocks. Row r adds `factors[r]` times its dual to entry `owners[r]`."""
+
+    blocks: list[Constraint | LinearRows] = field(default_factory=list)
+    owners: list[Array] = field(default_factory=list)
+    factors: list[Array] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return sum(map(len, self.blocks))
+
+    def append(self, block: Constraint | LinearRows, owners: Any, factor: complex) -> None:
+        self.blocks.append(block)
+        self.owners.append(np.atleast_1d(owners))
+        self.factors.append(np.full(len(block), factor))
+
+
+class ConstraintReader:
+    """One CVXPY constraint, as `expression <= 0` or `expression == 0`."""
+
+    def __init__(self, constraint: Any, place: str) -> None:
+        self.constraint, self.place = constraint, place
+        self._equality = isinstance(constraint, _EQUALITIES)
+        self._parts: list[tuple[complex, Array]] = []
+        self.expression = _expression_of(constraint)
+
+    def read(self, value: Value, assembler: Assembler, guards: Guards | None) -> Rows | Unread:
+        """The rows, or why there are none. Without `guards`, the last verdicts of theirs stand."""
+        if isinstance(self.constraint, cp.FiniteSet):
+            raise ModelError(
+                f"{self.place} is a FiniteSet, and fracmodel's variables are continuous."
+            )
+        if self.expression is None:
+            return Unread(self.constraint, "is not a quadratic constraint")
+        if isinstance(value, Unread):
+            return value
+        rows, value = Rows(), values.lifted(value)
+        try:
+            if value.size:
+                self._add(rows, value, assembler, guards)
+        except Refusal:
+            return Unread(self.constraint, _RATIO if isinstance(value, Fraction) else _NOT_A_BOUND)
+        return rows
+
+    def write(self, rows: Rows, duals: Array) -> None:
+        """Set `dual_value` from the duals of the rows. The variables must be set."""
+        dual = np.zeros(
+            self.expression.size, np.result_type(float, *{f.dtype for f in rows.factors})
+        )
+        if rows.blocks:
+            factors = np.concatenate(rows.factors)
+            np.add.at(dual, np.concatenate(rows.owners), np.where(factors == 0, 0, factors * duals))
+        if np.isnan(dual).any():
+            return
+        if isinstance(self.constraint, cp.SOC):
+            self.constraint.save_dual_value(_cone_dual(self.constraint, dual))
+        else:
+            shape = self.expression.shape
+            internals.save_duals(
+                self.constraint, dual.reshape(shape, order="F") if shape else dual.item()
+            )
+
+    def _add(self, rows: Rows, value: Value, assembler: Assembler, guards: Guards | None) -> None:
+        owners = np.arange(value.size)
+        is_abs = isinstance(value, Root) and value.signed is not None
+        if isinstance(value, values.Peak) or (
+            is_abs and not self._equality and value.scale.min() > 0
+        ):
+            peak = values.as_peak(value)
+            if self._equality or peak.sign < 0:
+                raise Refusal
+            value, owners = peak.candidates, np.repeat(owners, peak.width)
+        if isinstance(value, Root):
+            for i, owner in enumerate(owners):
+                self._add_root(rows, value.take(np.array([i])), owner, assembler, (self.place, i))
+            return
+        p = values.as_polynomial(value)
+        if guards is not None:
+            self._parts = self._choose_parts(p, guards)
+        for unit, chosen in self._parts:
+            part = (p.real() if unit == 1 else p.imag()).take(chosen)
+            if part.degree < 2:
+                rows.append(
+                    assembler.rows(part, self._equality, (self.place, unit)), owners[chosen], unit
+                )
+                continue
+            for i, owner in enumerate(owners[chosen]):
+                slot = (self.place, unit, i)
+                q = assembler.quadratic(part.take(np.array([i])), slot)
+                rows.append(self._block(q, assembler, slot), owner, unit)
+
+    def _choose_parts(self, p: Polynomial, guards: Guards) -> list[tuple[complex, Array]]:
+        """The entries whose real part (1) and whose imaginary part (1j) make a row."""
+        everything = np.arange(p.size)
+        if self._equality and p.degree == 2 and p.size > 1:
+            _refuse_orthogonality(self.constraint, self.place)
+        if not self._equality:
+            guards.require_real(self.expression, p)
+        if not (self._equality and p.is_complex):
+            return [(1, everything)]
+        if p.degree < 2:
+            return [(1, everything), (1j, everything)]
+        # A Hermitian form has no imaginary part, and its rounding must not become a constraint.
+        entries = [p.take(np.array([i])) for i in everything]
+        is_real = np.array([guards.is_real(entry) for entry in entries])
+        is_imaginary = np.array([guards.is_real(e.scaled(np.array([1j]))) for e in entries])
+        parts: list[tuple[complex, Array]] = [
+            (1, everything[is_real | ~is_imaginary]),
+            (1j, everything[~is_real]),
+        ]
+        return [(unit, chosen) for unit, chosen in parts if chosen.size]
+
+    def _add_root(
+        self, rows: Rows, root: Root, owner: int, assembler: Assembler, slot: Hashable
+    ) -> None:
+        scale, offset = float(root.scale[0]), float(root.offset[0])
+        if scale == 0:
+            rows.append(assembler.rows(Polynomial(root.offset), self._equality, None), owner, 1.0)
+            return
+        sign = sign_of_row(scale, self._equality)
+        q = assembler.quadratic(root.radicand.scaled(np.array([sign])), slot)
+        row, factor = bound_on_root(q, scale, offset, self._equality)
+        rows.append(self._block(row, assembler, slot), owner, factor)
+
+    def _block(self, q: Quadratic, assembler: Assembler, slot: Hashable) -> Constraint | LinearRows:
+        if not is_zero(q.A):
+            return Constraint(q, self._equality)
+        G = assembler.kept((slot, "row"), q.f, lambda: q.f[None].copy())
+        return LinearRows(G, np.array([q.c]), self._equality)
+
+
+def _expression_of(constraint: Any) -> Any:
+    """What the constraint holds to zero or below; None for a cone that is not a norm's."""
+    if type(constraint) in (*_EQUALITIES, internals.Inequality, cp.NonPos):
+        return constraint.expr
+    if type(constraint) is cp.NonNeg:
+        return -constraint.expr
+    if type(constraint) is cp.SOC:
+        bound, X = constraint.args
+        return cp.pnorm(X, 2, axis=constraint.axis if X.ndim == 2 else None) - bound
+    return None
+
+
+def _cone_dual(constraint: Any, dual: Array) -> Array:
+    """One row (dual, -dual * X / norm(X)) for each cone."""
+    X = np.asarray(constraint.args[1].value)
+    X = (X.T if constraint.axis == 0 else X).reshape(dual.size, -1)
+    lengths = np.linalg.norm(X, axis=1)
+    return np.column_stack([dual, -X * (dual / np.where(lengths > 0, lengths, 1.0))[:, None]])
+
+
+def _refuse_orthogonality(constraint: Any, place: str) -> None:
+    terms = [constraint.expr]
+    while terms:
+        term = terms.pop()
+        if isinstance(term, cp.AddExpression | internals.NegExpression | cp.real):
+            terms.extend(term.args)
+        elif type(term) is cp.MulExpression and term.ndim == 2:
+            (rows, inner), columns = term.args[0].shape, term.shape[1]
+            if rows == columns and min(rows, inner) > 1 and all(e.variables() for e in term.args):
+                raise ModelError(
+                    f"{place}, {values.describe(constraint)}, is an orthogonality constraint, "
+                    "which fracmodel does not solve. Find the columns one at a time, each under "
+                    "linear equalities that keep it orthogonal to those before."
+                )

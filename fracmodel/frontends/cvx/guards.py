@@ -1,0 +1,96 @@
+"""The conditions of rules that only the numbers can settle: being real, and never negative.
+
+They are tested once, about the origin x = 0, so that rounding cannot make a model read one way
+there and another way about a different point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fracmodel.core.errors import ModelError
+from fracmodel.core.matrices import LowRank, Matrix
+from fracmodel.frontends import roots
+from fracmodel.frontends.cvx import internals, maps
+from fracmodel.frontends.cvx.assembly import Assembler
+from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.values import Fraction, Refusal, Value, describe
+
+# What `roots.ROUNDING` becomes once any of the data were computed in single precision.
+SINGLE_ROUNDING = 1e-5
+
+
+class Guards:
+    """Tests on polynomials of `size` coordinates, which forgive relative errors of `rounding()`."""
+
+    def __init__(self, size: int, rounding: Callable[[], float]) -> None:
+        self._assembler, self._rounding = Assembler(size), cache(rounding)
+
+    def check(self, node: Any, args: Sequence[Value]) -> None:
+        """Raise unless the rule for this atom is exact on these arguments."""
+        if isinstance(node, internals.RealValued):
+            self.require_real(node.args[0], args[0])
+        elif isinstance(node, internals.DivExpression):
+            self.require_real(node.args[1], args[1])
+        elif isinstance(node, cp.Power) and abs(args[1].item()) == 0.5:
+            radicands = [args[0].top.value] if isinstance(args[0], Fraction) else args[:1]
+            if not all(map(self._is_nonnegative, radicands)):
+                raise Refusal("is not the square root of a quadratic that is never negative")
+        elif isinstance(node, cp.abs) and isinstance(p := args[0], Polynomial):
+            plain = p.degree < 2 or not p.is_complex
+            if not (plain or (self.is_real(p) and self._is_nonnegative(p))):
+                raise Refusal("is the modulus of a complex quadratic. Did you mean its cp.real?")
+
+    def require_real(self, node: Any, value: Value) -> None:
+        """Raise `ModelError` if a polynomial, or the numerator of a ratio, takes complex values."""
+        p = value.top.value if isinstance(value, Fraction) else value
+        if isinstance(p, Polynomial) and not self.is_real(p):
+            raise ModelError(
+                f"{describe(node)} is not real in value, so it cannot be ordered. A form "
+                "z.H @ A @ z is real when A is Hermitian. For the real part, write cp.real(...)."
+            )
+
+    def is_real(self, p: Polynomial) -> bool:
+        """Whether the imaginary part of every entry is rounding."""
+        if not p.is_complex:
+            return True
+        return all(self._is_real_entry(p.take(np.array([i]))) for i in range(p.size))
+
+    def _is_real_entry(self, p: Polynomial) -> bool:
+        real, imag = (self._assembler.quadratic(part) for part in (p.real(), p.imag()))
+        # Terms may cancel in f and c, so those are measured against the terms and not their sum.
+        A, f, c = _largest(real.A), abs(real.f).max(), abs(real.c)
+        for weights, left, right in p.products:
+            weight, sizes = _largest(weights), [abs(side.constant).max() for side in (left, right)]
+            slopes = [_largest(s.linear.matrix) if s.linear else 0.0 for s in (left, right)]
+            f = max(f, weight * slopes[0] * sizes[1], weight * slopes[1] * sizes[0])
+            c = max(c, weight * sizes[0] * sizes[1])
+        c = max(c, f * f / A if A else 0.0)
+        found = np.array([_largest(imag.A), abs(imag.f).max(), abs(imag.c)])
+        return bool((found <= self._rounding() * np.array([A, f, c])).all())
+
+    def _is_nonnegative(self, p: Value) -> bool:
+        if not isinstance(p, Polynomial):
+            return False
+        p = p.real()
+        squares = all(left is right and _least(W) >= 0 for W, left, right in p.products)
+        if squares and p.linear is None and p.constant.min() >= 0:
+            return True
+        entries = (self._assembler.quadratic(p.take(np.array([i]))) for i in range(p.size))
+        return p.degree == 2 and all(roots.is_nonnegative(q, self._rounding()) for q in entries)
+
+
+def _least(M: maps.Map) -> float:
+    return 0.0 if M is None else float(M.min())
+
+
+def _largest(M: Matrix) -> float:
+    """The largest entry in magnitude; if M is factored, that of its product with a vector."""
+    if isinstance(M, LowRank):
+        return float(abs(M @ np.cos(np.arange(M.shape[0]) ** 2.0)).max())
+    return 1.0 if M is None else float(abs(M if maps.is_dense(M) else M.data).max(initial=0.0))

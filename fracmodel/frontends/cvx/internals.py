@@ -1,0 +1,76 @@
+"""Every name and attribute of CVXPY that is not part of its public interface."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.constraints.nonpos import Inequality
+from cvxpy.constraints.zero import Equality
+from cvxpy.problems.problem import SolverStats
+
+__all__ = [
+    "AffAtom",
+    "Atom",
+    "Concatenate",
+    "DivExpression",
+    "Equality",
+    "Hstack",
+    "Inequality",
+    "NegExpression",
+    "Promote",
+    "RealValued",
+    "SolverStats",
+    "Vstack",
+    "Wrap",
+    "diag_mat",
+    "diag_vec",
+    "index",
+    "record_solve",
+    "save_duals",
+    "save_value",
+    "special_index",
+    "stored_value",
+]
+
+
+class RealValued(cp.real):  # type: ignore[misc]
+    """The claim that an expression is real in value. Unlike `cp.real`, the parser checks it."""
+
+    def is_complex(self) -> bool:
+        return False
+
+
+def stored_value(leaf: Any) -> Any:
+    """The value of a constant or parameter, sparse if it is declared so."""
+    return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
+
+
+def save_value(variable: Any, value: Any) -> None:
+    """Set a variable as a solver does: the public setter would project or reject the value."""
+    variable.save_value(value)
+
+
+def save_duals(constraint: Any, dual_value: Any) -> None:
+    """Make `constraint.dual_value` return `dual_value`; None clears it."""
+    holders = constraint.dual_variables
+    parts = dual_value if isinstance(dual_value, list | tuple) else [dual_value] * len(holders)
+    for holder, part in zip(holders, parts, strict=False):
+        holder.save_value(part)
+
+
+def record_solve(problem: Any, status: str | None, value: float | None, stats: Any) -> None:
+    """Set what a CVXPY problem reports. `unpack` would recompute the value and skip the stats."""
+    problem._status, problem._value, problem._solver_stats = status, value, stats
+    problem._solution = None

@@ -1,0 +1,186 @@
+"""The `Model` for CVXPY expressions: read a `Program`, and write an `Outcome` back."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
+from fracmodel.core.matrices import Array
+from fracmodel.core.program import Coefficients, ConicParts, LinearRows, Program
+from fracmodel.core.result import Outcome
+from fracmodel.frontends.cvx import internals, maps, values
+from fracmodel.frontends.cvx.assembly import Assembler
+from fracmodel.frontends.cvx.constraints import ConstraintReader, Rows
+from fracmodel.frontends.cvx.guards import Guards
+from fracmodel.frontends.cvx.layout import Layout, Slot
+from fracmodel.frontends.cvx.objective import follows_dcp, read_objective
+from fracmodel.frontends.cvx.tree import Tree
+from fracmodel.frontends.cvx.values import Unread, Value
+
+
+class CvxpyModel:
+    """Rows come in the order of the constraints, and then of the variables' signs and bounds."""
+
+    def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
+        self._objective, self._maximize = cp.Expression.cast_to_const(objective), maximize
+        self._tree = Tree()
+        self._objective_key = self._tree.add(self._objective)
+        self._readers: dict[ConstraintReader, int] = {}
+        seen = set()
+        for i, constraint in enumerate(constraints):
+            if not isinstance(constraint, cp.Constraint):
+                raise ModelError(f"constraint {i} is not a comparison. Write e <= 0, or e == 0.")
+            if id(constraint) not in seen:  # one listed twice has one dual
+                seen.add(id(constraint))
+                reader = ConstraintReader(constraint, f"constraint {i}")
+                read = constraint.args if reader.expression is None else [reader.expression]
+                self._readers[reader] = max(self._tree.add(e) for e in read)
+        self._bound_keys = {
+            id(bound): self._tree.add(bound)
+            for variable in self._tree.variables
+            for bound in variable.bounds or ()
+            if isinstance(bound, cp.Expression)
+        }
+        self._fixed_bounds: list[Array] = []
+        self._program: Program | None = None
+        self._readings: dict[ConstraintReader, Rows | Unread] = {}
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self._tree.variables)
+
+    @cached_property
+    def _assembler(self) -> Assembler:
+        return Assembler(self._layout.size)
+
+    def read(self, origin: Array | None = None) -> Program:
+        layout = self._layout
+        with np.errstate(all="ignore"):  # what is not finite gets an error of its own
+            if self._tree.refresh() | self._refresh_bounds():
+                self._program = None
+            if self._program is None:
+                guards = Guards(layout.size, self._tree.rounding)
+                self._program = self._build(self._tree.evaluate(layout, guards), None, guards)
+            if origin is None:
+                return self._program
+            return self._build(self._tree.evaluate_about(origin, layout), origin, None)
+
+    def coefficients(self) -> Coefficients:
+        program = self.read()
+        if program.conic is not None:
+            raise NotQuadraticError(f"the model has no coefficients: {program.conic.reason}")
+        return Coefficients.of(program)
+
+    def stacked(self, x: Array) -> Array:
+        return x
+
+    def values(self, x: Array) -> dict[Any, Any]:
+        return {variable: slot.value(x) for variable, slot in self._layout.slots.items()}
+
+    def write(self, outcome: Outcome | None) -> None:
+        for variable in self._tree.variables:
+            internals.save_value(variable, None)
+        for reader in self._readers:
+            internals.save_duals(reader.constraint, None)
+        if outcome is None or outcome.x is None:
+            return
+        for variable, value in self.values(outcome.x).items():
+            is_diagonal = variable.attributes["diag"] and variable.ndim == 2
+            internals.save_value(
+                variable, sp.diags_array(value.diagonal()) if is_diagonal else value
+            )
+        start, conic_duals = 0, iter(outcome.conic_duals)
+        for reader, rows in self._readings.items():
+            if isinstance(rows, Unread):
+                internals.save_duals(reader.constraint, next(conic_duals, None))
+            elif outcome.duals is not None:
+                reader.write(rows, outcome.duals[start : start + len(rows)])
+                start += len(rows)
+
+    def variables(self) -> list[Any]:
+        return list(self._tree.variables)
+
+    def parameters(self) -> list[Any]:
+        return list(self._tree.parameters)
+
+    def _refresh_bounds(self) -> bool:
+        """Whether any numeric `bounds` attribute changed: CVXPY keeps the user's own arrays."""
+        bounds = (bound for variable in self._tree.variables for bound in variable.bounds or ())
+        now = [_limits(bound).copy() for bound in bounds if not isinstance(bound, cp.Expression)]
+        before, self._fixed_bounds = self._fixed_bounds, now
+        return not maps.same(before, now)
+
+    def _build(
+        self, known: dict[int, Value], origin: Array | None, guards: Guards | None
+    ) -> Program:
+        assembler, value = self._assembler, known[self._objective_key]
+        if guards is not None:
+            guards.require_real(self._objective, values.lifted(value))
+        objective = read_objective(self._objective, value, self._maximize)
+        readings = {r: r.read(known[key], assembler, guards) for r, key in self._readers.items()}
+        blocks = [b for rows in readings.values() if isinstance(rows, Rows) for b in rows.blocks]
+        reasons = [objective.reason] if objective.reason else []
+        cones = []
+        for reader, unread in readings.items():
+            if isinstance(unread, Unread):
+                if not follows_dcp(reader.constraint):
+                    raise unread.error(reader.place)
+                cones.append(reader.constraint)
+                reasons.append(unread.reason(reader.place))
+        for slot in self._layout.slots.values():
+            blocks += self._attribute_rows(slot, known, origin)
+            for cone in slot.cones():
+                cones.append(cone)
+                reasons.append(f"the variable {slot.variable.name()} is declared semidefinite.")
+        top, bottom, conic = objective.top, objective.bottom, None
+        if reasons:
+            x = self._layout.coordinates()
+            x = x if origin is None else x - origin
+            conic = ConicParts(x, tuple(cones), top.conic, bottom.conic, reasons[0])
+        if origin is None:
+            self._readings = readings
+        return Program(
+            assembler.quadratic(top.quadratic, "numerator"),
+            assembler.quadratic(bottom.quadratic, "denominator"),
+            tuple(blocks),
+            self._maximize,
+            top.root,
+            bottom.root,
+            float(objective.scale),
+            float(objective.offset),
+            self._layout.complex_pairs,
+            conic,
+        )
+
+    def _attribute_rows(
+        self, slot: Slot, known: dict[int, Value], origin: Array | None
+    ) -> list[LinearRows]:
+        """`sign * (entry - limit) <= 0` for each sign attribute and each finite bound."""
+        variable = slot.variable
+        limits = [(sign, np.zeros(1), slot.real) for sign in slot.signs()]
+        for sign, bound in zip((-1.0, 1.0), variable.bounds or (), strict=False):
+            if isinstance(bound, cp.Expression):
+                bound = known[self._bound_keys[id(bound)]]
+            limit = _limits(bound)
+            if np.isnan(limit).any() or (sign * limit == -np.inf).any():
+                raise DataError(f"a bound on {variable.name()} is NaN, or an unreachable infinity.")
+            # Twin entries of a symmetric variable may have different bounds.
+            limits.append((sign, limit, slot.real if limit.size == 1 else slot.present()))
+        rows = []
+        for i, (sign, limit, entries) in enumerate(limits):
+            limit = np.broadcast_to(limit, variable.size)
+            entries = entries[np.isfinite(limit[entries])]
+            if entries.size:
+                gap = slot.entries(origin).take(entries).shifted(-limit[entries])
+                row = gap.scaled(np.full(entries.size, sign))
+                rows.append(self._assembler.rows(row, False, (variable.id, i)))
+        return rows
+
+
+def _limits(bound: Any) -> Array:
+    return values.flat(bound if sp.issparse(bound) else np.asarray(bound, dtype=float))

@@ -1,0 +1,100 @@
+"""The objective's value as the numerator, denominator, scale and offset of a `Program`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError
+
+from fracmodel.core.errors import NotQuadraticError
+from fracmodel.frontends.cvx import internals, polynomial, values
+from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
+
+_ONE = Polynomial(np.ones(1))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """`quadratic`, or its square root if `root`; or else the CVXPY expression `conic`."""
+
+    quadratic: Polynomial = _ONE
+    root: bool = False
+    conic: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """`scale * top / bottom + offset`. `reason` says why a part is conic, if one is."""
+
+    top: Part
+    bottom: Part
+    scale: float = 1.0
+    offset: float = 0.0
+    reason: str = ""
+
+
+def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
+    """Split the objective, leaving to CVXPY any part that is DCP but not quadratic."""
+    fraction = _as_fraction(node, values.lifted(value))
+    top, top_scale = _part(fraction.top, any_sign=True)
+    bottom, bottom_scale = _part(fraction.bottom, any_sign=False)
+    scale, offset = fraction.scale * top_scale / bottom_scale, fraction.offset
+    if scale == 0 and top.conic is None:
+        top, scale = Part(Polynomial(np.zeros(1))), 1.0
+    sides = [(fraction.top, top), (fraction.bottom, bottom)]
+    unread = [_blame(side) for side, part in sides if part.conic is not None]
+    if not unread:
+        if top.root or bottom.root:
+            return Objective(top, bottom, scale, offset)
+        terms = [(top.quadratic, scale)] + ([(bottom.quadratic, offset)] if offset else [])
+        return Objective(Part(polynomial.add([p.scaled(np.array([w])) for p, w in terms])), bottom)
+    wanted = "is_concave" if maximize == (scale > 0) else "is_convex"
+    if top.conic is not None and not (scale and follows_dcp(top.conic, wanted)):
+        raise unread[0].error("the objective")
+    if bottom.conic is not None and not follows_dcp(bottom.conic):
+        raise unread[-1].error("the objective")
+    return Objective(top, bottom, scale, offset, unread[0].reason("the objective"))
+
+
+def follows_dcp(node: Any, test: str = "is_dcp") -> bool:
+    """CVXPY's verdict on the curvature of an expression or constraint."""
+    try:
+        return bool(getattr(node, test)())
+    except RecursionError:
+        return False
+    except ArpackError:
+        raise NotQuadraticError(
+            f"{values.describe(node)} is not quadratic, and CVXPY could not tell whether it is "
+            "convex. If the matrix of a quad_form in it is semidefinite, wrap it in cp.psd_wrap."
+        ) from None
+
+
+def _as_fraction(node: Any, value: Value) -> Fraction:
+    if isinstance(value, Fraction):
+        return value
+    if isinstance(value, Root):
+        return Fraction(Side(Root.of(value.radicand)), Side(_ONE), value.scale[0], value.offset[0])
+    return Fraction(Side(value, node), Side(_ONE))
+
+
+def _part(side: Side, any_sign: bool) -> tuple[Part, float]:
+    """A side as a part and its factor."""
+    value = side.value
+    if isinstance(value, Polynomial):
+        return Part(value.real()), 1.0
+    if isinstance(value, Root) and not value.offset[0] and (any_sign or value.scale[0] > 0):
+        return Part(value.radicand, root=True), float(value.scale[0])
+    if side.node is None:
+        raise NotQuadraticError("a side of the objective is neither a quadratic nor a norm.")
+    if isinstance(side.node, internals.RealValued):  # CVXPY would not check the claim
+        raise _blame(side).error("the objective")
+    return Part(conic=side.node), 1.0
+
+
+def _blame(side: Side) -> Unread:
+    if isinstance(side.value, Unread):
+        return side.value
+    return Unread(side.node, "is neither a quadratic nor a multiple of a norm")

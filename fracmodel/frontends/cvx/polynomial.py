@@ -1,0 +1,235 @@
+"""Vectors of polynomials of degree two at most, in the real coordinates x of a model.
+
+Entry i is `constant[i] + (matrix @ x[columns])[i] + sum_k weights[i, k] * left[k] * right[k]`,
+where `left` and `right` are vectors of real affine functions. Products stay factored until
+`assembly` needs their matrix, so a linear atom only ever acts on `matrix` and `weights`, and is
+the same operation on affine and on quadratic arguments.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from fracmodel.core.matrices import Array
+from fracmodel.frontends.cvx import maps
+from fracmodel.frontends.cvx.maps import Map
+
+# Past this many, a sum's small products are merged, so that a Python loop is assembled at once.
+_MANY_PRODUCTS = 16
+
+
+class Linear(NamedTuple):
+    """`matrix @ x[columns]`, with `columns` increasing."""
+
+    matrix: Map
+    columns: Array
+
+
+class Products(NamedTuple):
+    """`weights @ (left * right)`. These are squares if `left is right`."""
+
+    weights: Map
+    left: Polynomial
+    right: Polynomial
+
+
+class Polynomial(NamedTuple):
+    """The entries of an expression, in column-major order. Coefficients may be complex."""
+
+    constant: Array
+    linear: Linear | None = None
+    products: tuple[Products, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self.constant.size
+
+    @property
+    def degree(self) -> int:
+        """The highest degree among the entries."""
+        return 2 if self.products else 0 if self.linear is None else 1
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether any coefficient has a complex type."""
+        return (
+            self.constant.dtype.kind == "c"
+            or (self.linear is not None and maps.is_complex(self.linear.matrix))
+            or any(maps.is_complex(term.weights) for term in self.products)
+        )
+
+    def mapped(self, T: Map) -> Polynomial:
+        """`T @ self`, for an explicit map T."""
+        constant = maps.act(T, self.constant) if self.constant.any() else np.zeros(T.shape[0])
+        return self._with(constant, lambda M: maps.compose(T, M))
+
+    def scaled(self, factors: Array) -> Polynomial:
+        """Each entry times its factor."""
+        if (factors[0] == 1) and (factors == 1).all():
+            return self
+        return self._with(self.constant * factors, lambda M: maps.scale_rows(M, factors))
+
+    def negated(self) -> Polynomial:
+        """Minus each entry."""
+        return self.scaled(np.full(self.size, -1.0))
+
+    def shifted(self, constant: Array) -> Polynomial:
+        """Each entry plus its constant."""
+        return Polynomial(self.constant + constant, self.linear, self.products)
+
+    def summed(self, owners: Array | None = None, count: int = 1) -> Polynomial:
+        """`count` sums, with entry i added to sum `owners[i]`."""
+        if count == 1 or owners is None:
+            return self if self.size == 1 else self.mapped(np.ones((1, self.size)))
+        ones = np.ones(self.size)
+        return self.mapped(
+            maps.from_entries(ones, owners, np.arange(self.size), (count, self.size))
+        )
+
+    def take(self, rows: Array) -> Polynomial:
+        """These entries, in this order."""
+        if rows.size == self.size and (rows == np.arange(rows.size)).all():
+            return self
+        linear = None
+        if self.linear is not None:
+            matrix, kept = maps.select(self.linear.matrix, rows)
+            columns = self.linear.columns if kept is None else self.linear.columns[kept]
+            linear = Linear(matrix, columns) if columns.size else None
+        products = []
+        for weights, left, right in self.products:
+            weights, kept = maps.select(weights, rows)
+            if kept is None:
+                products.append(Products(weights, left, right))
+            elif kept.size:
+                taken = left.take(kept)
+                products.append(
+                    Products(weights, taken, taken if left is right else right.take(kept))
+                )
+        return Polynomial(self.constant[rows], linear, tuple(products))
+
+    def conjugate(self) -> Polynomial:
+        """The complex conjugate."""
+        return self._with(self.constant.conj(), lambda M: M.conj() if maps.is_complex(M) else M)
+
+    def real(self) -> Polynomial:
+        """The real part."""
+        if not self.is_complex:
+            return self
+        part = self._with(self.constant.real, lambda M: M.real.copy() if maps.is_complex(M) else M)
+        return part._without_zeros()
+
+    def imag(self) -> Polynomial:
+        """The imaginary part."""
+        return self.scaled(np.full(self.size, -1j)).real()
+
+    def _with(self, constant: Array, change: Callable[[Map], Map]) -> Polynomial:
+        linear = self.linear
+        return Polynomial(
+            constant,
+            None if linear is None else Linear(change(linear.matrix), linear.columns),
+            tuple(Products(change(W), left, right) for W, left, right in self.products),
+        )
+
+    def _without_zeros(self) -> Polynomial:
+        linear = self.linear
+        if linear is not None and not _has_entries(linear.matrix):
+            linear = None
+        products = tuple(term for term in self.products if _has_entries(term.weights))
+        return Polynomial(self.constant, linear, products)
+
+
+def add(terms: Sequence[Polynomial]) -> Polynomial:
+    """The sum of polynomials of one size."""
+    constant = terms[0].constant
+    for term in terms[1:]:
+        constant = constant + term.constant
+    linear = _placed([(p.linear, 0) for p in terms if p.linear is not None], constant.size)
+    products = [term for p in terms for term in p.products]
+    return Polynomial(constant, linear, _merged([(term, 0) for term in products], constant.size))
+
+
+def stack(parts: Sequence[Polynomial]) -> Polynomial:
+    """The entries of all the parts, one part after another."""
+    if len(parts) == 1:
+        return parts[0]
+    constant = np.concatenate([p.constant for p in parts])
+    placed = list(zip(parts, accumulate((p.size for p in parts), initial=0), strict=False))
+    linear = _placed([(p.linear, at) for p, at in placed if p.linear is not None], constant.size)
+    products = [(term, at) for p, at in placed for term in p.products]
+    return Polynomial(constant, linear, _merged(products, constant.size))
+
+
+def multiply(a: Polynomial, b: Polynomial) -> Polynomial:
+    """The entrywise product, where the degrees add up to two at most."""
+    if a.degree == 0 or b.degree == 0:
+        return b.scaled(a.constant) if a.degree == 0 else a.scaled(b.constant)
+    if not (a.is_complex or b.is_complex):
+        return Polynomial(np.zeros(a.size), None, (Products(None, a, b),))
+    lefts = [(1, a.real()), (1j, a.imag())]
+    rights = lefts if a is b else [(1, b.real()), (1j, b.imag())]
+    terms = [(u * v, multiply(left, right)) for u, left in lefts for v, right in rights]
+    return add([term.scaled(np.full(a.size, unit)) for unit, term in terms])
+
+
+def squared_magnitude(p: Polynomial) -> Polynomial:
+    """`abs(p)**2` for an affine p, as a sum of real squares."""
+    parts = [p.real(), p.imag()] if p.is_complex else [p]
+    return add([multiply(part, part) for part in parts])
+
+
+def _has_entries(M: Map) -> bool:
+    return M is None or bool((M if maps.is_dense(M) else M.data).any())
+
+
+def _height(M: Map, width: int) -> int:
+    return width if M is None else int(M.shape[0])
+
+
+def _placed(parts: list[tuple[Linear, int]], size: int) -> Linear | None:
+    """The sum of linear parts, each starting at its row, on the union of their columns."""
+    if not parts:
+        return None
+    first = parts[0][0]
+    if len(parts) == 1 and _height(first.matrix, first.columns.size) == size:
+        return first
+    if all(part.columns is first.columns for part, _ in parts):
+        columns = first.columns
+    else:
+        columns = np.sort(np.concatenate([part.columns for part, _ in parts]), kind="stable")
+        columns = columns[np.append(True, columns[1:] != columns[:-1])]
+    blocks = [(part.matrix, at, columns.searchsorted(part.columns)) for part, at in parts]
+    return Linear(maps.place(blocks, (size, columns.size)), columns)
+
+
+def _merged(terms: list[tuple[Products, int]], size: int) -> tuple[Products, ...]:
+    """Products that each start at their row, as terms of `size` rows; many small ones as one."""
+    groups: dict[int | bool, list[tuple[Products, int]]] = {}
+    for i, (term, at) in enumerate(terms):
+        merges = len(terms) > _MANY_PRODUCTS and _is_small(term.left) and _is_small(term.right)
+        groups.setdefault(term.left is term.right if merges else -1 - i, []).append((term, at))
+    return tuple(_joined(group, size) for group in groups.values())
+
+
+def _is_small(factor: Polynomial) -> bool:
+    matrix: Map = None if factor.linear is None else factor.linear.matrix
+    return factor.size == 1 or not maps.is_dense(matrix) or matrix.size <= maps.SMALL
+
+
+def _joined(terms: list[tuple[Products, int]], size: int) -> Products:
+    first = terms[0][0]
+    if len(terms) == 1 and _height(first.weights, first.left.size) == size:
+        return first
+    left = stack([term.left for term, _ in terms])
+    squares = all(term.left is term.right for term, _ in terms)
+    right = left if squares else stack([term.right for term, _ in terms])
+    starts = accumulate((term.left.size for term, _ in terms), initial=0)
+    blocks = [
+        (term.weights, at, np.arange(start, start + term.left.size))
+        for (term, at), start in zip(terms, starts, strict=False)
+    ]
+    return Products(maps.place(blocks, (size, left.size)), left, right)

@@ -1,0 +1,161 @@
+"""A model's expressions as one flat list of nodes, arguments first, and the values of those nodes.
+
+Nothing recurses, so depth is no limit, and a shared subexpression is read once. Between reads the
+tree keeps the values that a change of parameters would need again, and no others.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fracmodel.core.matrices import Array
+from fracmodel.frontends import roots
+from fracmodel.frontends.cvx import constants, internals
+from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
+from fracmodel.frontends.cvx.layout import Layout
+from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.rules import rule_for
+from fracmodel.frontends.cvx.values import Refusal, Unread, Value, is_constant
+
+_SINGLE = (np.float32, np.complex64)
+
+
+class Tree:
+    """Expressions to read together. `add` them all, then `refresh` and `evaluate` in turn."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.parameters: list[Any] = []
+        self._nodes: list[Any] = []
+        self._children: list[list[int]] = []
+        self._last_use: list[int] = []
+        self._places: dict[int, int] = {}
+        self._roots: list[int] = []
+        self._data: list[int] = []
+        self._parametric: set[int] = set()
+        self._kept: set[int] = set()
+        self._values: dict[int, Value] = {}
+        self._refused: dict[int, Unread] = {}
+
+    def add(self, root: Any) -> int:
+        """Include an expression, and return the key of its value."""
+        places = self._places
+        pending: list[tuple[Any, list[Any] | None]] = [(root, None)]
+        while pending:
+            node, children = pending.pop()
+            if id(node) in places:
+                continue
+            if children is None and (children := _children_of(node)):
+                pending.append((node, children))
+                pending.extend([(child, None) for child in reversed(children)])
+            else:
+                self._append(node, [places[id(child)] for child in children])
+        self._roots.append(places[id(root)])
+        self._kept.add(self._roots[-1])
+        return self._roots[-1]
+
+    def refresh(self) -> bool:
+        """Copy the data, forget what depends on any that changed, and tell whether any did."""
+        copies = {i: constants.snapshot(self._nodes[i], self._values.get(i)) for i in self._data}
+        stale = {i for i, copy in copies.items() if copy is not self._values.get(i)}
+        if stale and self._values:
+            for i, children in enumerate(self._children):
+                if not stale.isdisjoint(children):
+                    stale.add(i)
+                    self._values.pop(i, None)
+        self._values.update(copies)
+        return bool(stale)
+
+    def rounding(self) -> float:
+        """The relative error to expect in the data."""
+        given = (internals.stored_value(self._nodes[i]) for i in self._data)
+        single = any(getattr(value, "dtype", float) in _SINGLE for value in given)
+        return SINGLE_ROUNDING if single else roots.ROUNDING
+
+    def evaluate(self, layout: Layout, guards: Guards) -> dict[int, Value]:
+        """The values of the roots, and of some other nodes, by key."""
+        return self._run(self._values, layout, None, guards)
+
+    def evaluate_about(self, origin: Array, layout: Layout) -> dict[int, Value]:
+        """The same as functions of x - origin, where `evaluate` has seen the present data."""
+        known = {i: self._values[i] for i in self._data} | self._refused
+        return self._run(known, layout, origin, None)
+
+    def _append(self, node: Any, children: list[int]) -> None:
+        place = self._places[id(node)] = len(self._nodes)
+        self._nodes.append(node)
+        self._children.append(children)
+        self._last_use.append(place)
+        for child in children:
+            self._last_use[child] = place
+        if not self._parametric.isdisjoint(children):
+            self._parametric.add(place)
+            self._kept.update(children)
+        elif children:
+            return
+        elif isinstance(node, cp.Variable):
+            self.variables.append(node)
+        elif isinstance(node, cp.Constant | cp.Parameter):
+            self._data.append(place)
+            self._kept.add(place)
+            if isinstance(node, cp.Parameter):
+                self.parameters.append(node)
+                self._parametric.add(place)
+
+    def _run(
+        self, known: dict[int, Value], layout: Layout, origin: Array | None, guards: Guards | None
+    ) -> dict[int, Value]:
+        needed = set(self._roots).difference(known)
+        for i in range(max(needed, default=-1), -1, -1):
+            if i in needed:
+                needed.update([child for child in self._children[i] if child not in known])
+        for i in sorted(needed):
+            node, children = self._nodes[i], self._children[i]
+            if not children and isinstance(node, cp.Variable):
+                value: Value = layout.slots[node].entries(origin)
+            else:
+                value = _apply(node, [known[child] for child in children], guards)
+            if isinstance(value, Polynomial) and value.degree == 0:
+                value = value.constant.reshape(node.shape, order="F")
+            known[i] = value
+            if isinstance(value, Unread):
+                self._refused[i] = value
+            else:
+                self._refused.pop(i, None)
+            for child in children:
+                if self._last_use[child] == i and child not in self._kept:
+                    known.pop(child, None)
+        return known
+
+
+def _children_of(node: Any) -> list[Any]:
+    """The arguments, then the expressions that an atom holds beside them, such as an exponent."""
+    if isinstance(node, cp.Variable | cp.Constant | cp.Parameter):
+        return []
+    if not isinstance(node, internals.Atom):
+        return [*node.variables(), *node.parameters()]
+    if isinstance(node, internals.AffAtom):
+        return list(node.args)
+    if isinstance(node, cp.Power):
+        return [*node.args, node.p]
+    return [*node.args, *(e for e in node.get_data() or () if isinstance(e, cp.Expression))]
+
+
+def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:
+    if 0 in node.shape:
+        return np.zeros(node.shape)
+    if isinstance(node, internals.Atom) and all(map(is_constant, args)):
+        if guards is not None and isinstance(node, internals.RealValued):
+            guards.require_real(node.args[0], Polynomial(np.ravel(args[0])))
+        return constants.fold(node, args)
+    try:
+        if guards is not None:
+            guards.check(node, args)
+        return rule_for(type(node))(node, *args)
+    except Refusal as refusal:
+        deeper = (arg for arg in args if isinstance(arg, Unread))
+        return next(deeper, Unread(node, refusal.why))

@@ -1,0 +1,133 @@
+"""The front end for models written with `Quadratic`. Complex data become real coordinates."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from fracmodel.core.errors import DataError, ModelError
+from fracmodel.core.matrices import Array, Matrix, apply, combine, is_matrix_free, is_zero, zero
+from fracmodel.core.program import Coefficients, LinearRows, Program
+from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, constant, form, shifted
+from fracmodel.core.result import Outcome
+
+
+class QuadraticModel:
+    """A `Model` over one vector x, which is complex if any coefficient is."""
+
+    def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
+        for i, constraint in enumerate(constraints):
+            if not isinstance(constraint, Constraint):
+                raise ModelError(f"constraint {i} is not a comparison. Write q <= 0, or q == 0.")
+        if not isinstance(objective, Quadratic | Ratio):
+            objective = constant(constraints[0].form.f.size, 0.0) + objective
+        if isinstance(objective, Quadratic):
+            objective = Ratio(objective, constant(objective.f.size, 1.0))
+        self._maximize, self._constraints = maximize, constraints
+        self._given = [objective.numerator, objective.denominator, *(c.form for c in constraints)]
+        self._equalities = [c.equality for c in constraints]
+        sizes = [q.f.size for q in self._given]
+        if len(set(sizes)) > 1:
+            raise DataError(
+                f"the numerator has {sizes[0]} variables, the denominator {sizes[1]} and the "
+                f"constraints {sizes[2:]}. Every Quadratic must have the same size."
+            )
+        self._size = sizes[0]
+        self._complex = any("c" in (q.A.dtype.kind, q.f.dtype.kind) for q in self._given)
+        self._real: list[Quadratic] = []
+        self._rows: dict[int, Array] = {}
+        self._fingerprints: dict[int, Array] = {}
+
+    def read(self, origin: Array | None = None) -> Program:
+        if not self._real:
+            self._real = [_realified(q) if self._complex else q for q in self._given]
+        if origin is None:
+            self._notice_changed_operators()
+        forms = self._real if origin is None else [shifted(q, origin) for q in self._real]
+        blocks = tuple(
+            LinearRows(self._row(i), np.array([q.c]), equality)
+            if is_zero(q.A)
+            else Constraint(q, equality)
+            for i, (q, equality) in enumerate(zip(forms[2:], self._equalities, strict=True), 2)
+        )
+        pairs = np.arange(2 * self._size).reshape(2, -1).T if self._complex else None
+        return Program(forms[0], forms[1], blocks, self._maximize, complex_pairs=pairs)
+
+    def _row(self, i: int) -> Array:
+        if i not in self._rows:
+            self._rows[i] = self._real[i].f[None]
+        return self._rows[i]
+
+    def _notice_changed_operators(self) -> None:
+        """An operator cannot be copied, so give a new identity to one that now acts differently."""
+        for i, q in enumerate(self._real):
+            if is_matrix_free(q.A):
+                product = np.array(apply(q.A, np.cos(np.arange(q.f.size) ** 2.0)))
+                if not np.array_equal(product, self._fingerprints.setdefault(i, product)):
+                    self._real[i] = form(combine([(1.0, q.A)]), q.f, q.c)
+                    self._fingerprints[i] = product
+
+    def coefficients(self) -> Coefficients:
+        relations = tuple("==" if equality else "<=" for equality in self._equalities)
+        return Coefficients(self._given[0], self._given[1], self._given[2:], relations)
+
+    def stacked(self, x: Array) -> Array:
+        return x[: self._size] + 1j * x[self._size :] if self._complex else x
+
+    def values(self, x: Array) -> dict[Any, Any]:
+        return {"x": self.stacked(x).copy()}
+
+    def write(self, outcome: Outcome | None) -> None:
+        totals: dict[Constraint, float] = {}
+        if outcome is not None and outcome.duals is not None:
+            for constraint, dual in zip(self._constraints, outcome.duals, strict=True):
+                totals[constraint] = totals.get(constraint, 0.0) + float(dual)
+        for constraint in self._constraints:
+            total = totals.get(constraint, math.nan)
+            constraint.dual_value = None if math.isnan(total) else total
+
+    def variables(self) -> list[Any]:
+        return ["x"]
+
+    def parameters(self) -> list[Any]:
+        return []
+
+
+def _realified(q: Quadratic) -> Quadratic:
+    """The same function of (Re x, Im x)."""
+    return form(_real_matrix(q.A), np.concatenate([q.f.real, q.f.imag]), q.c)
+
+
+def _real_matrix(A: Matrix) -> Matrix:
+    n = A.shape[0]
+    if is_zero(A):
+        return zero(2 * n)
+    if isinstance(A, np.ndarray):
+        return np.block([[A.real, -A.imag], [A.imag, A.real]])
+    if sp.issparse(A):
+        real = sp.csr_array(sp.block_array([[A.real, -A.imag], [A.imag, A.real]]))
+        real.eliminate_zeros()
+        return real
+    return _Realified(A)
+
+
+class _Realified(LinearOperator):  # type: ignore[misc]
+    """A Hermitian operator acting on (Re x, Im x)."""
+
+    def __init__(self, inner: Matrix) -> None:
+        super().__init__(np.float64, (2 * inner.shape[0],) * 2)
+        self.inner = inner
+
+    def _matvec(self, v: Array) -> Array:
+        real, imag = np.split(v.ravel(), 2)
+        if self.inner.dtype.kind != "c":  # a real operator may drop the imaginary part of its input
+            return np.concatenate([self.inner @ real, self.inner @ imag])
+        product = self.inner @ (real + 1j * imag)
+        return np.concatenate([product.real, product.imag])
+
+    def _adjoint(self) -> _Realified:
+        return self

@@ -1,0 +1,178 @@
+"""What users write. A `Problem` keeps the model and its caches, and hands over to the pipeline."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from fracmodel.core.context import Memory
+from fracmodel.core.errors import ModelError, OptionError
+from fracmodel.core.options import Options
+from fracmodel.core.program import Coefficients
+from fracmodel.core.result import Iteration, Outcome, Result, Status
+from fracmodel.frontends.cvx.internals import SolverStats, record_solve
+from fracmodel.frontends.objective import Maximize, Minimize
+from fracmodel.frontends.vocabulary import as_constraints, model_for
+
+# The nearest of CVXPY's statuses to the two that it lacks.
+_CVXPY_STATUS = {"unattained": cp.OPTIMAL_INACCURATE, "feasible": cp.USER_LIMIT}
+
+
+class Problem:
+    """A ratio of quadratics to optimise under constraints.
+
+    Args:
+        objective: `Minimize(...)` or `Maximize(...)`, fracmodel's or CVXPY's.
+        constraints: Constraints in the objective's vocabulary: CVXPY, SymPy or `Quadratic`.
+    """
+
+    def __init__(self, objective: Any, constraints: Iterable[Any] | None = None) -> None:
+        if not isinstance(objective, Minimize | Maximize | cp.Minimize | cp.Maximize):
+            raise ModelError(
+                "the objective must be Minimize(...) or Maximize(...), "
+                f"not a {type(objective).__name__}."
+            )
+        self._objective, self._constraints = objective, as_constraints(constraints)
+        maximize = isinstance(objective, Maximize | cp.Maximize)
+        self._model = model_for(objective.expr, maximize, self._constraints)
+        self._memory = Memory()
+        self._result: Result | None = None
+
+    def solve(
+        self,
+        backend: str = "auto",
+        *,
+        tol: float | None = None,
+        max_iters: int | None = None,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        verbose: bool = False,
+        solver: str | None = None,
+        preconditioner: Any = None,
+        seed: int = 0,
+        **unknown: Any,
+    ) -> float:
+        """Find the global optimum, set the variables and duals, and return the optimal value.
+
+        Args:
+            backend: "auto", "diagonalization", "subspace", "sdp", "sdp-newton" or "convex".
+            tol: The gap allowed between the value and its proved bound, relative to the value.
+                The default is 1e-8, or 1e-6 where a conic solver limits the accuracy.
+            max_iters: Stop after this many iterations, keeping the best point so far.
+            time_limit: Stop after this many seconds, keeping the best point so far.
+            warm_start: Start from the last answer.
+            verbose: Print what was read, the checks, the route and each iteration.
+            solver: The CVXPY solver under the backends that use one.
+            preconditioner: For "subspace", an approximate inverse as a matrix, an operator or a
+                function of a vector.
+            seed: The seed of every random choice.
+
+        Raises:
+            FracModelError: The options, data or model cannot be used. No earlier answer remains.
+        """
+        self._clear()
+        options = Options.from_keywords(
+            {
+                "backend": backend,
+                "tol": tol,
+                "max_iters": max_iters,
+                "time_limit": time_limit,
+                "warm_start": warm_start,
+                "verbose": verbose,
+                "solver": solver,
+                "preconditioner": preconditioner,
+                "seed": seed,
+                **unknown,
+            }
+        )
+        from fracmodel import pipeline
+
+        self._result = pipeline.solve(self._model, options, self._memory)
+        return self._result.value
+
+    @property
+    def objective(self) -> Any:
+        """The objective, as given."""
+        return self._objective
+
+    @property
+    def constraints(self) -> list[Any]:
+        """The constraints, as given."""
+        return list(self._constraints)
+
+    @property
+    def result(self) -> Result | None:
+        """Everything about the last solve; None before the first, and after one that raised."""
+        return self._result
+
+    @property
+    def value(self) -> float | None:
+        """The value that the last solve returned."""
+        return None if self._result is None else self._result.value
+
+    @property
+    def status(self) -> Status | None:
+        """How the last solve ended."""
+        return None if self._result is None else self._result.status
+
+    @property
+    def solver_stats(self) -> SolverStats | None:
+        """CVXPY's record of the last solve, with the `Result` as `extra_stats`."""
+        result = self._result
+        if result is None:
+            return None
+        return SolverStats(
+            result.backend, result.solve_time, num_iters=result.iterations, extra_stats=result
+        )
+
+    def variables(self) -> list[Any]:
+        """The variables or symbols, in the order that `result.x` stacks them."""
+        return self._model.variables()
+
+    def parameters(self) -> list[Any]:
+        """The CVXPY parameters."""
+        return self._model.parameters()
+
+    def coefficients(self) -> Coefficients:
+        """The numerator, denominator and constraints as read, each a `Quadratic`."""
+        return self._model.coefficients()
+
+    def __repr__(self) -> str:
+        sense, count = type(self._objective).__name__, len(self._constraints)
+        return f"Problem({sense}, constraints={count}, status={self.status}, value={self.value})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self._objective, self._constraints), {"_result": self._result}
+
+    def _clear(self) -> None:
+        self._result = None
+        self._model.write(None)
+
+    def _adopt(self, outcome: Outcome, history: Sequence[Iteration], seconds: float) -> Result:
+        """Take as our own what `pipeline.run` returned for a copy of this problem."""
+        self._clear()
+        self._model.read()  # which tells the model whose dual each row carries
+        from fracmodel import pipeline
+
+        self._result = pipeline.report(self._model, outcome, tuple(history), seconds)
+        return self._result
+
+
+def _solve_for_cvxpy(problem: cp.Problem, *positional: Any, **options: Any) -> float:
+    """`cp.Problem.solve(method="fracmodel")`. The caches live on the CVXPY problem."""
+    record_solve(problem, None, None, None)
+    if "_fracmodel" not in vars(problem):
+        problem._fracmodel = Problem(problem.objective, problem.constraints)
+    ours: Problem = problem._fracmodel
+    if positional:
+        ours._clear()
+        raise OptionError('with method="fracmodel", name each option: backend=..., solver=...')
+    value = ours.solve(**options)
+    status = str(ours.status)
+    record_solve(problem, _CVXPY_STATUS.get(status, status), value, ours.solver_stats)
+    return value
+
+
+cp.Problem.register_solve("fracmodel", _solve_for_cvxpy)
