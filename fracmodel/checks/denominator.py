@@ -59,7 +59,12 @@ def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
     if weak is not None and (has_pole or ellipsoid is None):
         return weak
     found = _by_minimising(task, region, context)
-    return found if found.definite or weak is None else weak
+    if best := (found if found and found.definite else weak or found):
+        return best
+    raise SolverError(
+        "could neither show that the denominator is positive on the feasible set nor find a point "
+        "where it is not. If it only touches zero, add a small constant to it."
+    )
 
 
 def not_positive(value: float, point: Array) -> DenominatorError:
@@ -105,7 +110,7 @@ class _SignReferee(Referee):
         return max(super().reach(value, tol), self.resolution)
 
 
-def _by_minimising(task: Task, region: Region, context: Context) -> Region:
+def _by_minimising(task: Task, region: Region, context: Context) -> Region | None:
     """Minimise q2 in an ellipsoid; elsewhere q2 / (1 + |x|^2), which is always bounded."""
     n, scaling, (_, q2, q3) = task.size, task.scaling, task.forms
     if region.ellipsoid is not None:
@@ -130,7 +135,4 @@ def _by_minimising(task: Task, region: Region, context: Context) -> Region:
             context.memory.hints["nu"] = bound.multiplier
         risk = bound.failure_probability
         return replace(region, nu=bound.multiplier, definite=definite, failure_probability=risk)
-    raise SolverError(
-        "could neither show that the denominator is positive on the feasible set nor find a point "
-        "where it is not. If it only touches zero, add a small constant to it."
-    )
+    return None

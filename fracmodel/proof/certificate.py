@@ -8,7 +8,7 @@ import numpy as np
 
 from fracmodel.checks.single import check_constraint, check_denominator
 from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError
+from fracmodel.core.errors import DenominatorError, SolverError
 from fracmodel.core.matrices import Array
 from fracmodel.core.options import Options
 from fracmodel.core.program import Program
@@ -25,12 +25,13 @@ _AGREEMENT = 1e-8
 class LagrangianCertificate(Certificate):
     """q1 - level q2 + multiplier q3 is never negative where the linear equalities hold.
 
-    `level` is `bound` as a value of the minimised ratio. `anchor` is the answer, in the variables
-    that the equalities leave: their multipliers are those at this point.
+    Nor is q2 + nu q3. `level` is `bound` as a value of the minimised ratio. `anchor` is the answer,
+    in the variables that the equalities leave: their multipliers are those at this point.
     """
 
     program: Program
     level: float
+    nu: float
     anchor: Array
     seed: int
 
@@ -44,10 +45,11 @@ class LagrangianCertificate(Certificate):
         if not checked or given.shape != (self.program.row_count,) or not np.isfinite(given).all():
             return False
         standard, region = checked
-        try:
-            check_denominator(standard, region, context)
-        except DenominatorError:
-            return False
+        if not examine(standard.task, (0.0, 1.0, self.nu), context).holds:
+            try:  # a denominator that only touches zero may need the whole check
+                check_denominator(standard, region, context)
+            except (DenominatorError, SolverError):
+                return False
         proved, multiplier = standard.sense.to_user(self.level), standard.multiplier(given)
         if not (self.bound >= proved if self.program.maximize else self.bound <= proved):
             return False

@@ -114,6 +114,7 @@ def _outcome(
             standard.multipliers(bound.value, bound.multiplier, best.x),
             program,
             bound.value,
+            referee.region.nu,
             best.x,
             referee.context.options.seed,
             failure_probability=bound.failure_probability + referee.region.failure_probability,
