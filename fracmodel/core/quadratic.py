@@ -98,7 +98,7 @@ class Quadratic:
     def __truediv__(self, other: Any) -> Quadratic | Ratio:
         if isinstance(other, Quadratic):
             return Ratio(self, other)
-        return self * (1 / _real_scalar(other, "a divisor of a Quadratic"))
+        return self * _reciprocal(other)
 
     def __rtruediv__(self, other: Any) -> Ratio:
         return Ratio(constant(self._f.size, _real_scalar(other, "a numerator")), self)
@@ -141,10 +141,45 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """A quotient of two `Quadratic`s, to minimise or maximise."""
+    """A quotient of two `Quadratic`s, to optimise. It can be scaled and shifted by numbers."""
 
     numerator: Quadratic
     denominator: Quadratic
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> Ratio:
+        if isinstance(other, Ratio) and other.denominator is self.denominator:
+            return Ratio(self.numerator + other.numerator, self.denominator)
+        if isinstance(other, Ratio | Quadratic):
+            raise NotQuadraticError("this is a sum of ratios, which fracmodel does not solve.")
+        return Ratio(self.numerator + self.denominator * other, self.denominator)
+
+    __radd__ = __add__
+
+    def __mul__(self, other: Any) -> Ratio:
+        return Ratio(self.numerator * _real_scalar(other, "a factor of a ratio"), self.denominator)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Ratio:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Ratio:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Ratio:
+        return (-self).__add__(other)
+
+    def __truediv__(self, other: Any) -> Ratio:
+        return self * _reciprocal(other)
+
+    def __le__(self, other: Any) -> Constraint:
+        raise NotQuadraticError(
+            "a constraint cannot hold a ratio. Multiply both sides by its denominator, where that "
+            "is positive."
+        )
+
+    __ge__ = __le__
 
 
 def form(A: Matrix, f: Array, c: float) -> Quadratic:
@@ -188,7 +223,21 @@ def bordered(q: Quadratic) -> Array:
 
 
 def _is_numeric(value: Any) -> bool:
-    return isinstance(value, Number | np.ndarray | np.generic)
+    if isinstance(value, Number | np.ndarray | np.generic) or getattr(value, "is_number", False):
+        return True
+    if type(value).__module__.startswith(("cvxpy.", "sympy.")):
+        raise ModelError(
+            "a Quadratic cannot be mixed with CVXPY or SymPy expressions, whose variables cannot "
+            "be matched with its x. Write the whole model in one of them."
+        )
+    return False
+
+
+def _reciprocal(value: Any) -> float:
+    divisor = _real_scalar(value, "a divisor")
+    if divisor == 0:
+        raise DataError("a Quadratic cannot be divided by zero.")
+    return 1 / divisor
 
 
 def _real_scalar(value: Any, name: str) -> float:

@@ -1,0 +1,254 @@
+"""The `Model` for SymPy expressions. Symbols are real, and ordered by name and index."""
+
+from __future__ import annotations
+
+import decimal
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import sympy
+from sympy.matrices.expressions.matexpr import MatrixElement
+
+from fracmodel.core.errors import ModelError, NotQuadraticError
+from fracmodel.core.inputs import require_finite
+from fracmodel.core.matrices import Array, zero
+from fracmodel.core.program import Coefficients, LinearRows, Program
+from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.core.result import Outcome
+from fracmodel.frontends import roots
+from fracmodel.frontends.symbolic import polynomial
+from fracmodel.frontends.symbolic.fraction import Fraction, read_fraction, scalar
+from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
+
+# Up to this many symbols, or above this share of non-zeros, matrices are dense.
+_DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8
+_NOT_CONTINUOUS = ("integer", "rational", "irrational", "algebraic", "transcendental", "imaginary")
+
+
+@dataclass(frozen=True)
+class _Row:
+    """`terms <= 0` or `== 0`; with `root`, `scale * sqrt(terms) + offset` in place of `terms`."""
+
+    terms: Terms
+    equality: bool
+    root: Fraction | None = None
+    source: Any = None
+
+
+class SympyModel:
+    """Rows come in the order of the constraints, and then of the symbols' sign assumptions."""
+
+    def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
+        self._objective, self._maximize, self._constraints = objective, maximize, constraints
+
+    @cached_property
+    def _reading(self) -> _Reading:
+        try:
+            with decimal.localcontext(polynomial.ARITHMETIC):
+                return _Reading(scalar(self._objective), self._maximize, self._constraints)
+        except RecursionError:
+            raise ModelError("the model is nested too deeply for SymPy. Expand it.") from None
+
+    def read(self, origin: Array | None = None) -> Program:
+        if origin is None:
+            return self._reading.program
+        with decimal.localcontext(polynomial.ARITHMETIC):
+            return self._reading.build(origin)
+
+    def coefficients(self) -> Coefficients:
+        return Coefficients.of(self.read())
+
+    def stacked(self, x: Array) -> Array:
+        return x
+
+    def values(self, x: Array) -> dict[Any, Any]:
+        found: dict[Any, Any] = {}
+        for symbol, value in zip(self._reading.coordinates, x.tolist(), strict=True):
+            if isinstance(symbol, MatrixElement):
+                if symbol.parent not in found:
+                    found[symbol.parent] = np.zeros(tuple(map(int, symbol.parent.shape)))
+                found[symbol.parent][int(symbol.i), int(symbol.j)] = value
+            else:
+                found[symbol] = value
+        return found
+
+    def write(self, outcome: Outcome | None) -> None:
+        """SymPy objects are immutable: the answer is in `result.values`."""
+
+    def variables(self) -> list[Any]:
+        return list(self.values(np.zeros(len(self._reading.coordinates))))
+
+    def parameters(self) -> list[Any]:
+        return []
+
+
+class _Reading:
+    """The model's exact polynomials, and the program that rounds them."""
+
+    def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
+        expander = Expander()
+        self._fraction, self._maximize = read_fraction(objective, expander), maximize
+        self._rows = [row for c in constraints for row in _rows_of(c, expander)]
+        self.coordinates = _coordinates(list(expander.symbols))
+        for symbol in self.coordinates:
+            self._rows += _assumed_rows(symbol, expander)
+        place = {symbol: i for i, symbol in enumerate(self.coordinates)}
+        self._places = [place[symbol] for symbol in expander.symbols]
+        self._matrices: dict[Any, Any] = {}
+        radicands = [(row.terms, row.source) for row in self._rows if row.root]
+        radicands += [(self._fraction.top, objective)] if self._fraction.root_top else []
+        for terms, source in radicands:
+            if not roots.is_nonnegative(self._quadratic(terms, None, object())):
+                raise not_quadratic(source, "takes the root of something that can be negative")
+        self.program = self.build(None)
+
+    def build(self, origin: Array | None) -> Program:
+        """The program in x - origin, on the same matrices each time."""
+        blocks = tuple(self._block(row, origin, i) for i, row in enumerate(self._rows))
+        fraction = self._fraction
+        return Program(
+            self._quadratic(fraction.top, origin, "numerator"),
+            self._quadratic(fraction.bottom, origin, "denominator"),
+            blocks,
+            self._maximize,
+            fraction.root_top,
+            fraction.root_bottom,
+            float(fraction.scale),
+            float(fraction.offset),
+        )
+
+    def _block(self, row: _Row, origin: Array | None, key: int) -> Constraint | LinearRows:
+        if row.root is None:
+            q = self._quadratic(row.terms, origin, key)
+        else:
+            scale, offset = float(row.root.scale), float(row.root.offset)
+            sign = int(roots.sign_of_row(scale, row.equality))
+            signed = self._quadratic(polynomial.scaled(row.terms, sign), origin, key)
+            q, _ = roots.bound_on_root(signed, scale, offset, row.equality)
+        if polynomial.degree(row.terms) == 2:
+            return Constraint(q, row.equality)
+        if (key, "G") not in self._matrices:
+            self._matrices[key, "G"] = (
+                q.f[None] if q.f.size <= _DENSE_ORDER else sp.csr_array(q.f[None])
+            )
+        return LinearRows(self._matrices[key, "G"], np.array([q.c]), row.equality)
+
+    def _quadratic(self, terms: Terms, origin: Array | None, key: Any) -> Quadratic:
+        if key not in self._matrices:
+            self._matrices[key] = self._matrix(terms)
+        if origin is not None:
+            terms = polynomial.about(terms, [Decimal(origin[i]) for i in self._places])
+        f, c = np.zeros(len(self.coordinates)), float(terms.get((), 0))
+        for monomial, value in terms.items():
+            if len(monomial) == 1:
+                f[self._places[monomial[0]]] = float(value)
+        require_finite(np.append(f, c), "a coefficient of the model")
+        return form(self._matrices[key], f, c)
+
+    def _matrix(self, terms: Terms) -> Any:
+        n = len(self.coordinates)
+        pairs = [monomial for monomial in terms if len(monomial) == 2]
+        if not pairs:
+            return zero(n)
+        rows, columns = np.array(self._places)[np.array(pairs).T]
+        halves = np.array([float(terms[pair]) for pair in pairs]) / 2
+        require_finite(halves, "a coefficient of the model")
+        if n > _DENSE_ORDER and 2 * len(pairs) < _DENSE_SHARE * n * n:
+            half = sp.csr_array((halves, (rows, columns)), shape=(n, n))
+            return sp.csr_array(half + half.T)
+        half = np.zeros((n, n))
+        half[rows, columns] = halves
+        A = half + half.T
+        A.flags.writeable = False
+        return A
+
+
+def _rows_of(constraint: Any, expander: Expander) -> Iterator[_Row]:
+    if isinstance(constraint, sympy.And):
+        for part in constraint.args:
+            yield from _rows_of(part, expander)
+    elif isinstance(constraint, sympy.StrictLessThan | sympy.StrictGreaterThan):
+        raise ModelError(
+            f"{constraint} is a strict inequality, which has no boundary to hold an optimum. "
+            "Use <= or >=."
+        )
+    elif isinstance(constraint, sympy.LessThan | sympy.GreaterThan):
+        yield from _compared(scalar(constraint.lts), scalar(constraint.gts), False, expander)
+    elif isinstance(constraint, sympy.Equality):
+        left, right = (polynomial.explicit(e) if e.is_Matrix else [e] for e in constraint.args)
+        if np.shape(left) != np.shape(right) and (len(left), len(right)) != (1, 1):
+            raise ModelError(f"the two sides of {constraint} have different shapes.")
+        for low, high in zip(left, right, strict=True):
+            yield from _compared(low, high, True, expander)
+    else:
+        raise ModelError(f"{constraint} is not a constraint. Write it with <=, >= or Eq.")
+
+
+def _compared(low: Any, high: Any, equality: bool, expander: Expander) -> list[_Row]:
+    try:
+        sides = [expander.quadratic(low), polynomial.scaled(expander.quadratic(high), -1)]
+        return [_Row(polynomial.add(sides), equality)]
+    except NotQuadraticError:
+        gap = low - high
+        if not (equality or gap.is_number) and (rows := _within_abs(gap, expander)):
+            return rows
+        root = read_fraction(gap, expander)
+        if root.bottom != ONE:
+            raise not_quadratic(
+                gap, "holds a ratio. Multiply both sides by its denominator, where that is positive"
+            ) from None
+        return [_Row(root.top, equality, root if root.root_top else None, gap)]
+
+
+def _within_abs(gap: Any, expander: Expander) -> list[_Row]:
+    """`k * Abs(e) + rest <= 0` with k > 0 as two rows; no rows for anything else."""
+    for term in sympy.Add.make_args(gap):
+        k, inner = term.as_coeff_Mul()
+        if isinstance(inner, sympy.Abs) and k > 0:
+            ends = (gap - term + sign * k * inner.args[0] for sign in (1, -1))
+            return [_Row(expander.quadratic(end), False) for end in ends]
+    return []
+
+
+def _coordinates(symbols: list[Any]) -> list[Any]:
+    """The symbols in order, with every entry of each matrix symbol, by columns."""
+    if not symbols:
+        raise ModelError("the problem has no variables.")
+    owners = dict.fromkeys(s.parent if isinstance(s, MatrixElement) else s for s in symbols)
+    ordered = sorted(owners, key=_natural_order)
+    return [e for s in ordered for e in (polynomial.explicit(s).T if s.is_Matrix else [s])]
+
+
+def _natural_order(symbol: Any) -> list[Any]:
+    """x2 before x10, and x[2] before x[10]."""
+    pieces = re.split(r"(\d+)", symbol.name)
+    return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
+
+
+def _assumed_rows(symbol: Any, expander: Expander) -> list[_Row]:
+    """A sign assumption as a constraint, strict ones closed. Any other assumption is refused."""
+    if isinstance(symbol, MatrixElement):
+        return []
+    signs = [s for s, holds in ((-1, symbol.is_nonnegative), (1, symbol.is_nonpositive)) if holds]
+    facts = symbol.assumptions0
+    refused = [name for name in _NOT_CONTINUOUS if facts.get(name) and len(signs) < 2]
+    refused += [
+        f"not {name}" for name in ("real", "finite", "commutative") if facts.get(name) is False
+    ]
+    if facts.get("complex") and facts.get("real") is None:
+        refused.append("complex")
+    if not signs:
+        signs = [s for s, name in ((-1, "negative"), (1, "positive")) if facts.get(name) is False]
+        refused += ["nonzero"] if facts.get("zero") is False and not signs else []
+    if refused:
+        raise ModelError(
+            f"the symbol {symbol} is declared {refused[0]}, which fracmodel cannot honour: SymPy "
+            "symbols are continuous and real. For complex variables, use CVXPY or Quadratic."
+        )
+    return [_Row(polynomial.scaled(expander.expand(symbol), sign), False) for sign in signs]
