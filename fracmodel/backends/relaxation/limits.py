@@ -1,0 +1,93 @@
+"""What the cost does along a ray to infinity, or on the way to a pole."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.matrices import Array, apply, is_zero
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Constraint, Quadratic, constant, form
+from fracmodel.numerics.local import Landscape, Point
+from fracmodel.numerics.rows import FEASIBLE, NOISE, absolute, padded
+
+# Entries of a direction below this share of the largest are taken to stay finite.
+_FINITE = 1e-4
+# How close to a pole, as a share of the way from a point, the ratio is looked at.
+_APPROACH = 1e-3
+
+
+def along_ray(
+    program: Program, landscape: Landscape, x: Array, guess: Array
+) -> tuple[float, Array] | None:
+    """The limit of the cost from x along a direction near `guess`, if that ends up feasible."""
+    if not guess.any():
+        return None
+    guess = guess / abs(guess).max()
+    direction = Landscape(_at_infinity(program)).restore(np.where(abs(guess) > _FINITE, guess, 0.0))
+    if direction is None or abs(direction).max() < 0.5:
+        return None
+    rows = landscape.rows
+    for index, q in rows.curved.items():
+        degree, leading = _leading(q, x, direction)
+        if degree and (leading > 0 or rows.equality[index]):
+            return None
+    (up, top), (down, bottom) = (
+        _leading(q, x, direction) for q in (program.numerator, program.denominator)
+    )
+    if bottom <= 0 or (program.root_numerator and top < 0):
+        return None
+    top = math.sqrt(top) if program.root_numerator else top
+    ratio = (
+        landscape.cost.weight * top / (math.sqrt(bottom) if program.root_denominator else bottom)
+    )
+    growth = up / (1 + program.root_numerator) - down / (1 + program.root_denominator)
+    limit = math.copysign(math.inf, ratio) if growth > 0 else ratio if growth == 0 else 0.0
+    return limit, direction
+
+
+def falls_to_a_pole(program: Program, landscape: Landscape, start: Point) -> bool:
+    """Whether feasible points lead from `start` to a zero denominator under a negative cost."""
+    alone = Program(program.denominator, constant(program.size, 1.0), program.constraints)
+    pole = Landscape(alone).descend(start.x)
+    if pole is None or pole.cost > pole.noise:
+        return False
+    weight, top = landscape.cost.weight, program.numerator
+    if math.copysign(1.0, weight) * top(pole.x) >= -_APPROACH * abs(top(start.x)):
+        return False
+    step = _APPROACH * (start.x - pole.x)
+    nearby = landscape.restore(pole.x + step)
+    if nearby is None or abs(nearby - pole.x).max() > 2 * abs(step).max():
+        return False
+    return (
+        abs(nearby - pole.x).max() > abs(step).max() / 2 and program.denominator(nearby) > pole.cost
+    )
+
+
+def _at_infinity(program: Program) -> Program:
+    """The program with only the terms of the highest degree in each constraint."""
+    blocks: list[Constraint | LinearRows] = []
+    for block in program.constraints:
+        if isinstance(block, LinearRows):
+            blocks.append(replace(block, h=np.zeros(len(block))))
+        elif is_zero(block.form.A):
+            blocks.append(LinearRows(sp.csr_array(block.form.f[None]), np.zeros(1), block.equality))
+        else:
+            blocks.append(
+                Constraint(form(block.form.A, np.zeros(program.size), 0.0), block.equality)
+            )
+    return replace(program, constraints=tuple(blocks))
+
+
+def _leading(q: Quadratic, x: Array, d: Array) -> tuple[int, float]:
+    """The degree and leading coefficient of s -> q(x + s d), to rounding."""
+    Ad, sizes = apply(q.A, d), absolute(q.A) @ abs(d)
+    if abs(d @ Ad) > NOISE * (abs(d) @ sizes):
+        return 2, float(d @ Ad)
+    slope = float(2 * x @ Ad + q.f @ d)
+    if abs(slope) > FEASIBLE * (2 * padded(x) @ sizes + abs(q.f) @ abs(d)):
+        return 1, slope
+    return 0, q(x)

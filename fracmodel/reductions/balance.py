@@ -1,0 +1,157 @@
+"""Move a program to units in which its variables and rows are all of size about one.
+
+Conic solvers and local methods work to absolute tolerances, so they need this. The factors are
+powers of two, which makes the rewrite exact, and the objective keeps its own units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.errors import BackendError
+from fracmodel.core.matrices import Array, LowRank, Matrix, is_matrix_free, to_dense
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Constraint, Quadratic, form, shifted
+from fracmodel.core.result import Outcome
+from fracmodel.numerics.rows import Rows, absolute
+from fracmodel.numerics.units import enclosure, natural_units, power_of_two
+from fracmodel.proof.levels import LevelCertificate
+
+# A variable is measured from its centre if that is this many half-widths from zero.
+_FAR = 4.0
+# A box this many times wider than the coefficients suggest is probably there only to be safe.
+_LOOSE = 300.0
+# The largest operator that is written out as a dense matrix: 200 MB.
+_LARGEST_OPERATOR = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Balanced:
+    """`program` is in u, where x = origin + units * u, with row i times `row_factors[i]`."""
+
+    program: Program
+    origin: Array
+    units: Array
+    row_factors: Array
+
+    def point(self, u: Array) -> Array:
+        """A point in the original coordinates."""
+        return np.asarray(self.origin + self.units * u)
+
+    def undo(self, outcome: Outcome) -> Outcome:
+        """An outcome in the original coordinates and rows."""
+        certificate = outcome.certificate
+        if isinstance(certificate, LevelCertificate):
+            certificate = certificate.for_rows(self.row_factors)
+        return replace(
+            outcome,
+            x=None if outcome.x is None else self.point(outcome.x),
+            duals=None if outcome.duals is None else outcome.duals * self.row_factors,
+            certificate=certificate,
+        )
+
+
+def explicit(program: Program) -> Program:
+    """The program with every operator written out as a matrix."""
+
+    def written(q: Quadratic) -> Quadratic:
+        if not is_matrix_free(q.A):
+            return q
+        if q.f.size > _LARGEST_OPERATOR:
+            raise BackendError(
+                f"several constraints need the entries of every matrix, and an operator of order "
+                f"{q.f.size} is too large to write out. Pass it as a sparse matrix, or keep one "
+                'constraint and use backend="subspace".'
+            )
+        return form(to_dense(q.A), q.f, q.c)
+
+    return replace(
+        program,
+        numerator=written(program.numerator),
+        denominator=written(program.denominator),
+        constraints=tuple(
+            Constraint(written(b.form), b.equality) if isinstance(b, Constraint) else b
+            for b in program.constraints
+        ),
+    )
+
+
+def frames(program: Program) -> tuple[Array, list[Array]]:
+    """An origin, and the units to try, the most promising first."""
+    rows = Rows(program)
+    lower, upper = enclosure(rows)
+    boxed = np.isfinite(lower) & np.isfinite(upper) & (lower < upper)
+    lower, upper = np.where(boxed, lower, 0.0), np.where(boxed, upper, 0.0)
+    centre = (lower + upper) / 2
+    origin = np.where(abs(centre) > _FAR * (upper - centre), centre, 0.0)
+    if origin.any():
+        program = _moved(program, origin, np.ones(program.size))
+        rows = Rows(program)
+    natural = natural_units(program, rows)
+    widths = np.where(boxed, np.maximum(upper - origin, origin - lower), natural)
+    loose = widths > _LOOSE * natural
+    if not loose.any() or 2 * loose.sum() < boxed.sum():
+        return origin, [widths, natural]
+    return origin, [np.minimum(widths, natural), widths]
+
+
+def balance(program: Program, origin: Array, units: Array) -> Balanced:
+    """The program about `origin` in about these units, with rows of size one."""
+    units = power_of_two(units)
+    if (pairs := program.complex_pairs) is not None:  # so that a change of phase stays a rotation
+        units[pairs] = units[pairs].max(axis=1, keepdims=True)
+    moved = _moved(program, origin, units)
+    factors = np.ones(program.row_count)
+    blocks: list[Constraint | LinearRows] = []
+    for place, block in moved.blocks():
+        if isinstance(block, Constraint):
+            factors[place] = factor = 1 / size_of(block.form)
+            blocks.append(Constraint(block.form * factor, block.equality))
+        elif len(block):
+            largest = abs(block.G).max(axis=1).toarray().ravel()
+            factors[place] = 1 / power_of_two(np.maximum(largest, abs(block.h)))
+            G = sp.diags_array(factors[place]) @ block.G
+            blocks.append(LinearRows(G, factors[place] * block.h, block.equality))
+    return Balanced(replace(moved, constraints=tuple(blocks)), origin, units, factors)
+
+
+def size_of(q: Quadratic) -> float:
+    """The power of two nearest to the largest coefficient."""
+    A = absolute(q.A)
+    curvature = max(A.diagonal().max(), A.base.max()) if isinstance(A, LowRank) else A.max()
+    return float(power_of_two(max(curvature, abs(q.f).max(), abs(q.c))))
+
+
+def _moved(program: Program, origin: Array, units: Array) -> Program:
+    def move(q: Quadratic) -> Quadratic:
+        q = shifted(q, origin) if origin.any() else q
+        return form(_stretched(q.A, units), q.f * units, q.c)
+
+    blocks = tuple(
+        Constraint(move(b.form), b.equality)
+        if isinstance(b, Constraint)
+        else LinearRows(sp.csr_array(b.G) @ sp.diags_array(units), b(origin), b.equality)
+        for b in program.constraints
+    )
+    conic = program.conic
+    if conic is not None:
+        conic = replace(conic, coordinates=sp.diags_array(1 / units) @ (conic.coordinates - origin))
+    return replace(
+        program,
+        numerator=move(program.numerator),
+        denominator=move(program.denominator),
+        constraints=blocks,
+        conic=conic,
+    )
+
+
+def _stretched(A: Matrix, units: Array) -> Matrix:
+    if isinstance(A, LowRank):
+        return LowRank(_stretched(A.base, units), A.rows * units, A.weights)
+    if isinstance(A, np.ndarray):
+        return A * units * units[:, None]
+    entries = A.data * np.repeat(units, np.diff(A.indptr)) * units[A.indices]
+    return sp.csr_array((entries, A.indices, A.indptr), A.shape)
