@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from fracmodel.core.matrices import Array
+from fracmodel.core.options import DEFAULT_TOL
 from fracmodel.numerics.cone import NOISE
 from fracmodel.numerics.pencil import Optimum, Pencil
-from fracmodel.numerics.poles import Search, minimise
+from fracmodel.numerics.poles import Search, diverges, minimise
 from fracmodel.numerics.recovery import approach, attain, typical_value
 from fracmodel.proof.referee import Referee
 
@@ -19,7 +20,7 @@ def propose(
 ) -> bool:
     """`lift` turns the pencil's vectors into (x, t). False if the referee denies a pole."""
     if not math.isfinite(optimum.value):
-        return optimum.value > 0 or referee.offer_pole(lift(optimum.z))
+        return optimum.value > 0 or referee.offer_pole(lift(optimum.z), lambda: diverges(pencil))
     compact = referee.region.ellipsoid is not None and referee.region.definite
     if (z := optimum.z if compact else attain(pencil, optimum)) is not None:
         z = lift(z)
@@ -29,7 +30,7 @@ def propose(
     scale = typical_value(pencil)
     if abs(optimum.value) <= NOISE * scale:
         optimum = optimum._replace(value=0.0)
-    if (z := approach(pencil, optimum, referee.tol)) is not None:
+    if (z := approach(pencil, optimum, min(referee.tol, DEFAULT_TOL))) is not None:
         z = lift(z)
         referee.offer_limit(optimum.value, optimum.multiplier, z[:-1] / z[-1], scale)
     return True

@@ -97,7 +97,7 @@ class _Relaxation:
 
     def __init__(self, pencil: Pencil, normal: Array, referee: Referee) -> None:
         self.normal, self.context = normal, referee.context
-        self.order = len(normal)
+        self.order, self.has_point = len(normal), referee.best is not None
         self.sides = [_unit(Q) for Q in pencil.sides if Q.any()]
         self.Z = cp.Variable((self.order, self.order), PSD=True)
         self.constraints = [self._inner(_unit(normal)) == 1]
@@ -119,7 +119,8 @@ class _Relaxation:
             # Every column is optimal, and the weightiest owes least to the solver's error.
             W = self._feasible_columns(V)
             return np.asarray(W[:, np.argmax(np.sum(W * (self.normal @ W), axis=0))])
-        if self.context.seconds_left:
+        # With no point yet, the denominator may be zero throughout, which the route reports.
+        if self.context.seconds_left and (self.has_point or "infeasible" not in status):
             raise SolverError(
                 f"the conic solver {solver} called a relaxation that has a solution {status!r}. "
                 'Try another `solver`, or backend="subspace".'

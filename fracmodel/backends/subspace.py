@@ -55,7 +55,7 @@ class _Search:
         self.basis = Basis(self.task, referee.region.definite, _CAPACITY, referee.region.seeds)
 
     def run(self, polish: int) -> None:
-        referee, futile, last_failure = self.referee, 0, math.inf
+        referee, futile, last_attempt = self.referee, 0, math.inf
         self._start()
         for _ in range(_MOST_MATRIX_FREE_STEPS if self.task.matrix_free else _MOST_STEPS):
             pencil, optimum = self.basis.minimise()
@@ -78,9 +78,8 @@ class _Search:
                 propose(referee, pencil, optimum, self.basis.lift)
                 self._attempt(margin, weights)
                 step = self._precondition(residual, weights)
-                if not (margin or referee.settled):
-                    stuck = last_failure - optimum.value <= referee.reach(optimum.value) * _READY
-                    futile, last_failure = (futile + 1) * stuck, optimum.value
+                stuck = last_attempt - optimum.value <= referee.reach(optimum.value) * _READY
+                futile, last_attempt = (futile + 1) * stuck, min(last_attempt, optimum.value)
             referee.step(math.sqrt(abs(gain)), optimum.value)
 
             sharp = self.fitted and gain <= EPS**1.25 * abs(optimum.value)
@@ -167,7 +166,7 @@ class _Search:
             self.factor, self.fitted = finding.factor, True
             self.caution = max(_CAUTION, self.caution / _MORE_CAUTION)
         elif not self.task.matrix_free:
-            self.caution *= _MORE_CAUTION
+            self.caution = min(self.caution * _MORE_CAUTION, 1 / EPS)
             if self.caution > _CAUTION * _MORE_CAUTION and not self.referee.region.definite:
                 self._shift(weights)
 

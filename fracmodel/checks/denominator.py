@@ -27,6 +27,8 @@ from fracmodel.reductions.sense import Sense, is_constant
 _LEAST_CURVATURE = 1e-4
 # A minimum is clear of zero if it is this many times its rounding error.
 _CLEAR = 100
+# A minimum is zero if it is within this many times the rounding error at a typical point.
+_RESOLUTION = 16
 
 
 def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
@@ -111,7 +113,7 @@ class _SignReferee(Referee):
 
 
 def _by_minimising(task: Task, region: Region, context: Context) -> Region | None:
-    """Minimise q2 in an ellipsoid; elsewhere q2 / (1 + |x|^2), which is always bounded."""
+    """Minimise q2 in an ellipsoid, elsewhere the bounded q2 / (1 + |x|^2). None if undecided."""
     n, scaling, (_, q2, q3) = task.size, task.scaling, task.forms
     if region.ellipsoid is not None:
         weight, nu = constant(n, 1.0), 0.5 / region.ellipsoid.depth
@@ -122,13 +124,13 @@ def _by_minimising(task: Task, region: Region, context: Context) -> Region | Non
     quiet = Context(Options(tol=0.5, seed=context.options.seed))
     trial = Task.of(q2, weight, q3, task.low)
     referee = _SignReferee(trial, replace(region, nu=nu), Sense(), quiet)
-    referee.resolution = task.noise((0.0, 1.0, 0.0), extent) / weight(extent)
+    referee.resolution = task.noise((0.0, _RESOLUTION, 0.0), extent) / weight(extent)
     subspace.run(referee, polish=False)
     referee.conclude()
     if (best := referee.best) is not None and referee.negative:
         if (value := q2(best.x)) < -task.noise((0.0, 1.0, 0.0), best.x):
             raise not_positive(value, best.x)
-    elif best is not None and referee.settled:
+    elif best is not None and referee.bound.value >= -referee.reach(0.0):
         bound = referee.bound
         definite = bound.value > _CLEAR * max(best.noise, referee.resolution)
         if definite:

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.linalg
 
 from fracmodel.core.matrices import Array
-from fracmodel.numerics.cone import eigh, lowest
-from fracmodel.numerics.pencil import Optimum, Pencil
+from fracmodel.numerics.cone import NOISE, eigh, lowest
+from fracmodel.numerics.pencil import Optimum, Pencil, newton
 
 # Thresholds for unit vectors, relative to a matrix's norm. An eigenvalue is zero at rounding
 # level. A form evaluated at a computed null vector inherits that vector's error as well. Its
@@ -24,6 +24,8 @@ from fracmodel.numerics.pencil import Optimum, Pencil
 _NULL = 2e-14
 _ZERO_VALUE = 1e-11
 _ZERO_GRADIENT = 1e-6
+# An unbounded ratio falls at least as the fourth root of the padding: ten times between these.
+_PADDINGS = (1e-8, 1e-12)
 
 Search = Callable[[Pencil, Array | None], Optimum]
 
@@ -39,6 +41,18 @@ def minimise(pencil: Pencil, search: Search) -> Optimum:
     matrices = (pencil.numerator, pencil.denominator, *pencil.sides)
     norms = [float(np.linalg.norm(M)) or 1.0 for M in matrices]
     return _Reduction(search, norms).minimise(pencil, None)
+
+
+def diverges(pencil: Pencil) -> bool:
+    """Whether the optimum keeps falling as a small definite term in the denominator shrinks."""
+    padding = np.eye(len(pencil.denominator)) * np.linalg.norm(pencil.denominator)
+    mild, sharp = (
+        newton(Pencil(pencil.numerator, pencil.denominator + size * padding, pencil.sides, True))
+        for size in _PADDINGS
+    )
+    noise = NOISE * (abs(sharp.z) @ abs(pencil.numerator) @ abs(sharp.z))
+    falls = sharp.value < min(mild.value - abs(mild.value), 0.0)
+    return bool(falls and sharp.z @ pencil.numerator @ sharp.z < -10 * noise)
 
 
 def feasible_part(basis: Array, sides: Sequence[Array]) -> tuple[Array, list[Array]]:

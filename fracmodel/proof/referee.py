@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,7 +39,7 @@ _REPAIRS = 3
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A feasible point. `noise` is the rounding in `value`, and `floor` the numerator's share.
+    """A feasible point. `noise` is the rounding in `value`, and `floor` the least gap to ask for.
 
     If not `attained`, `value` is a limit, and x only comes close to it.
     """
@@ -103,23 +103,31 @@ class Referee:
     def offer_limit(self, limit: float, multiplier: float, x: Array, scale: float) -> None:
         """Consider an infimum that no point reaches, with a point that comes close to it."""
         near = self._candidate(x, 0.0)
+        for point in (self.best, near):
+            if point and self._is_ordinary(point) and point.value - point.noise <= limit:
+                self._consider(point, multiplier)  # it is reached after all
+                return
         if near is not None and abs(near.value - limit) <= _APPROACH * max(abs(limit), scale):
             floor = min(near.floor, ROUNDING * scale)
             noise = floor + ROUNDING * abs(limit)
             near = replace(near, value=limit, noise=noise, floor=floor, attained=False)
         self._consider(near, multiplier)
 
-    def offer_pole(self, z: Array) -> bool:
-        """Accept a homogeneous point where the ratio is unbounded, if each entry bears it out."""
+    def offer_pole(self, z: Array, diverges: Callable[[], bool]) -> bool:
+        """Accept a homogeneous point near which the ratio is unbounded, if the data bear it out.
+
+        The denominator must vanish there term by term. Where the numerator does too, `diverges`
+        must show feasible values that keep falling.
+        """
         x, t = z[:-1], float(z[-1])
         at_infinity = abs(t) * self.task.scaling.length <= AT_INFINITY * self._norm(x)
         tidy = self._tidied(x, t, AT_INFINITY)
-        for y, s in ((x, t), (x if tidy is None else tidy, 0.0 if at_infinity else t)):
+        for y, s in ((x if tidy is None else tidy, 0.0 if at_infinity else t), (x, t)):
             top, bottom = (_homogeneous(q, y, s) for q in self.task.forms[:2])
             # The error of a computed pole is second order in q2, but first order in q1.
-            if bottom <= self.task.noise((0.0, _FLOOR_SLACK, 0.0), y, s) and top <= self.task.noise(
-                (AT_INFINITY / ROUNDING, 0.0, 0.0), y, s
-            ):
+            blur = self.task.noise((_NEAR_BOUNDARY / ROUNDING, 0.0, 0.0), y, s)
+            vanishes = bottom <= self.task.noise((0.0, _FLOOR_SLACK, 0.0), y, s)
+            if vanishes and top <= blur and (top < -blur or diverges()):
                 self.pole = np.append(y, s)
                 return True
         return False
@@ -207,7 +215,11 @@ class Referee:
         if bottom <= bottom_noise:
             return None
         value, top_noise = q1(x) / bottom, self.task.noise((1.0, 0.0, 0.0), x)
-        noise = top_noise + abs(value) * bottom_noise + self.task.noise((0.0, 0.0, multiplier), x)
+        limit_noise = self.task.noise((0.0, 0.0, multiplier), x)
+        noise = top_noise + abs(value) * bottom_noise + limit_noise
+        if limit_noise > top_noise:  # it counts, but a vast multiplier may not excuse a wide gap
+            spread = self._norm(x) / np.sqrt(self.task.scaling.metric * x.size)
+            top_noise += min(limit_noise, self.task.noise((_FLOOR_SLACK, 0.0, 0.0), spread))
         floor = top_noise / max(bottom, bottom_noise / (ROUNDING * _MOST_CANCELLATION))
         return Candidate(x, value, bottom, noise / bottom, floor) if math.isfinite(noise) else None
 
@@ -243,11 +255,19 @@ class Referee:
         if (normal := q3.f * pinned / task.scaling.metric).any():
             yield max(dot(normal, level * q2.f - q1.f) / dot(normal, q3.f), least)
         yield max(multiplier, least)
-        if multiplier and not self.region.definite:
+        if multiplier:
             x = abs(self.best.x) + task.scaling.length / np.sqrt(task.scaling.metric)
             objective = task.noise((1.0, level, 0.0), x)
             if task.noise((0.0, 0.0, multiplier), x) <= AT_INFINITY * objective:
                 yield 0.0
+
+    def _is_ordinary(self, point: Candidate) -> bool:
+        """Whether a point is attained, and far from both infinity and the poles."""
+        scaling = self.task.scaling
+        typical = abs(point.x) + scaling.length / np.sqrt(scaling.metric * point.x.size)
+        size = self.task.noise((0.0, 1 / ROUNDING, 0.0), typical)
+        near = self._norm(point.x) * _APPROACH <= scaling.length
+        return point.attained and near and point.denominator * _MOST_CANCELLATION >= size
 
     def _norm(self, x: Array) -> float:
         return math.sqrt(dot(x, self.task.scaling.metric * x))

@@ -1,4 +1,4 @@
-"""Solve again about a better origin when cancellation has used up the digits.
+"""Solve about a better origin when cancellation has used up the digits.
 
 Expanded, (x - 1e8)**2 - 1 has lost its 1. The expressions still hold it, so the model is read
 again about a point near the answer. Moving the origin changes neither a bound nor a multiplier.
@@ -6,9 +6,11 @@ again about a point near the answer. Moving the origin changes neither a bound n
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from fracmodel.core.context import Context
 from fracmodel.core.errors import DenominatorError, SolverError
@@ -21,13 +23,29 @@ from fracmodel.numerics.scaling import ROUNDING, diagonal_sizes, magnitude
 from fracmodel.routes import single
 
 # Two readings about origins this share apart round differently, yet are simple to compare.
-_NUDGE = 2.0**-22 / 3
-# A reading is exact if it is this much sharper than rounding at the old origin would allow.
-_SHARPER = 1e-4
-# A value this much smaller than its terms has lost some digits, or all but one or two.
-_CANCELLED, _BLURRED = 1e-4, 100 * ROUNDING
+_NUDGE = math.pi * 1e-7
+# A value this much smaller than its terms has lost some digits, nearly all, or is a true zero.
+_CANCELLED, _BLURRED, _ZERO = 1e-4, 100 * ROUNDING, 1e8 * EPS**2
+# A new reading is worth having if it gains two digits, and beyond doubt if it gains four.
+_SHARPER, _EXACT = 1e-2 * EPS, 1e-4 * EPS
 
 Reader = Callable[[Array], Program]
+
+
+class _Reading(NamedTuple):
+    """A form's value at the new origin, and its error, as shares of its terms' old size."""
+
+    value: float
+    error: float
+
+    @property
+    def is_gain(self) -> bool:
+        return max(100 * self.error, _ZERO) < self.value < _CANCELLED
+
+    @property
+    def is_noise(self) -> bool:
+        """Taken as data, this could make a point an empty set, or a pole a change of sign."""
+        return self.value <= _BLURRED and self.error > _EXACT
 
 
 def solve(program: Program, read: Reader, context: Context) -> Outcome:
@@ -36,36 +54,41 @@ def solve(program: Program, read: Reader, context: Context) -> Outcome:
 
     def elsewhere(origin: Array) -> Outcome | None:
         nonlocal recentred
-        if not (origin.any() and any(_cancels(q, origin, _CANCELLED) for q in _forms(program))):
+        if not (origin.any() and any(_cancels(q, origin, _CANCELLED) for q in _forms(program)[1:])):
             return None
-        if recentred := _is_exact(program, moved := read(origin), read, origin):
-            return _solve_about(origin, moved, context)
-        return None
+        moved, (_, *readings) = _read_about(origin, program, read)
+        recentred = any(r.is_gain for r in readings) and not any(r.is_noise for r in readings)
+        return _solve_about(origin, moved, context) if recentred else None
 
     first = single.solve(program, context, elsewhere)
-    if recentred or first.x is None or not first.x.any() or context.exhausted:
+    if recentred or first.x is None or not first.x.any() or not _has_room(first, context):
         return first
-    if first.status == "unattained" or (first.status == "optimal" and _is_sharp(first, context)):
+    moved, readings = _read_about(first.x, program, read)
+    if first.status == "optimal" and not any(r.is_gain and r.error < _SHARPER for r in readings):
         return first
     steps = len(context.history)
     # The checks passed, so if they fail now, the fault is the new reading's rounding.
     with suppress(DenominatorError, SolverError):
-        second = _solve_about(first.x, moved := read(first.x), context)
-        if second.status == "optimal" and second.x is not None:
+        second = _solve_about(first.x, moved, context)
+        if second and second.status == "optimal" and second.x is not None:
             at_pole = _cancels(program.denominator, second.x, _BLURRED)
-            if not at_pole or _is_exact(program, moved, read, first.x):
+            if not at_pole or (readings[1].is_gain and readings[1].error < _EXACT):
                 return second
     del context.history[steps:]
     return first
 
 
-def _is_sharp(outcome: Outcome, context: Context) -> bool:
-    """Whether the gap met the tolerance without the floor, or the set had no interior to search."""
-    tol = context.options.tol or DEFAULT_TOL
-    return outcome.duals is None or abs(outcome.value - outcome.bound) <= tol * abs(outcome.value)
+def _has_room(outcome: Outcome, context: Context) -> bool:
+    """Whether the gap is wider than the tolerance, floor aside, and a search could narrow it."""
+    if outcome.status != "optimal":
+        return outcome.status != "unattained" and not context.exhausted
+    allowed = (context.options.tol or DEFAULT_TOL) * abs(outcome.value)
+    return outcome.duals is not None and abs(outcome.value - outcome.bound) > allowed
 
 
-def _solve_about(origin: Array, program: Program, context: Context) -> Outcome:
+def _solve_about(origin: Array, program: Program, context: Context) -> Outcome | None:
+    if not single.accepts(program):  # rounding has parted two limits on one form
+        return None
     context.say("recentre", "terms cancel, so the model is read again about a nearer origin")
     try:
         outcome = single.solve(program, context)
@@ -75,9 +98,19 @@ def _solve_about(origin: Array, program: Program, context: Context) -> Outcome:
     return outcome if outcome.x is None else replace(outcome, x=outcome.x + origin)
 
 
+def _read_about(origin: Array, program: Program, read: Reader) -> tuple[Program, list[_Reading]]:
+    """The program about `origin`. Its error is how far a second reading, nearby, disagrees."""
+    nearby = origin * (1 + _NUDGE)
+    moved, readings = read(origin), []
+    for old, new, check in zip(_forms(program), _forms(moved), _forms(read(nearby)), strict=True):
+        size = _size(old, origin) or math.inf
+        readings.append(_Reading(abs(new.c) / size, abs(check(origin - nearby) - new.c) / size))
+    return moved, readings
+
+
 def _forms(program: Program) -> list[Quadratic]:
     constraints = [block.form for block in program.constraints if isinstance(block, Constraint)]
-    return [program.denominator, *constraints]
+    return [program.numerator, program.denominator, *constraints]
 
 
 def _size(q: Quadratic, x: Array) -> float:
@@ -86,17 +119,3 @@ def _size(q: Quadratic, x: Array) -> float:
 
 def _cancels(q: Quadratic, x: Array, share: float) -> bool:
     return abs(q(x)) < share * _size(q, x)
-
-
-def _is_exact(program: Program, moved: Program, read: Reader, origin: Array) -> bool:
-    """Whether reading again recovered digits, or only turned rounding errors into data.
-
-    The second could make a single point an empty set, or a pole a change of sign.
-    """
-    nearby = origin * (1 + _NUDGE)
-    for old, new, check in zip(_forms(program), _forms(moved), _forms(read(nearby)), strict=True):
-        size = _size(old, origin)
-        error = abs(check(origin - nearby) - new.c)
-        if abs(new.c) <= _BLURRED * size and error > _SHARPER * EPS * size:
-            return False
-    return True
