@@ -29,6 +29,8 @@ _LEAST_CURVATURE = 1e-4
 _CLEAR = 100
 # A minimum is zero if it is within this many times the rounding error at a typical point.
 _RESOLUTION = 16
+# Where q2 touches zero along the boundary, rounding moves its minimum by the root of that error.
+_TANGENT = 1e6
 
 
 def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
@@ -127,14 +129,13 @@ def _by_minimising(task: Task, region: Region, context: Context) -> Region | Non
     referee.resolution = task.noise((0.0, _RESOLUTION, 0.0), extent) / weight(extent)
     subspace.run(referee, polish=False)
     referee.conclude()
-    if (best := referee.best) is not None and referee.negative:
-        if (value := q2(best.x)) < -task.noise((0.0, 1.0, 0.0), best.x):
-            raise not_positive(value, best.x)
-    elif best is not None and referee.bound.value >= -referee.reach(0.0):
-        bound = referee.bound
-        definite = bound.value > _CLEAR * max(best.noise, referee.resolution)
-        if definite:
-            context.memory.hints["nu"] = bound.multiplier
-        risk = bound.failure_probability
-        return replace(region, nu=bound.multiplier, definite=definite, failure_probability=risk)
-    return None
+    if (best := referee.best) is None:
+        return None
+    if (value := q2(best.x)) < -task.noise((0.0, 1.0, 0.0), best.x):
+        raise not_positive(value, best.x)
+    if (bound := referee.bound).value < -_TANGENT * referee.resolution:
+        return None
+    if definite := bound.value > _CLEAR * max(best.noise, referee.resolution):
+        context.memory.hints["nu"] = bound.multiplier
+    risk = bound.failure_probability
+    return replace(region, nu=bound.multiplier, definite=definite, failure_probability=risk)

@@ -62,7 +62,8 @@ def approach(pencil: Pencil, optimum: Optimum, tol: float) -> Array | None:
     offsets = [axes[-1], *(null @ eigh(null.T @ pencil.denominator @ null)[1][:, -1:]).T]
     offsets.append(np.cos(np.arange(len(null)) ** 2.0 + 1))  # for limits that no axis leaves
     repairs = np.pad(eigh(pencil.sides[0][:-1, :-1])[1], ((0, 1), (0, 0)))
-    repairs = np.hstack([repairs, axes[:, -1:]])
+    steepest = eigh(pencil.sides[0])[1][:, [0, -1]]
+    repairs = np.hstack([repairs, axes[:, -1:], steepest])
     goal = tol * (abs(optimum.value) or typical_value(pencil))
     best, least = None, math.inf
     for distance in _DISTANCES:

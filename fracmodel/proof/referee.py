@@ -139,7 +139,7 @@ class Referee:
         margin = max(margin, self.reach(self.best.value) / 2)
         level, finding = self.best.value - margin, Finding(False)
         anchor = self.best.x if self.best.attained else None
-        for multiplier in self._multipliers(level, self.multiplier + margin * self.region.nu):
+        for multiplier in self._multipliers(level, margin * self.region.nu):
             if (level, multiplier) in self._tried:
                 continue
             self._tried.add((level, multiplier))
@@ -166,7 +166,7 @@ class Referee:
         if (best := self.best) is None:
             return "user_limit"
         second = loose(self.tol)
-        scale = abs(best.value) or best.floor / ROUNDING or 1.0
+        scale = max(abs(best.value), self.reach(0.0) * _FLOOR_SLACK**2) or 1.0
         for margin in (
             0.0,
             self.reach(best.value, second) / 2,
@@ -217,9 +217,12 @@ class Referee:
         value, top_noise = q1(x) / bottom, self.task.noise((1.0, 0.0, 0.0), x)
         limit_noise = self.task.noise((0.0, 0.0, multiplier), x)
         noise = top_noise + abs(value) * bottom_noise + limit_noise
-        if limit_noise > top_noise:  # it counts, but a vast multiplier may not excuse a wide gap
+        if x.size:
+            # The constraint's rounding counts, but a vast multiplier may not excuse a wide gap.
+            # An entry that should be zero holds rounding too, from the size of the others.
             spread = self._norm(x) / np.sqrt(self.task.scaling.metric * x.size)
-            top_noise += min(limit_noise, self.task.noise((_FLOOR_SLACK, 0.0, 0.0), spread))
+            typical = self.task.noise((1.0, 0.0, 0.0), spread)
+            top_noise += min(limit_noise, _FLOOR_SLACK * typical) + _NEGLIGIBLE * typical
         floor = top_noise / max(bottom, bottom_noise / (ROUNDING * _MOST_CANCELLATION))
         return Candidate(x, value, bottom, noise / bottom, floor) if math.isfinite(noise) else None
 
@@ -245,8 +248,8 @@ class Referee:
             x = moved
         return None
 
-    def _multipliers(self, level: float, multiplier: float) -> Iterator[float]:
-        """The backend's multiplier, and the exact values for which it may stand."""
+    def _multipliers(self, level: float, lift: float) -> Iterator[float]:
+        """The backend's multiplier raised by `lift`, and exact values for which it may stand."""
         assert self.best is not None
         task, (q1, q2, q3) = self.task, self.task.forms
         least = -math.inf if task.two_sided else 0.0
@@ -254,12 +257,12 @@ class Referee:
         pinned = (task.sizes((1.0, level, 1.0)) == 0) | (not (q1.c or level * q2.c or q3.c))
         if (normal := q3.f * pinned / task.scaling.metric).any():
             yield max(dot(normal, level * q2.f - q1.f) / dot(normal, q3.f), least)
-        yield max(multiplier, least)
-        if multiplier:
+        yield max(self.multiplier + lift, least)
+        if self.multiplier:
             x = abs(self.best.x) + task.scaling.length / np.sqrt(task.scaling.metric)
             objective = task.noise((1.0, level, 0.0), x)
-            if task.noise((0.0, 0.0, multiplier), x) <= AT_INFINITY * objective:
-                yield 0.0
+            if task.noise((0.0, 0.0, self.multiplier), x) <= AT_INFINITY * objective:
+                yield max(lift, least)
 
     def _is_ordinary(self, point: Candidate) -> bool:
         """Whether a point is attained, and far from both infinity and the poles."""

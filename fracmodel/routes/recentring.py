@@ -40,12 +40,12 @@ class _Reading(NamedTuple):
 
     @property
     def is_gain(self) -> bool:
-        return max(100 * self.error, _ZERO) < self.value < _CANCELLED
+        return _ZERO < self.value < _CANCELLED and self.error < min(_SHARPER, self.value / 100)
 
     @property
-    def is_noise(self) -> bool:
-        """Taken as data, this could make a point an empty set, or a pole a change of sign."""
-        return self.value <= _BLURRED and self.error > _EXACT
+    def is_exact(self) -> bool:
+        """If not, rounding taken as data could empty a point, or make a pole a change of sign."""
+        return self.error <= max(_EXACT, ROUNDING * self.value)
 
 
 def solve(program: Program, read: Reader, context: Context) -> Outcome:
@@ -57,14 +57,14 @@ def solve(program: Program, read: Reader, context: Context) -> Outcome:
         if not (origin.any() and any(_cancels(q, origin, _CANCELLED) for q in _forms(program)[1:])):
             return None
         moved, (_, *readings) = _read_about(origin, program, read)
-        recentred = any(r.is_gain for r in readings) and not any(r.is_noise for r in readings)
+        recentred = any(r.is_gain for r in readings) and all(r.is_exact for r in readings)
         return _solve_about(origin, moved, context) if recentred else None
 
     first = single.solve(program, context, elsewhere)
     if recentred or first.x is None or not first.x.any() or not _has_room(first, context):
         return first
     moved, readings = _read_about(first.x, program, read)
-    if first.status == "optimal" and not any(r.is_gain and r.error < _SHARPER for r in readings):
+    if first.status == "optimal" and not any(r.is_gain for r in readings):
         return first
     steps = len(context.history)
     # The checks passed, so if they fail now, the fault is the new reading's rounding.
@@ -72,7 +72,7 @@ def solve(program: Program, read: Reader, context: Context) -> Outcome:
         second = _solve_about(first.x, moved, context)
         if second and second.status == "optimal" and second.x is not None:
             at_pole = _cancels(program.denominator, second.x, _BLURRED)
-            if not at_pole or (readings[1].is_gain and readings[1].error < _EXACT):
+            if not at_pole or (readings[1].is_gain and readings[1].is_exact):
                 return second
     del context.history[steps:]
     return first
