@@ -124,7 +124,7 @@ def _by_minimising(task: Task, region: Region, context: Context) -> Region | Non
         extent = scaling.length / np.sqrt(scaling.metric)
         weight, nu = form(sp.diags_array(extent**-2.0, format="csr"), np.zeros(n), 1.0), 0.0
     quiet = Context(Options(tol=0.5, seed=context.options.seed))
-    trial = Task.of(q2, weight, q3, task.low)
+    trial = Task.of((q2, weight, q3), task.low, (task.inherited[1], 0.0, task.inherited[2]))
     referee = _SignReferee(trial, replace(region, nu=nu), Sense(), quiet)
     referee.resolution = task.noise((0.0, _RESOLUTION, 0.0), extent) / weight(extent)
     subspace.run(referee, polish=False)

@@ -9,11 +9,16 @@ import numpy as np
 from fracmodel.core.context import Context
 from fracmodel.core.errors import SolverError
 from fracmodel.core.matrices import Array, apply, dot, is_matrix_free
+from fracmodel.numerics.basis import Basis
+from fracmodel.numerics.cone import eigh
 from fracmodel.numerics.definite import Factor, factorise
 from fracmodel.numerics.lines import crossing
 from fracmodel.numerics.task import Ellipsoid, Region, Task
 from fracmodel.proof.nonnegative import examine
 from fracmodel.reductions.sense import is_constant
+
+# A direction is inside a limit beyond doubt at this share of the form's size.
+_CLEARLY_INSIDE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +77,22 @@ def _any_quadric(task: Task, context: Context) -> Region | Face | None:
         finding = examine(task, (0.0, 0.0, sign), context)
         if finding.holds and finding.direction is not None:
             return None if finding.positive else Face(finding.direction, single=False)
-        if finding.direction is None or (met := crossing(limit, origin, finding.direction)) is None:
+        line = None if finding.direction is None else _steeper(task, sign, finding.direction)
+        if line is None or (met := crossing(limit, origin, line)) is None:
             raise SolverError(
                 "could neither find a feasible point nor show that there is none. If you know "
                 "one, shift the variables so that it is the origin."
             )
-        seeds.append(finding.direction)
+        seeds.append(line)
         point = met if limit.c else point
     return Region(point, tuple(seeds))
+
+
+def _steeper(task: Task, sign: float, line: Array) -> Array:
+    """A failed factorisation's line may barely enter the set. One of its neighbours does better."""
+    q3, metric = task.forms[2], task.scaling.metric
+    basis = Basis(task, True, 3, (line, apply(q3.A, line) / metric, q3.f / metric))
+    side = basis.pencil().sides[sign < 0]
+    values, vectors = eigh(side)
+    clear = values[0] < -_CLEARLY_INSIDE * abs(values).max() and vectors[:-1, 0].any()
+    return basis.lift(vectors[:, 0])[:-1] if clear else line

@@ -132,5 +132,6 @@ def _into_cone(pencil: Pencil, z: Array, repairs: Array) -> list[Array]:
             discriminants = slopes**2 - excess * curvatures
             real = np.flatnonzero(discriminants > 0)
             steps = -excess / (slopes[real] + np.copysign(discriminants[real] ** 0.5, slopes[real]))
-            return [z + steps[k] * W[:, real[k]] for k in np.argsort(abs(steps))[:4]]
+            shortest = [k for k in np.argsort(abs(steps))[:4] if abs(steps[k]) <= 1]
+            return [z + steps[k] * W[:, real[k]] for k in shortest]
     return [z]

@@ -23,17 +23,23 @@ class Task:
 
     `lower` is q3 with the constant `low`, which is infinite for an inequality and q3's own for an
     equality. No constraint is q3 = 0. A multiplier is positive for the upper limit and negative
-    for the lower one.
+    for the lower one. `inherited` is the size of the terms that cancelled in each form's constant.
     """
 
     forms: tuple[Quadratic, Quadratic, Quadratic]
     low: float
     scaling: Scaling
+    inherited: Weights
 
     @classmethod
-    def of(cls, q1: Quadratic, q2: Quadratic, q3: Quadratic, low: float = math.inf) -> Task:
+    def of(
+        cls,
+        forms: tuple[Quadratic, Quadratic, Quadratic],
+        low: float = math.inf,
+        inherited: Weights = (0.0, 0.0, 0.0),
+    ) -> Task:
         """The task with its natural scaling."""
-        return cls((q1, q2, q3), low, Scaling.of((q1, q2, q3)))
+        return cls(forms, low, Scaling.of(forms), inherited)
 
     @property
     def size(self) -> int:
@@ -66,8 +72,13 @@ class Task:
 
     def noise(self, weights: Weights, x: Array, t: float = 1.0) -> float:
         """The rounding error in a Lagrangian's value at the homogeneous point (x, t)."""
-        terms = self.terms(weights)
-        return ROUNDING * sum(abs(w) * magnitude(q, sizes, x, t) for w, q, sizes in terms)
+        own = sum(abs(w) * magnitude(q, sizes, x, t) for w, q, sizes in self.terms(weights))
+        return ROUNDING * (own + t * t * self.hidden(weights))
+
+    def hidden(self, weights: Weights) -> float:
+        """The size of the terms that cancelled in a Lagrangian's constant."""
+        (w1, w2, w3), (h1, h2, h3) = weights, self.inherited
+        return abs(w1) * h1 + abs(w2) * h2 + abs(w3) * h3
 
     def hessian(self, weights: Weights) -> Matrix:
         """A new matrix, that of a Lagrangian."""

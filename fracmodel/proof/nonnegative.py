@@ -53,7 +53,7 @@ class _Lagrangian:
             self.f += w * q.f
             slopes += abs(w * q.f)
         self.f[abs(self.f) <= rounding * slopes] = 0.0
-        self.corner = sum(abs(w * q.c) for w, q, _ in self.terms)
+        self.corner = sum(abs(w * q.c) for w, q, _ in self.terms) + task.hidden(weights)
         self.c = sum(w * q.c for w, q, _ in self.terms) + rounding * self.corner
         # A variable that is never squared must cancel from the sum. Then any pivot serves it.
         sizes = task.sizes(weights)

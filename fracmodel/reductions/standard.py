@@ -23,7 +23,7 @@ from fracmodel.core.matrices import (
 )
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic, constant, form
-from fracmodel.numerics.scaling import Scaling
+from fracmodel.numerics.scaling import Scaling, diagonal_sizes, magnitude
 from fracmodel.numerics.task import Task
 from fracmodel.reductions.equalities import Flat, solutions
 from fracmodel.reductions.sense import Sense, is_constant, minimised, negated
@@ -87,8 +87,9 @@ class Standard:
         face = solutions([rows], self.task.scaling.metric, memory)
         assert face is not None  # zero solves them
         face = face.through(point)
-        q1, q2 = (_compact(face.restrict(q, memory), memory) for q in (q1, q2))
-        task = Task.of(q1, q2, constant(q1.f.size, 0.0))
+        (q1, h1), (q2, h2) = (_restrict(q, face, memory) for q in (q1, q2))
+        inherited = (h1 + self.task.inherited[0], h2 + self.task.inherited[1], 0.0)
+        task = Task.of((q1, q2, constant(q1.f.size, 0.0)), inherited=inherited)
         return replace(self, task=task, flat=self.flat.then(face), confined=True)
 
 
@@ -100,7 +101,9 @@ def standardise(program: Program, shape: Shape, memory: Memory) -> Standard | No
     high, low = shape.upper.constant, shape.lower.constant
     if flat is None or shape.contradictory or low < high - 4 * EPS * abs(high):
         return None
-    q1, q2, q3 = (_compact(flat.restrict(q, memory), memory) for q in (top, bottom, shape.g + high))
+    (q1, h1), (q2, h2), (q3, h3) = (
+        _restrict(q, flat, memory) for q in (top, bottom, form(shape.g.A, shape.g.f, high))
+    )
     width = max(low - high, 0.0)
     if width < math.inf:
         low = flat.restrict(shape.g + max(low, high), memory).c
@@ -109,16 +112,25 @@ def standardise(program: Program, shape: Shape, memory: Memory) -> Standard | No
     if is_constant(q3):
         if q3.c > 0 or low < 0:
             return None
-        q3, low = form(q3.A, q3.f, 0.0), math.inf
+        q3, low, h3 = form(q3.A, q3.f, 0.0), math.inf, 0.0
     elif width < math.inf and is_zero(q3.A):
         # The S-lemma fails for two limits on a linear form, but holds for their product.
         square = LowRank(zero(q3.f.size), q3.f[None], np.ones(1))
         q3 = _compact(form(square, (q3.c + low) * q3.f, q3.c * low), memory)
-        low, slab = math.inf, width
+        low, slab, h3 = math.inf, width, h3 * (abs(low) + abs(low - width))
     elif width < math.inf and not is_matrix_free(q3.A) and q3.A.diagonal().max() < 0:
         q3, low, orientation = negated(form(q3.A, q3.f, low), memory), -q3.c, -1.0
-    task = Task.of(q1, q2, q3, low)
+    task = Task.of((q1, q2, q3), low, (h1, h2, h3))
     return Standard(task, sense, shape, flat, top, bottom, program.row_count, orientation, slab)
+
+
+def _restrict(q: Quadratic, flat: Flat, memory: Memory) -> tuple[Quadratic, float]:
+    """q on the flat, and the size of the terms in its constant, unless that is exactly zero."""
+    restricted, size = flat.restrict(q, memory), 0.0
+    if flat.stages and restricted.c:
+        origin = flat.lift(np.zeros(restricted.f.size))
+        size = magnitude(q, memory.cached(("sizes", q.A), lambda: diagonal_sizes(q.A)), origin)
+    return _compact(restricted, memory), size
 
 
 def _compact(q: Quadratic, memory: Memory) -> Quadratic:
