@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from fracmodel.core import display
 from fracmodel.core.matrices import Array
 
 Status: TypeAlias = Literal[
@@ -119,3 +120,20 @@ class Result:
     def iterations(self) -> int:
         """The number of steps taken."""
         return len(self.history)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw how the value and its proved gap converged, and return the matplotlib axes.
+
+        Args:
+            ax: The axes to draw on; by default, those of a new figure.
+
+        Raises:
+            ImportError: matplotlib is not installed.
+        """
+        return display.plot(self, ax)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)

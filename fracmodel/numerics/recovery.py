@@ -69,10 +69,10 @@ def approach(pencil: Pencil, optimum: Optimum, tol: float) -> Array | None:
     for distance in _DISTANCES:
         starts = [z + sign * distance * u for z in limits for u in offsets for sign in (1, -1)]
         for z in (point for start in starts for point in _into_cone(pencil, start, repairs)):
-            if (
-                abs(z[-1]) < _DISTANCES[-1] / 2
-                or (error := _error(pencil, optimum.value, z)) >= least
-            ):
+            # On a paraboloid t falls as the square of the distance. Any less is an accident.
+            if abs(z[-1]) < max(distance**2 / 100, _DISTANCES[-1] / 2):
+                continue
+            if (error := _error(pencil, optimum.value, z)) >= least:
                 continue
             size = abs(z) @ pencil.terms(optimum.value, optimum.multiplier) @ abs(z)
             if (error := error + EPS * size / (z @ pencil.denominator @ z)) < least:
