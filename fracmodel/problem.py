@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from fracmodel import pipeline
 from fracmodel.core.context import Memory
 from fracmodel.core.errors import ModelError, OptionError
 from fracmodel.core.options import Options
@@ -87,8 +88,6 @@ class Problem:
                 **unknown,
             }
         )
-        from fracmodel import pipeline
-
         self._result = pipeline.solve(self._model, options, self._memory)
         return self._result.value
 
@@ -154,8 +153,6 @@ class Problem:
         """Take as our own what `pipeline.run` returned for a copy of this problem."""
         self._clear()
         self._model.read()  # which tells the model whose dual each row carries
-        from fracmodel import pipeline
-
         self._result = pipeline.report(self._model, outcome, tuple(history), seconds)
         return self._result
 

@@ -81,7 +81,7 @@ def sparse(n):
 def loop(terms):
     def timed(n):
         x = cp.Variable(n + 1)
-        total = cp.AddExpression([(k + 1.0) * x[k] * x[k + 1] for k in range(n)])  # as sum() would
+        total = sum((k + 1.0) * x[k] * x[k + 1] for k in range(n))
         return seconds(lambda: parse(total, 1, []))
 
     show(

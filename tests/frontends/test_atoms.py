@@ -190,16 +190,12 @@ def test_every_affine_atom_of_cvxpy_has_a_rule_and_a_test():
 )
 def test_what_is_not_quadratic_is_shown(culprit):
     with pytest.raises(NotQuadraticError) as caught:
-        read(x[0] * x[1] + 2 * cp.sum(culprit) ** 2 if culprit.size > 1 else _inside(culprit))
+        read(x[0] * x[1] + cp.sum(culprit) * y[0])
     assert " ".join(str(culprit).split()) in str(caught.value)
 
 
-def _inside(culprit):
-    return x[0] * x[1] + culprit * y[0]
-
-
 def test_a_subclass_of_an_atom_is_not_mistaken_for_it():
-    class Cubed(cp.Sum):
+    class Cubed(internals.Sum):
         def numeric(self, values):
             return np.sum(values[0] ** 3)
 

@@ -78,6 +78,10 @@ def test_ratio_keeps_both_sides_as_written():
     assert (found.numerator.A.item(), found.denominator.A.item()) == (6, 2)
 
 
+def test_a_poly_is_its_expression():
+    assert read(ratio(sympy.Poly(a**2 + 3 * a, a), 1)).numerator.f.tolist() == [3]
+
+
 def test_constraints_and_then_assumptions_become_rows():
     p, q = sympy.Symbol("p", positive=True), sympy.Symbol("q", nonpositive=True)
     constraints = [

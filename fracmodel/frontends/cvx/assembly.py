@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, issymmetric
 
-from fracmodel.core.inputs import require_finite
-from fracmodel.core.matrices import Array, LowRank, Matrix, times, zero
+from fracmodel.core.errors import DataError
+from fracmodel.core.matrices import Array, LowRank, Matrix, dot, times, zero
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.frontends.cvx import maps
@@ -25,7 +26,6 @@ _DENSE_SHARE = 1 / 8
 _FACTORED_GAIN = 4
 # Below this many variables a dense matrix factorises faster than a factored one.
 _FACTORED_ORDER = 256
-_OVERFLOW = "a product or sum of the model's data"
 
 
 class _Term(NamedTuple):
@@ -55,22 +55,25 @@ class Assembler:
         """A real polynomial with one entry as a `Quadratic`."""
         f, c = np.zeros(self.size), float(p.constant[0])
         if p.linear is not None:
-            _add_transposed(f, p.linear, np.ones(1))
+            f[maps.as_slice(p.linear.columns)] = _only_row(p.linear.matrix)
         terms = []
         for weights, left, right in p.products:
             w = _only_row(weights)
             for factor, other in ((left, right), (right, left)):
-                if factor.linear is not None and other.constant.any():
+                if factor.linear is not None and np.count_nonzero(other.constant):
                     _add_transposed(f, factor.linear, w * other.constant)
-            c += float((w * left.constant * right.constant).sum())
-            if left.linear is not None and right.linear is not None:
+            c += dot(w * left.constant, right.constant)
+            if left.linear is not None and right.linear is not None and np.count_nonzero(w):
                 terms.append(_Term(w, left.linear, right.linear))
-        require_finite(np.append(f, c), _OVERFLOW)
+        if not (math.isfinite(c) and maps.is_finite(f)):
+            raise _overflow()
+        f.setflags(write=False)  # the program is kept, and users see its coefficients
         return form(self.kept(slot, terms, lambda: _matrix(terms, self.size)), f, c)
 
     def rows(self, p: Polynomial, equality: bool, slot: Hashable) -> LinearRows:
         """A real affine polynomial as linear constraints."""
-        require_finite(p.constant, _OVERFLOW)
+        if not maps.is_finite(p.constant):
+            raise _overflow()
         G = self.kept(slot, [p.linear, np.array(p.size)], lambda: _wide(p, self.size))
         return LinearRows(G, np.array(p.constant), equality)
 
@@ -86,20 +89,21 @@ class Assembler:
 
 
 def _frozen(A: Matrix) -> Matrix:
-    if isinstance(A, LowRank):
-        require_finite(A.diagonal(), _OVERFLOW)
-    elif not maps.is_dense(A):
-        require_finite(A.data, _OVERFLOW)
-    elif A.flags.writeable:  # else it is a leaf's value, checked when it was copied
-        require_finite(A, _OVERFLOW)
-        A.flags.writeable = False
+    if maps.is_dense(A) and not A.flags.writeable:  # a leaf's value, checked when it was copied
+        return A
+    if not maps.is_finite(A.diagonal() if isinstance(A, LowRank) else maps.stored(A)):
+        raise _overflow()
+    if maps.is_dense(A):
+        A.setflags(write=False)
     return A
 
 
-def _only_row(weights: Map) -> Array:
-    if weights is None:
-        return np.ones(1)
-    return np.asarray((weights if maps.is_dense(weights) else weights.toarray())[0])
+def _overflow() -> DataError:
+    return DataError("a product or sum of the model's data overflows. Change their units.")
+
+
+def _only_row(M: Map) -> Array:
+    return np.ones(1) if M is None else np.asarray((M if maps.is_dense(M) else M.toarray())[0])
 
 
 def _add_transposed(f: Array, linear: Linear, v: Array) -> None:
@@ -121,15 +125,16 @@ def _wide(p: Polynomial, n: int) -> Matrix:
 
 def _matrix(terms: list[_Term], n: int) -> Matrix:
     """The symmetric part of the sum of the terms."""
-    terms = [term for term in terms if term.weights.any()]
     if not terms:
         return zero(n)
+    if n <= _DENSE_ORDER:
+        return _dense([_product(term) for term in terms], n)
     split = [_split(term, n) for term in terms]
     blocks = [_product(rest) for rest, _ in split if rest is not None]
     outer = [wide for _, wide in split if wide is not None]
     dense = sum(block.matrix.size for block in blocks if maps.is_dense(block.matrix))
     rank = sum(term.weights.size for term in outer)
-    if n <= _DENSE_ORDER or dense >= _DENSE_SHARE * n * n or _FACTORED_GAIN * rank > n:
+    if dense >= _DENSE_SHARE * n * n or _FACTORED_GAIN * rank > n:
         return _dense(blocks + [_product(term) for term in outer], n)
     base = _sparse(blocks, n)
     if not outer:
@@ -189,7 +194,7 @@ def _product(term: _Term) -> _Block:
     if right.matrix is None:
         left, right = right, left
     L, R = left.matrix, right.matrix
-    uniform = bool((w == w[0]).all())
+    uniform = maps.all_equal(w, w[0])
     if L is R and maps.is_dense(L) and L.size > maps.SMALL and uniform:
         transposed = not L.flags.f_contiguous
         upper = blas.dsyrk(2 * w[0], L.T if transposed else L, trans=not transposed)
@@ -215,7 +220,7 @@ def _dense(blocks: list[_Block], n: int) -> Array:
             else:
                 total[rows[:, None], columns] += M
     total = total if total.flags.c_contiguous else np.ascontiguousarray(total.T)
-    if issymmetric(total):
+    if n > _DENSE_ORDER and issymmetric(total):  # half a pass, against three for the sum
         return np.asarray(total)
     total = total + total.T
     total /= 2

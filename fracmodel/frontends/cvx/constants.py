@@ -24,22 +24,26 @@ def snapshot(leaf: Any, last: Value | None) -> Value:
     Constants are compared too, because CVXPY 1.8 keeps the user's own array inside them.
     """
     given = internals.stored_value(leaf)
-    is_parameter = isinstance(leaf, cp.Parameter)
     if given is None:
         raise ParameterError(f"the parameter {leaf.name()} has no value. Set it before solving.")
     if last is not None and maps.same(last, given):
         return last
-    name = f"the parameter {leaf.name()}" if is_parameter else f"a constant of shape {leaf.shape}"
-    if sp.issparse(given) and given.ndim == 2:
-        value = sp.csr_array(given, dtype=np.result_type(given.dtype, float), copy=True)
-        value.sum_duplicates()
-        require_finite(value.data, name)
-    else:
-        value = as_array(given, name).reshape(leaf.shape)
-    value = _real_if_possible(value)
+    is_plain = type(given) is np.ndarray and given.dtype == float and given.shape == leaf.shape
+    value = given.copy("K") if is_plain and maps.is_finite(given) else _converted(leaf, given)
     if maps.is_dense(value):
-        value.flags.writeable = False
+        value.setflags(write=False)
     return last if last is not None and maps.same(last, value) else value
+
+
+def _converted(leaf: Any, given: Any) -> Value:
+    is_parameter = isinstance(leaf, cp.Parameter)
+    name = f"the parameter {leaf.name()}" if is_parameter else f"a constant of shape {leaf.shape}"
+    if not (sp.issparse(given) and given.ndim == 2):
+        return _real_if_possible(as_array(given, name).reshape(leaf.shape))
+    value = sp.csr_array(given, dtype=np.result_type(given.dtype, float), copy=True)
+    value.sum_duplicates()
+    require_finite(value.data, name)
+    return _real_if_possible(value)
 
 
 def fold(node: Any, args: Sequence[Value]) -> Value:
@@ -58,7 +62,7 @@ def fold(node: Any, args: Sequence[Value]) -> Value:
     else:
         value = np.asarray(_dense(value))
         value = value.astype(np.result_type(value, float), copy=False).reshape(node.shape)
-    if not np.isfinite(value if maps.is_dense(value) else value.data).all():
+    if not maps.is_finite(maps.stored(value)):
         raise DataError(f"{describe(node)} is not finite at the values of its data.")
     return _real_if_possible(value)
 
@@ -75,7 +79,7 @@ def _dense(value: Any) -> Any:
 
 
 def _real_if_possible(value: Value) -> Value:
-    if value.dtype.kind == "c" and not (value if maps.is_dense(value) else value.data).imag.any():
+    if value.dtype.kind == "c" and not maps.stored(value).imag.any():
         return value.real.copy()
     return value
 
@@ -109,8 +113,8 @@ def _add(node: Any, *terms: Value) -> Value:
 
 
 _SPARSE_RULES: dict[Any, Any] = {
-    cp.AddExpression: _add,
-    cp.MulExpression: _matmul,
+    internals.AddExpression: _add,
+    internals.MulExpression: _matmul,
     cp.multiply: _multiply,
     internals.DivExpression: _divide,
     internals.NegExpression: lambda node, a: -a,

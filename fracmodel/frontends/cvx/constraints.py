@@ -180,9 +180,9 @@ def _refuse_orthogonality(constraint: Any, place: str) -> None:
     terms = [constraint.expr]
     while terms:
         term = terms.pop()
-        if isinstance(term, cp.AddExpression | internals.NegExpression | cp.real):
+        if isinstance(term, internals.AddExpression | internals.NegExpression | cp.real):
             terms.extend(term.args)
-        elif type(term) is cp.MulExpression and term.ndim == 2:
+        elif type(term) is internals.MulExpression and term.ndim == 2:
             (rows, inner), columns = term.args[0].shape, term.shape[1]
             if rows == columns and min(rows, inner) > 1 and all(e.variables() for e in term.args):
                 raise ModelError(

@@ -33,15 +33,16 @@ class Guards:
 
     def check(self, node: Any, args: Sequence[Value]) -> None:
         """Raise unless the rule for this atom is exact on these arguments."""
-        if isinstance(node, internals.RealValued):
+        kinds = type(node).__mro__  # several times faster than isinstance on CVXPY's classes
+        if internals.RealValued in kinds:
             self.require_real(node.args[0], args[0])
-        elif isinstance(node, internals.DivExpression):
+        elif internals.DivExpression in kinds:
             self.require_real(node.args[1], args[1])
-        elif isinstance(node, cp.Power) and abs(args[1].item()) == 0.5:
+        elif cp.Power in kinds and abs(args[1].item()) == 0.5:
             radicands = [args[0].top.value] if isinstance(args[0], Fraction) else args[:1]
             if not all(map(self._is_nonnegative, radicands)):
                 raise Refusal("is not the square root of a quadratic that is never negative")
-        elif isinstance(node, cp.abs) and isinstance(p := args[0], Polynomial):
+        elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
             plain = p.degree < 2 or not p.is_complex
             if not (plain or (self.is_real(p) and self._is_nonnegative(p))):
                 raise Refusal("is the modulus of a complex quadratic. Did you mean its cp.real?")
@@ -93,4 +94,4 @@ def _largest(M: Matrix) -> float:
     """The largest entry in magnitude; if M is factored, that of its product with a vector."""
     if isinstance(M, LowRank):
         return float(abs(M @ np.cos(np.arange(M.shape[0]) ** 2.0)).max())
-    return 1.0 if M is None else float(abs(M if maps.is_dense(M) else M.data).max(initial=0.0))
+    return 1.0 if M is None else float(abs(maps.stored(M)).max(initial=0.0))

@@ -1,26 +1,30 @@
-"""Every name and attribute of CVXPY that is not part of its public interface."""
+"""The names that CVXPY does not export, and the ways to write into its objects."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.concatenate import Concatenate
 from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
 from cvxpy.constraints.nonpos import Inequality
 from cvxpy.constraints.zero import Equality
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.problems.problem import SolverStats
 
 __all__ = [
+    "AddExpression",
     "AffAtom",
     "Atom",
     "Concatenate",
@@ -28,10 +32,13 @@ __all__ = [
     "Equality",
     "Hstack",
     "Inequality",
+    "Leaf",
+    "MulExpression",
     "NegExpression",
     "Promote",
     "RealValued",
     "SolverStats",
+    "Sum",
     "Vstack",
     "Wrap",
     "diag_mat",

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from fracmodel.core.errors import ModelError
 from fracmodel.core.matrices import Array, times
 
 Map: TypeAlias = Any
@@ -19,6 +20,10 @@ Map: TypeAlias = Any
 SMALL = 10_000
 # A dense array is worth its zeros while it is at most this many times the entries it holds.
 _DENSE_WASTE = 4
+# BLAS is so much faster than a sparse product that it wins with this share of useful terms.
+_DENSE_PRODUCT_SHARE = 1 / 30
+# Broadcasting a dense row may make this many entries, 2 GB of them.
+_LARGEST_BROADCAST = 2**28
 
 
 def is_dense(M: Map) -> bool:
@@ -29,6 +34,23 @@ def is_dense(M: Map) -> bool:
 def is_complex(M: Map) -> bool:
     """Whether M has a complex type."""
     return M is not None and M.dtype.kind == "c"
+
+
+def stored(M: Map) -> Array:
+    """The numbers that an explicit map holds."""
+    return M if isinstance(M, np.ndarray) else np.asarray(M.data)
+
+
+def is_finite(numbers: Array) -> bool:
+    """Whether every number is finite. Counting is several times faster than `all` when small."""
+    return bool(np.count_nonzero(np.isfinite(numbers)) == numbers.size)
+
+
+def all_equal(numbers: Array, value: complex) -> bool:
+    """Whether every entry of a vector equals the value."""
+    return bool(
+        numbers[0] == value and (numbers.size == 1 or not np.count_nonzero(numbers != value))
+    )
 
 
 def from_entries(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Map:
@@ -75,6 +97,8 @@ def compose(T: Map, M: Map) -> Map:
         return M if T is None else T
     if is_dense(T) and is_dense(M):
         return times(T, M)
+    if not (is_dense(T) or is_dense(M)) and _share(T) * _share(M) > _DENSE_PRODUCT_SHARE:
+        return times(T.toarray(), M.toarray())
     product = T @ M
     if is_dense(product):
         return product
@@ -101,14 +125,20 @@ def select(M: Map, rows: Array) -> tuple[Map, Array | None]:
             return None, rows
         values, at_row, at_column = np.ones(rows.size), np.arange(rows.size), rows
     elif is_dense(M):
+        if rows.size > len(M) and rows.size * M.shape[1] > _LARGEST_BROADCAST:
+            raise ModelError(
+                f"the model repeats a sum of {M.shape[1]} variables {rows.size} times, as "
+                "x - mean(x) does, and that does not fit in memory. Give the sum a variable of "
+                "its own, with an equality constraint."
+            )
         picked = M[rows]
         used = picked.any(axis=0)
         if not (used.all() or picked.size <= SMALL or 2 * np.count_nonzero(picked) > picked.size):
             return sp.csr_array(picked[:, used]), np.flatnonzero(used)
         return (picked, None) if used.all() else (picked[:, used], np.flatnonzero(used))
     elif rows.size == 1:
-        stored = slice(M.indptr[rows[0]], M.indptr[rows[0] + 1])
-        values, at_column = M.data[stored], M.indices[stored]
+        span = slice(M.indptr[rows[0]], M.indptr[rows[0] + 1])
+        values, at_column = M.data[span], M.indices[span]
         at_row = np.zeros(values.size, int)
     else:
         values, at_row, at_column = entries(M[rows], rows.size)
@@ -118,8 +148,7 @@ def select(M: Map, rows: Array) -> tuple[Map, Array | None]:
 
 def place(blocks: Sequence[tuple[Map, int, Array]], shape: tuple[int, int]) -> Map:
     """The sum of blocks, each a map, the row where it starts and the distinct columns it fills."""
-    held = sum(columns.size if M is None else M.size for M, _, columns in blocks)
-    if shape[0] * shape[1] <= max(SMALL, _DENSE_WASTE * held) and not _stays_sparse(blocks, shape):
+    if shape[0] * shape[1] <= SMALL or _fill(blocks, shape):
         total = np.zeros(shape, complex if any(is_complex(M) for M, _, _ in blocks) else float)
         for M, start, columns in blocks:
             if M is None:
@@ -136,8 +165,14 @@ def place(blocks: Sequence[tuple[Map, int, Array]], shape: tuple[int, int]) -> M
     return from_entries(values, at_row, at_column, shape)
 
 
-def _stays_sparse(blocks: Sequence[tuple[Map, int, Array]], shape: tuple[int, int]) -> bool:
-    return shape[0] > 1 and shape[0] * shape[1] > SMALL and not any(is_dense(b[0]) for b in blocks)
+def _fill(blocks: Sequence[tuple[Map, int, Array]], shape: tuple[int, int]) -> bool:
+    """Whether the dense blocks alone hold enough non-zeros to make the whole dense."""
+    held = sum(int(np.count_nonzero(M)) for M, _, _ in blocks if is_dense(M))
+    return shape[0] * shape[1] <= _DENSE_WASTE * held
+
+
+def _share(M: Map) -> float:
+    return float(M.nnz / (M.shape[0] * M.shape[1]))
 
 
 def as_slice(columns: Array) -> Array | slice:

@@ -39,8 +39,8 @@ class Objective:
 def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
     """Split the objective, leaving to CVXPY any part that is DCP but not quadratic."""
     fraction = _as_fraction(node, values.lifted(value))
-    top, top_scale = _part(fraction.top, any_sign=True)
-    bottom, bottom_scale = _part(fraction.bottom, any_sign=False)
+    top, top_scale = _part(fraction.top, node, any_sign=True)
+    bottom, bottom_scale = _part(fraction.bottom, node, any_sign=False)
     scale, offset = fraction.scale * top_scale / bottom_scale, fraction.offset
     if scale == 0 and top.conic is None:
         top, scale = Part(Polynomial(np.zeros(1))), 1.0
@@ -80,15 +80,15 @@ def _as_fraction(node: Any, value: Value) -> Fraction:
     return Fraction(Side(value, node), Side(_ONE))
 
 
-def _part(side: Side, any_sign: bool) -> tuple[Part, float]:
-    """A side as a part and its factor."""
+def _part(side: Side, whole: Any, any_sign: bool) -> tuple[Part, float]:
+    """A side of the objective `whole` as a part and its factor."""
     value = side.value
     if isinstance(value, Polynomial):
         return Part(value.real()), 1.0
     if isinstance(value, Root) and not value.offset[0] and (any_sign or value.scale[0] > 0):
         return Part(value.radicand, root=True), float(value.scale[0])
     if side.node is None:
-        raise NotQuadraticError("a side of the objective is neither a quadratic nor a norm.")
+        raise Unread(whole, "is not a ratio of quadratics or of norms").error("the objective")
     if isinstance(side.node, internals.RealValued):  # CVXPY would not check the claim
         raise _blame(side).error("the objective")
     return Part(conic=side.node), 1.0

@@ -65,12 +65,13 @@ class Polynomial(NamedTuple):
 
     def mapped(self, T: Map) -> Polynomial:
         """`T @ self`, for an explicit map T."""
-        constant = maps.act(T, self.constant) if self.constant.any() else np.zeros(T.shape[0])
+        is_zero = not np.count_nonzero(self.constant)
+        constant = np.zeros(T.shape[0]) if is_zero else maps.act(T, self.constant)
         return self._with(constant, lambda M: maps.compose(T, M))
 
     def scaled(self, factors: Array) -> Polynomial:
         """Each entry times its factor."""
-        if (factors[0] == 1) and (factors == 1).all():
+        if maps.all_equal(factors, 1):
             return self
         return self._with(self.constant * factors, lambda M: maps.scale_rows(M, factors))
 
@@ -145,6 +146,8 @@ class Polynomial(NamedTuple):
 
 def add(terms: Sequence[Polynomial]) -> Polynomial:
     """The sum of polynomials of one size."""
+    if len(terms) == 1:
+        return terms[0]
     constant = terms[0].constant
     for term in terms[1:]:
         constant = constant + term.constant
@@ -183,7 +186,7 @@ def squared_magnitude(p: Polynomial) -> Polynomial:
 
 
 def _has_entries(M: Map) -> bool:
-    return M is None or bool((M if maps.is_dense(M) else M.data).any())
+    return M is None or bool(maps.stored(M).any())
 
 
 def _height(M: Map, width: int) -> int:
@@ -208,9 +211,11 @@ def _placed(parts: list[tuple[Linear, int]], size: int) -> Linear | None:
 
 def _merged(terms: list[tuple[Products, int]], size: int) -> tuple[Products, ...]:
     """Products that each start at their row, as terms of `size` rows; many small ones as one."""
+    if len(terms) <= _MANY_PRODUCTS:
+        return tuple([_joined([term], size) for term in terms])
     groups: dict[int | bool, list[tuple[Products, int]]] = {}
     for i, (term, at) in enumerate(terms):
-        merges = len(terms) > _MANY_PRODUCTS and _is_small(term.left) and _is_small(term.right)
+        merges = _is_small(term.left) and _is_small(term.right)
         groups.setdefault(term.left is term.right if merges else -1 - i, []).append((term, at))
     return tuple(_joined(group, size) for group in groups.values())
 

@@ -97,12 +97,12 @@ class Tree:
             self._kept.update(children)
         elif children:
             return
-        elif isinstance(node, cp.Variable):
+        elif cp.Variable in type(node).__mro__:
             self.variables.append(node)
-        elif isinstance(node, cp.Constant | cp.Parameter):
+        elif internals.Leaf in type(node).__mro__:
             self._data.append(place)
             self._kept.add(place)
-            if isinstance(node, cp.Parameter):
+            if cp.Parameter in type(node).__mro__:
                 self.parameters.append(node)
                 self._parametric.add(place)
 
@@ -134,13 +134,12 @@ class Tree:
 
 def _children_of(node: Any) -> list[Any]:
     """The arguments, then the expressions that an atom holds beside them, such as an exponent."""
-    if isinstance(node, cp.Variable | cp.Constant | cp.Parameter):
-        return []
-    if not isinstance(node, internals.Atom):
-        return [*node.variables(), *node.parameters()]
-    if isinstance(node, internals.AffAtom):
+    kinds = type(node).__mro__
+    if internals.AffAtom in kinds or internals.Leaf in kinds:
         return list(node.args)
-    if isinstance(node, cp.Power):
+    if internals.Atom not in kinds:
+        return [*node.variables(), *node.parameters()]
+    if cp.Power in kinds:
         return [*node.args, node.p]
     return [*node.args, *(e for e in node.get_data() or () if isinstance(e, cp.Expression))]
 
@@ -148,7 +147,7 @@ def _children_of(node: Any) -> list[Any]:
 def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:
     if 0 in node.shape:
         return np.zeros(node.shape)
-    if isinstance(node, internals.Atom) and all(map(is_constant, args)):
+    if all(map(is_constant, args)) and isinstance(node, internals.Atom):
         if guards is not None and isinstance(node, internals.RealValued):
             guards.require_real(node.args[0], Polynomial(np.ravel(args[0])))
         return constants.fold(node, args)

@@ -150,7 +150,7 @@ class Fraction:
 
 def is_constant(value: Value) -> bool:
     """Whether the value is an array or a sparse matrix."""
-    return isinstance(value, np.ndarray | sp.sparray)
+    return isinstance(value, (np.ndarray, sp.sparray))
 
 
 def flat(constant: Value) -> Array:

@@ -44,6 +44,8 @@ class Fraction:
 def scalar(expr: Any) -> Any:
     """A number, a scalar expression or a 1 x 1 matrix as a scalar expression."""
     expr = sympy.sympify(expr.item() if hasattr(expr, "item") else expr)
+    if isinstance(expr, sympy.Poly):
+        return expr.as_expr()
     return explicit(expr)[0] if expr.is_Matrix else expr
 
 

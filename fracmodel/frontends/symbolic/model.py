@@ -149,6 +149,7 @@ class _Reading:
             if len(monomial) == 1:
                 f[self._places[monomial[0]]] = float(value)
         require_finite(np.append(f, c), "a coefficient of the model")
+        f.flags.writeable = False
         return form(self._matrices[key], f, c)
 
     def _matrix(self, terms: Terms) -> Any:
