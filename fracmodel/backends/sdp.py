@@ -58,8 +58,8 @@ def _run(referee: Referee, method: _Method) -> None:
 
     solve_whole(referee, search)
     referee.prove()
-    referee.context.history[-1:] = []  # the last step's entry gives way to the polished one
-    referee.step(abs(referee.value - referee.bound.value) if referee.pole is None else 0.0)
+    if not (referee.context.history and referee.context.exhausted):  # the polish is a step
+        referee.step(abs(referee.value - referee.bound.value) if referee.pole is None else 0.0)
 
 
 def _whole_ratio(pencil: Pencil, _: Array | None, referee: Referee) -> Array | None:

@@ -1,7 +1,7 @@
 """Factorise a symmetric matrix if it is positive definite, or find a direction that shows not.
 
-Dense matrices go to LAPACK's Cholesky and sparse ones to QDLDL. For a sparse matrix plus a
-low-rank term, Haynsworth's inertia formula decides, and Woodbury's identity solves.
+Dense matrices go to LAPACK's Cholesky and sparse ones to QDLDL. A sparse matrix plus a low-rank
+term needs one of each.
 """
 
 from __future__ import annotations
@@ -63,11 +63,11 @@ def factorise(
     base = _Sparse(A.base if isinstance(A, LowRank) else A, shift)
     if base.pivots is None:
         return Indefinite(None)
-    if isinstance(A, LowRank):
+    if isinstance(A, LowRank) and A.weights.size:
         return _low_rank(A, shift, base)
     if (base.pivots > 0).all():
         return Factor(base.solve)
-    return Indefinite(base.negative_directions(1)[:, 0])
+    return Indefinite(base.backward(base.negative_axes(1))[:, 0])
 
 
 def _dense(A: Array, shift: Array) -> Factor | Indefinite:
@@ -104,16 +104,38 @@ class _Sparse:
     def solve(self, b: Array) -> Array:
         return np.asarray(b / self.diagonal if self._solver is None else self._solver.solve(b))
 
-    def negative_directions(self, count: int) -> Array:
-        """Columns that span a subspace on which the matrix is negative semidefinite."""
+    def negative_axes(self, count: int) -> Array:
+        """Unit columns at the first `count` pivots that are not positive."""
         assert self.pivots is not None
         chosen = np.flatnonzero(self.pivots <= 0)[:count]
         columns = np.zeros((self.pivots.size, chosen.size))
         columns[chosen, np.arange(chosen.size)] = 1.0
-        if self._solver is not None and chosen.size:
-            L, _, order = self._solver.factors()
-            columns[order] = spsolve_triangular(L.T, columns, lower=False, unit_diagonal=True)
         return columns
+
+    def forward(self, B: Array) -> Array:
+        """L^-1 P'B."""
+        if self._solver is None:
+            return B
+        L, _, order = self._solver.factors()
+        return np.asarray(spsolve_triangular(L, B[order], lower=True, unit_diagonal=True))
+
+    def backward(self, Y: Array) -> Array:
+        """P L^-T Y."""
+        if self._solver is None:
+            return Y
+        L, _, order = self._solver.factors()
+        X = np.empty_like(Y)
+        X[order] = spsolve_triangular(L.T, Y, lower=False, unit_diagonal=True)
+        return X
+
+    def multiply(self, Y: Array) -> Array:
+        """PLY."""
+        if self._solver is None:
+            return Y
+        L, _, order = self._solver.factors()
+        X = np.empty_like(Y)
+        X[order] = Y + L @ Y
+        return X
 
     def is_stable(self) -> bool:
         """Whether the signs of the pivots can be believed."""
@@ -126,30 +148,39 @@ class _Sparse:
 
 
 def _low_rank(A: LowRank, shift: Array, base: _Sparse) -> Factor | Indefinite:
+    """Whitened by the base, the matrix is the identity outside a small subspace, found by QR.
+
+    Woodbury's formula is simpler, but loses every digit where the base is nearly singular.
+    """
     assert base.pivots is not None
-    signs = np.where(A.weights < 0, -1.0, 1.0)
-    rows = A.rows * np.sqrt(abs(A.weights))[:, None]
-    negatives, positives = int((base.pivots <= 0).sum()), int((signs > 0).sum())
-    if negatives > positives:  # too many for the update to lift: one stays orthogonal to it
-        span = base.negative_directions(positives + 1)
-        free = scipy.linalg.svd(times(rows[signs > 0], span))[2][-1] if positives else np.ones(1)
+    rising = A.rows[A.weights > 0]
+    negative = base.negative_axes(len(rising) + 1)
+    if negative.shape[1] > len(rising):  # too many for the update to lift: one stays clear of it
+        span = base.backward(negative)
+        free = scipy.linalg.svd(times(rising, span))[2][-1] if len(rising) else np.ones(1)
         return Indefinite(times(span, free))
     if not base.is_stable():
         return Indefinite(None)
-    solved = np.array([base.solve(row) for row in rows]).reshape(rows.shape)
-    capacitance = np.diag(signs) + times(rows, solved.T)
-    balance = 1 / np.sqrt(np.maximum(abs(capacitance.diagonal()), 1.0))
-    levels, axes = scipy.linalg.eigh(capacitance * np.outer(balance, balance))
-    axes *= balance[:, None]
-    if not levels.all() or negatives + (levels > 0).sum() != positives:
-        span = scipy.linalg.qr(
-            np.hstack([solved.T, base.negative_directions(negatives)]), mode="economic"
-        )[0]
-        projected = times(span.T, A @ span + shift[:, None] * span)
-        return Indefinite(times(span, scipy.linalg.eigh(projected)[1][:, 0]))
+    root = np.sqrt(abs(base.pivots))[:, None]
+    W = np.hstack([base.forward(A.rows.T) * np.sqrt(abs(A.weights)) / root, negative])
+    weights = np.concatenate([np.sign(A.weights), np.full(negative.shape[1], -2.0)])
+    order = np.argsort(-abs(W).max(axis=1))  # so that small rows keep their digits
+    Q, R, columns = scipy.linalg.qr(W[order], mode="economic", pivoting=True)
+    Q[order] = Q.copy()
+    core = _dense(times(R * weights[columns], R.T), np.ones(len(R)))
+    axes, flipped = np.hsplit(base.backward(np.hstack([Q, negative]) / root), [len(R)])
+    if isinstance(core, Indefinite):
+        return Indefinite(None if core.direction is None else times(axes, core.direction))
+    duals, axes = base.multiply(Q * root), np.ascontiguousarray(axes)
 
     def solve(b: Array) -> Array:
-        weights = times(axes, times(axes.T, times(solved, b)) / levels)
-        return np.asarray(base.solve(b) - times(solved.T, weights))
+        inside = times(axes.T, b)
+        outside = base.solve(b) + 2 * times(flipped, times(flipped.T, b)) - times(axes, inside)
+        return np.asarray(outside + times(axes, core.solve(inside) - times(duals.T, outside)))
 
-    return Factor(solve)
+    def refined(b: Array) -> Array:
+        x = solve(b)
+        return x + solve(b - A @ x - shift * x)
+
+    cancels = (abs(base.pivots) * _GROWTH < abs(base.diagonal).max()).any()
+    return Factor(refined if cancels else solve)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fracmodel.core.context import Context
-from fracmodel.core.matrices import EPS, Array, apply, dot, is_matrix_free
+from fracmodel.core.matrices import EPS, Array, LowRank, apply, dot, is_matrix_free
 from fracmodel.numerics.curvature import FAILURE_PROBABILITY, find_negative_curvature
 from fracmodel.numerics.definite import Factor, Indefinite, factorise
 from fracmodel.numerics.scaling import ROUNDING
@@ -97,8 +97,8 @@ def examine(
 
 
 def _rounding(task: Task) -> float:
-    """A dense Cholesky factor's error grows with the root of its order; a sparse one's less."""
-    dense = any(isinstance(q.A, np.ndarray) for q in task.forms)
+    """Errors grow with the root of the length of a row, unless every row is sparse."""
+    dense = any(isinstance(q.A, np.ndarray | LowRank) for q in task.forms)
     return ROUNDING + (2 * EPS * math.sqrt(task.size) if dense else ROUNDING)
 
 

@@ -142,10 +142,10 @@ def test_a_wide_factor_and_a_budget_are_never_made_dense():
 
 
 def test_a_preconditioner_saves_products():
-    misfit, length, roughness, blur = deblurring(48)
+    misfit, length, roughness, blur = deblurring(32)
     plain = solved(misfit, length, [roughness <= 0])
     H = dense(sp.csr_array(plain.certificate.multipliers[0] * roughness.A))
-    H = H + np.column_stack([blur @ e for e in np.eye(48 * 48)])
+    H = H + np.column_stack([blur @ e for e in np.eye(32 * 32)])
     counts = []
     for preconditioner in (None, np.linalg.inv(H), splu(sp.csc_array(H)).solve):
         blur.products = 0
