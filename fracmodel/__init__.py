@@ -15,10 +15,12 @@ from fracmodel.core.errors import (
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.result import Certificate, Result
 from fracmodel.frontends.objective import Maximize, Minimize, ratio
+from fracmodel.many import BatchError, solve_many
 from fracmodel.problem import Problem
 
 __all__ = [
     "BackendError",
+    "BatchError",
     "Certificate",
     "DataError",
     "DenominatorError",
@@ -35,4 +37,5 @@ __all__ = [
     "Result",
     "SolverError",
     "ratio",
+    "solve_many",
 ]

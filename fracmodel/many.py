@@ -1,0 +1,214 @@
+"""`solve_many`: independent problems, one after another or on an executor.
+
+Either way the effect is that of a loop over `problem.solve()`. An executor gets a copy of each
+problem as it stood when the iterable gave it, threads included: problems may share variables, and
+a generator may change a parameter for the next problem while the last is still being solved.
+"""
+
+from __future__ import annotations
+
+import copy
+import importlib
+import importlib.util
+import pickle
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, as_completed
+from dataclasses import dataclass
+from functools import partial
+from operator import length_hint
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from tqdm import tqdm
+
+from fracmodel import pipeline
+from fracmodel.core.context import Memory
+from fracmodel.core.errors import FracModelError, ModelError, OptionError
+from fracmodel.core.options import Options
+from fracmodel.core.result import Result
+from fracmodel.frontends.cvx.internals import stored_value
+from fracmodel.problem import Problem
+
+
+class BatchError(FracModelError):
+    """Some problems of `solve_many` failed. All the others were solved and written back.
+
+    Attributes:
+        results: One entry for each problem, in order: its `Result`, or None if it failed.
+        errors: The exception of each problem that failed, by its position.
+    """
+
+    def __init__(self, results: list[Result | None], errors: dict[int, Exception]) -> None:
+        super().__init__(results, errors)
+        self.results, self.errors = results, errors
+
+    def __str__(self) -> str:
+        position, first = next(iter(self.errors.items()))
+        return (
+            f"{len(self.errors)} of {len(self.results)} problems failed: see this error's `errors` "
+            f"and `results`. The first, at position {position}, raised "
+            f"{type(first).__name__}: {first}"
+        )
+
+    def __repr__(self) -> str:
+        return f"BatchError({str(self)!r})"
+
+
+def solve_many(
+    problems: Iterable[Problem],
+    executor: Executor | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> list[Result]:
+    """Solve independent problems, write each answer back, and return the results in order.
+
+    Args:
+        problems: Any iterable. Each problem is taken with the values that its parameters have when
+            the iterable gives it, so a generator can sweep a `Parameter` of one problem.
+        executor: Any `concurrent.futures` executor; it is left running. Without one the problems
+            are solved in turn, and a problem that comes again starts from its last answer.
+        progress: Show a progress bar on standard error.
+        **options: Those of `Problem.solve`, for every problem.
+
+    Raises:
+        OptionError: An option or the executor cannot be used. Nothing was solved.
+        BatchError: Some problems failed. It is raised last, and holds the results of the others.
+    """
+    checked = Options.from_keywords(options)
+    if executor is not None and not isinstance(executor, Executor):
+        raise OptionError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. "
+            "For Dask, pass client.get_executor()."
+        )
+    if not isinstance(problems, Iterable):
+        raise ModelError("the problems must come in a list or a generator, even one alone.")
+    with tqdm(total=length_hint(problems) or None, unit="problem", disable=not progress) as bar:
+        if executor is None:
+            answers = []
+            for item in _items(problems):
+                answers.append(_attempt(partial(_solve_here, options), item))
+                bar.update()
+        else:
+            answers = _solve_on(executor, problems, checked, bar)
+    results = [answer for answer in answers if isinstance(answer, Result)]
+    errors = {i: answer for i, answer in enumerate(answers) if isinstance(answer, Exception)}
+    if errors:
+        kept = [answer if isinstance(answer, Result) else None for answer in answers]
+        raise BatchError(kept, errors) from errors[min(errors)]
+    return results
+
+
+def _items(problems: Iterable[Any]) -> Iterator[Problem | Exception]:
+    """Each problem, or the reason that there is none in its place."""
+    try:
+        for item in problems:
+            yield item if isinstance(item, Problem) else _not_a_problem(item)
+    except Exception as error:
+        error.add_note("The iterable of problems raised this, so no later problem was reached.")
+        yield error
+
+
+def _not_a_problem(item: Any) -> ModelError:
+    if isinstance(item, cp.Problem):
+        return ModelError(
+            "this is CVXPY's Problem. Pass fracmodel.Problem(objective, constraints)."
+        )
+    return ModelError(f"expected a Problem, not a {type(item).__name__}.")
+
+
+def _attempt(step: Callable[[Any], Any], item: Any) -> Any:
+    """`step(item)`, or the exception of this step or of an earlier one."""
+    try:
+        return item if isinstance(item, Exception) else step(item)
+    except Exception as error:
+        return error
+
+
+def _solve_here(options: dict[str, Any], problem: Problem) -> Result | None:
+    problem.solve(**options)
+    return problem.result
+
+
+@dataclass(frozen=True)
+class _Job:
+    """A problem whose copy is away, and the values that its parameters had when that left."""
+
+    problem: Problem
+    settings: list[Any]
+    future: Future[bytes]
+
+
+def _solve_on(executor: Executor, problems: Iterable[Any], options: Options, bar: Any) -> list[Any]:
+    jobs: list[_Job | Exception] = []
+    futures = []
+    # Threads that silence warnings in overlapping spells can leave them silenced for good.
+    with warnings.catch_warnings():
+        try:
+            for item in _items(problems):
+                jobs.append(job := _attempt(partial(_send, executor, options), item))
+                if isinstance(job, _Job):
+                    futures.append(job.future)
+            bar.total = len(futures)
+            for _ in as_completed(futures):
+                bar.update()
+        finally:  # after an interrupt, leave no queue behind
+            for future in futures:
+                future.cancel()
+    return [_attempt(_receive, job) for job in jobs]
+
+
+def _send(executor: Executor, options: Options, problem: Problem) -> _Job:
+    settings = []
+    try:
+        if any(isinstance(p, cp.CallbackParam) for p in problem.parameters()):
+            raise ModelError(
+                "a CallbackParam has no value to copy. Use a Parameter, or no executor."
+            )
+        settings = [copy.deepcopy(stored_value(p)) for p in problem.parameters()]
+        parcel = _pack((problem.objective, problem.constraints, options))
+        future = executor.submit(_solve_copy, parcel, ID_COUNTER.count)
+    except Exception as error:  # it fails in its turn, as a job would
+        future = Future()
+        future.set_exception(error)
+    return _Job(problem, settings, future)
+
+
+def _solve_copy(parcel: bytes, first_free_id: int) -> bytes:
+    """What a worker does."""
+    # CVXPY tells variables apart by a counter, which a new process starts again from one.
+    if ID_COUNTER.count < first_free_id:
+        ID_COUNTER.count = first_free_id
+    objective, constraints, options = pickle.loads(parcel)
+    return _pack(pipeline.run(Problem(objective, constraints)._model, options, Memory()))
+
+
+def _receive(job: _Job) -> Result:
+    """Write an answer back, with the parameters as they were: the duals' scale depends on them."""
+    job.problem._clear()
+    answer = pickle.loads(job.future.result())
+    parameters = job.problem.parameters()
+    present = [stored_value(p) for p in parameters]
+    try:
+        _assign(parameters, job.settings)
+        return job.problem._adopt(*answer)
+    finally:
+        _assign(parameters, present)
+
+
+def _assign(parameters: list[Any], values: list[Any]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.save_value(value, sparse_path=True)
+
+
+def _pack(contents: Any) -> bytes:
+    """A copy as bytes. Only cloudpickle can copy the lambdas in a `LinearOperator`."""
+    name = "cloudpickle" if importlib.util.find_spec("cloudpickle") else "pickle"
+    try:
+        return bytes(importlib.import_module(name).dumps(contents, pickle.HIGHEST_PROTOCOL))
+    except (pickle.PicklingError, AttributeError, TypeError, RecursionError) as error:
+        advice = "Install cloudpickle, or solve" if name == "pickle" else "Solve"
+        raise ModelError(
+            f"the problem cannot be copied for a worker ({error}). {advice} it with no executor."
+        ) from error
