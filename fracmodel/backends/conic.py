@@ -120,8 +120,6 @@ def solve_cones(
 
     Without a solution, the answer is "infeasible", "unbounded" or "failed".
     """
-    if not capped and (solution := _solve_as_least_squares(form, context, accuracy)):
-        return solution
     w = cp.Variable(form.top.size)
     parts = [_membership(cone, form.G[rows], w) for cone, rows in form.blocks()]
     gauge = form.bottom @ w <= 1 if capped else form.bottom @ w == 1
@@ -146,12 +144,13 @@ def solve_cones(
     return ConeSolution(w.value, y, -float(gauge.dual_value))
 
 
-def _solve_as_least_squares(
+def solve_as_least_squares(
     form: ConeProgram, context: Context, accuracy: float
 ) -> ConeSolution | None:
     """Where the last cone says only that `bottom @ w >= |R w|`, minimise |R w|^2 at top = -1.
 
     A solver takes this form three times faster, and needs no cones for it if the rest is linear.
+    The answer is None for any other program, and wherever the solver found no clear optimum.
     """
     *others, (norm, rows) = form.blocks()
     column = form.G @ form.bottom
@@ -172,10 +171,11 @@ def _solve_as_least_squares(
     gauge = form.top @ w <= -1
     problem = cp.Problem(cp.Minimize(squares), [gauge, *(part for part, _ in parts)])
     try:
-        status = run(problem, context, accuracy=accuracy)
+        run(problem, context, accuracy=accuracy)
     except SolverError:
         return None
-    if status != cp.OPTIMAL or not (least := float(np.linalg.norm(R @ w.value))) > _LEAST_NORM:
+    least = 0.0 if w.value is None else float(np.linalg.norm(R @ w.value))
+    if not (least > _LEAST_NORM and gauge.dual_value > 0):
         return None
     y = [read(part.dual_value) / gauge.dual_value for part, read in parts]
     y.append(np.append(1.0, R @ w.value / -least) * form.bottom.sum() / (least * head.sum()))

@@ -7,21 +7,30 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from fracmodel.backends import convex, relaxation
 from fracmodel.core.context import Context
 from fracmodel.core.errors import BackendError, SolverError
-from fracmodel.core.matrices import Array
+from fracmodel.core.matrices import Array, zero
 from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Quadratic, constant
-from fracmodel.core.result import Certificate, Outcome
-from fracmodel.numerics.rows import Cost
+from fracmodel.core.quadratic import Quadratic, constant, form
+from fracmodel.core.result import Certificate
+from fracmodel.numerics.rows import Rows
 from fracmodel.numerics.squares import affine_root
-from fracmodel.proof.tally import CLEARLY
+from fracmodel.numerics.units import enclosure
+from fracmodel.proof.levels import LevelCertificate
+from fracmodel.proof.tally import CLEARLY, Tally
+
+# Each vertex of a simplex costs an evaluation through CVXPY.
+_MOST_VERTICES = 1000
+# A concave function that should be zero at a vertex may miss by this share of its largest value.
+_TOUCHING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Sign:
-    """Either `proved`, by `premises` if it takes any, or a `witness` with its `value`, or neither."""
+    """`proved` from any `premises`, or negative with this `value` at `witness`, or else open."""
 
     proved: bool = False
     premises: tuple[Certificate, ...] = ()
@@ -29,45 +38,83 @@ class Sign:
     value: float = math.nan
 
 
-def sign_of(q: Quadratic, expression: Any, program: Program, context: Context) -> Sign:
-    """The sign on a balanced program's feasible set of q, or of a CVXPY expression in its place."""
-    if affine_root(q) is not None if expression is None else expression.is_nonneg():
+def sign_of(q: Quadratic, program: Program, context: Context) -> Sign:
+    """The sign of a quadratic on the feasible set of a balanced program."""
+    if affine_root(q) is not None:
         return Sign(proved=True)
-    conic = program.conic and replace(program.conic, numerator=expression, denominator=None)
-    if conic is not None and expression is None and not conic.constraints:
-        conic = None
-    lowest = Program(q, constant(program.size, 1.0), program.constraints, conic=conic)
+    lowest = _minimising(q, None, program)
     with suppress(BackendError, SolverError):
-        sign = _read(convex.solve(lowest, quietly(context), sign_only=True), lowest)
-        if sign.proved or sign.witness is not None or expression is not None:
+        sign = _read(convex.find_sign(lowest, quietly(context)))
+        if sign.proved or sign.witness is not None:
             return sign
-    if expression is None:
-        with suppress(BackendError, SolverError):
-            # Without the conic constraints the set is larger: a proof holds, but a witness may not.
-            relaxed = relaxation.solve(
-                replace(lowest, conic=None), quietly(context), sign_only=True
-            )
-            sign = _read(relaxed, lowest)
-            return sign if conic is None else replace(sign, witness=None)
+    with suppress(BackendError, SolverError):
+        # Without its conic constraints the set is larger: a proof holds, but a witness may not.
+        return _if_feasible(_read(relaxation.find_sign(lowest, quietly(context))), program)
     return Sign()
 
 
-def quietly(context: Context, **changes: Any) -> Context:
+def sign_of_expression(expression: Any, program: Program, context: Context) -> Sign:
+    """The sign of a convex or concave CVXPY expression on the same set."""
+    if expression.is_nonneg():
+        return Sign(proved=True)
+    lowest = _minimising(constant(program.size, 0.0), expression, program)
+    with suppress(BackendError, SolverError):
+        if expression.is_convex():
+            return _read(convex.find_sign(lowest, quietly(context)))
+        return _if_feasible(_at_vertices(expression, program, context), program)
+    return Sign()
+
+
+def quietly(context: Context) -> Context:
     """A context for a side problem: silent, uncounted, and on the same clock."""
     left = None if context.options.time_limit is None else context.seconds_left
-    defaults = {"verbose": False, "max_iters": None, "time_limit": left}
-    return Context(replace(context.options, **defaults | changes), context.memory)
+    options = replace(context.options, verbose=False, max_iters=None, time_limit=left)
+    return Context(options, context.memory)
 
 
-def _read(outcome: Outcome, lowest: Program) -> Sign:
-    x = outcome.x
-    noise = 0.0 if x is None else Cost(lowest).noise(x)
-    if outcome.certificate is not None and outcome.bound >= -noise:
-        return Sign(True, (outcome.certificate,))
-    written = lowest.conic is not None and lowest.conic.numerator is not None
-    if (
-        x is not None
-        and (value := outcome.value if written else lowest.numerator(x)) < -CLEARLY * noise
-    ):
-        return Sign(witness=x, value=value)
+def _minimising(q: Quadratic, expression: Any, program: Program) -> Program:
+    conic = program.conic
+    if conic is not None:
+        needed = expression is not None or conic.constraints
+        conic = replace(conic, numerator=expression, denominator=None) if needed else None
+    return Program(q, constant(program.size, 1.0), program.constraints, conic=conic)
+
+
+def _read(tally: Tally) -> Sign:
+    best = tally.best
+    if best is not None and best.cost < -CLEARLY * best.noise:
+        return Sign(witness=best.x, value=best.cost)
+    if tally.settled:
+        return Sign(True, (LevelCertificate.of(tally.reading, tally.cases),))
+    return Sign()
+
+
+def _if_feasible(sign: Sign, program: Program) -> Sign:
+    if sign.witness is None:
+        return sign
+    conic = program.conic
+    holds = conic is None or convex.Evaluator(conic).admits(sign.witness)
+    return sign if holds and Rows(program).hold(sign.witness) else Sign()
+
+
+def _at_vertices(expression: Any, program: Program, context: Context) -> Sign:
+    """A concave function is least at a vertex of a simplex around the set, if there is one."""
+    assert program.conic is not None
+    n, lower = program.size, enclosure(Rows(program))[0]
+    if n > _MOST_VERTICES or not np.isfinite(lower).all():
+        return Sign()
+    # The longest way from the corner, with the variables in their balanced units.
+    distance = _minimising(form(zero(n), -np.ones(n), lower.sum()), None, program)
+    farthest = convex.solve(distance, quietly(context))
+    if farthest.certificate is None or not math.isfinite(farthest.bound):
+        return Sign()
+    vertices = np.vstack([lower, lower - farthest.bound * np.eye(n)])
+    evaluator, rows = convex.Evaluator(program.conic), Rows(program)
+    values = np.array([evaluator.value(expression, vertex) for vertex in vertices])
+    if np.isfinite(values).all() and values.min() >= -_TOUCHING * values.max():
+        return Sign(True, (farthest.certificate,))
+    inside = [lower, *(lower - farthest.value * np.eye(n))]
+    for x in filter(rows.hold, inside):
+        if (value := evaluator.value(expression, x)) < 0:
+            return Sign(witness=x, value=value)
     return Sign()

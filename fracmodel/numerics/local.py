@@ -10,11 +10,13 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lstsq
 from scipy.optimize import Bounds, minimize, nnls
 
 from fracmodel.core.matrices import EPS, Array
 from fracmodel.core.program import Program
+from fracmodel.numerics.corrections import least_change
 from fracmodel.numerics.rows import FEASIBLE, Cost, Rows
 
 # Where constraints are tangent, each projection gains only a factor of four.
@@ -29,6 +31,8 @@ _SINGULAR = 1e-12
 _CONVERGED = 1e-9
 # A dense Newton system of this order takes about a second.
 _NEWTON_ORDER = 1500
+# More linear rows than this are solved for as a sparse matrix.
+_MANY_ROWS = 500
 # Beyond this many units from the origin, a local method has diverged.
 _DIVERGED = 1e30
 
@@ -64,8 +68,12 @@ class Landscape:
                 break
             held |= violated
             chosen = np.flatnonzero(held)
-            step = _solve(rows.jacobian(x, chosen)[:, ~pinned], rows(x)[chosen])
-            x[~pinned] -= step
+            if chosen.size > _MANY_ROWS and rows.is_linear[chosen].all():
+                step = least_change(rows.G[chosen].T, sp.diags_array(1.0 - pinned), rows(x)[chosen])
+            else:
+                step = np.zeros(x.size)
+                step[~pinned] = _solve(rows.jacobian(x, chosen)[:, ~pinned], rows(x)[chosen])
+            x -= step
             if abs(step).max() <= 4 * EPS * abs(x).max():
                 break
         x = np.clip(x, rows.lower, rows.upper)

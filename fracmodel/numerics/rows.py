@@ -7,12 +7,15 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.matrices import Array, LowRank, Matrix, apply, is_zero, to_dense
+from fracmodel.core.matrices import EPS, Array, LowRank, Matrix, apply, is_zero, to_dense
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic
 
 # A point is feasible if each row holds to this share of the terms that make it up.
 FEASIBLE = 1e-12
+# Far out, that share would hide a row's constant, so a violation is also held to this in
+# balanced units, rounding included.
+_LARGEST_VIOLATION = 1e-8
 # The error of a sum of many terms, as a share of their sizes.
 NOISE = 1e-13
 # A linear solve leaves each entry an error that is relative to the largest, so for judging
@@ -92,8 +95,12 @@ class Rows:
         return np.asarray(values / np.maximum(self.magnitudes(x), np.finfo(float).tiny))
 
     def hold(self, x: Array) -> bool:
-        """Whether x is feasible."""
-        return bool(np.isfinite(x).all() and (self.violations(x) <= FEASIBLE).all())
+        """Whether x is feasible, for a program in balanced units."""
+        if not np.isfinite(x).all():
+            return False
+        violations = self.violations(x)
+        worst = (violations + EPS * (self.variable < 0)) * self.magnitudes(x)
+        return bool((violations <= FEASIBLE).all() and (worst <= _LARGEST_VIOLATION).all())
 
 
 class Cost:

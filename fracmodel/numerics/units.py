@@ -62,7 +62,7 @@ def natural_units(program: Program, rows: Rows) -> Array:
     linear = sp.vstack([rows.G, sp.csr_array([q.f for q in forms.values()])])
     constants = np.append(rows.h, [q.c for q in forms.values()])
     flat = sp.hstack([linear, sp.csr_array(constants[:, None])], format="coo")
-    # Each term is (row, first variable, second variable, coefficient); variable n is the constant 1.
+    # Each term is a row, two variables and a coefficient. Variable n is the constant 1.
     terms = [(flat.row, flat.col, np.full(flat.nnz, n), flat.data)]
     for index, q in (rows.curved | forms).items():
         i, j, entries = _telling_entries(q.A)

@@ -8,25 +8,25 @@ nothing on an unbounded set. `repair` moves y until each entry of it holds to ro
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.matrices import Array, Matrix, times
+from fracmodel.core.matrices import Array, Matrix
 from fracmodel.numerics.conic_form import ConeProgram
-from fracmodel.numerics.definite import Factor, factorise
+from fracmodel.numerics.corrections import least_change
 from fracmodel.numerics.rows import NOISE
 
 # An equation whose terms should all be zero holds once they are this far below those of the rest.
 _VANISHED = 1e-10
-_REPAIRS = 25
+# The most corrections, and how many in a row may fail to halve the error.
+_REPAIRS, _PATIENCE = 25, 4
 # A multiplier on the boundary of its cone may move as freely as one this share of the residual.
 _LOOSENESS = 1e-2
-# Keeps the normal equations definite where multipliers repeat or vanish.
-_RIDGE = 1e-14
-# Above this share of non-zeros, dense products are the faster ones.
-_DENSE_SHARE = 0.02
+# Multipliers below this share of the largest may stand for zeros.
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,9 @@ class ConeProof:
 
     @property
     def level(self) -> float:
-        return math.inf if self.empty else self.ratio * self.unit
+        if self.empty:
+            return math.inf
+        return 0.0 if 0 < self.ratio < NOISE else self.ratio * self.unit  # rounding shows no sign
 
     def multipliers(self) -> Array:
         return np.asarray(self.readout @ self.y)
@@ -57,39 +59,49 @@ class ConeProof:
 
 def repair(
     form: ConeProgram, y: Array, ratio: float, *, pinned: bool = False
-) -> tuple[Array, float, bool]:
-    """Nearby multipliers and ratio, and whether they meet the dual equation to rounding.
+) -> tuple[Array, float] | None:
+    """Nearby multipliers and ratio that meet the dual equation to rounding, if any are found."""
+    for start, movable in starts(form, y):
+        moved, reached = approach(form, start, ratio, movable, pinned=pinned)
+        if _residual(form, moved, reached)[1]:
+            return moved, reached
+    return None
 
-    Each step is a least-squares correction, weighted so that multipliers move along their cones
-    and not out of them. The ratio moves too, unless it is `pinned`.
+
+def starts(form: ConeProgram, y: Array) -> Iterator[tuple[Array, Array]]:
+    """Multipliers to start from, and which may move: y, and then y with its specks held at zero.
+
+    A variable on which nothing depends needs exact zeros, which no solver returns.
     """
-    G = form.G
-    if sp.issparse(G) and G.nnz > _DENSE_SHARE * G.shape[0] * G.shape[1]:
-        G = G.toarray()
+    yield y, np.ones(y.size, bool)
+    kept, least = np.ones(y.size, bool), _NEGLIGIBLE * max(abs(y).max(), abs(form.top).max())
+    for (_, part), (_, mask) in zip(form.split(y), form.split(kept), strict=True):
+        mask[abs(part).max(axis=1) <= least] = False
+    yield y * kept, kept
+
+
+def approach(
+    form: ConeProgram, y: Array, ratio: float, movable: Array, *, pinned: bool
+) -> tuple[Array, float]:
+    """Move multipliers towards the dual equation, and the ratio too unless it is `pinned`.
+
+    Each step is a least-squares correction, weighted so that they move along their cones.
+    """
+    G = sp.vstack([sp.diags_array(movable * 1.0) @ form.G, form.bottom[None]], format="csr")
+    y, errors = form.enter(y), [math.inf] * _PATIENCE
     for _ in range(_REPAIRS):
-        y = form.enter(y)
         residual, exact = _residual(form, y, ratio)
-        if exact or not np.isfinite(residual).all():
-            return y, ratio, exact
-        size = abs(residual).max()
-        W = sp.block_diag([cone.freedom(part) for cone, part in form.split(y)], format="csr")
-        W = W + _LOOSENESS * size * sp.eye_array(y.size)
+        errors.append(size := abs(residual).max())
+        if exact or not size < errors[-1 - _PATIENCE] / 2:
+            break
+        freedoms = [cone.freedom(part) for cone, part in form.split(y)]
         give = 0.0 if pinned else max(abs(ratio), size)
-        WG, bottom = W @ G, sp.csr_array(form.bottom[None])
-        normal = times(G.T, WG) if isinstance(G, np.ndarray) else G.T @ WG
-        step = solve_normal(normal + give * (bottom.T @ bottom), residual)
-        y, ratio = y + WG @ step, ratio + give * float(form.bottom @ step)
-    return form.enter(y), ratio, False
-
-
-def solve_normal(normal: Matrix, right: Array) -> Array:
-    """A solution of semidefinite normal equations; zero if they cannot be factorised."""
-    normal = sp.csr_array(normal) if sp.issparse(normal) else normal
-    diagonal = np.where(normal.diagonal() > 0, normal.diagonal(), 1.0)
-    for ridge in (_RIDGE, math.sqrt(_RIDGE)):
-        if isinstance(factor := factorise(normal, ridge * diagonal), Factor):
-            return factor.solve(right)
-    return np.zeros_like(right)
+        W = sp.block_diag([*freedoms, [[give]]], format="csr")
+        step = least_change(
+            G, W + sp.diags_array(np.append(_LOOSENESS * size * movable, 0)), residual
+        )
+        y, ratio = form.enter(y + step[:-1] * movable), ratio + float(step[-1])
+    return y, ratio
 
 
 def _residual(form: ConeProgram, y: Array, ratio: float) -> tuple[Array, bool]:

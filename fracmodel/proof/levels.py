@@ -59,8 +59,8 @@ class Reading:
         return self.weight * math.copysign(abs(level) ** self.power, level) + self.shift
 
     def slope(self, level: float) -> float:
-        """The derivative of `cost`."""
-        return float(self.weight * abs(self.power) * abs(level) ** (self.power - 1))
+        """The derivative of `cost`, which at a level of zero is taken to be `weight`."""
+        return float(self.weight * abs(self.power) * abs(level or 1.0) ** (self.power - 1))
 
     def objective(self, cost: float) -> float:
         """The user's objective at a cost."""

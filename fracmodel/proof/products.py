@@ -16,7 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.matrices import EPS, Array, Matrix
-from fracmodel.numerics.conic_form import ConeProgram, Nonnegative, Rotated, Zero, unpack, unpacking
+from fracmodel.numerics.conic_form import (
+    ConeProgram,
+    Nonnegative,
+    Rotated,
+    Zero,
+    pack,
+    unpack,
+    unpacking,
+)
 from fracmodel.numerics.definite import Factor, factorise
 from fracmodel.numerics.rows import NOISE
 
@@ -61,6 +69,11 @@ class Lifted:
     def order(self) -> int:
         """The number of coordinates."""
         return int(self.lines.shape[1])
+
+    def ratio(self, z: Array) -> float:
+        """The ratio at a point."""
+        point = pack(np.outer(z, z))
+        return float(self.top @ point / (self.bottom @ point))
 
     def lines_of(self, region: Region) -> Array:
         """The problem's lines and the region's cuts."""

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fracmodel.core.context import Context
-from fracmodel.core.errors import SolverError
+from fracmodel.core.errors import DenominatorError, SolverError
+from fracmodel.core.matrices import Array
 from fracmodel.core.options import CONIC_TOL, loose
 from fracmodel.core.result import Outcome, Status
 from fracmodel.numerics.local import Point
@@ -15,6 +16,8 @@ from fracmodel.proof.levels import LevelCertificate, Proof, Reading
 
 # A cost is surely negative if it is this many rounding errors below zero.
 CLEARLY = 100.0
+# A point is not on its way to infinity if it is below this share of one that is.
+_ORDINARY = 1e-2
 
 
 class Tally:
@@ -29,6 +32,9 @@ class Tally:
         self.tol = CONIC_TOL if context.options.tol is None else context.options.tol
         self.best: Point | None = None
         self.cases: Sequence[Proof] = ()
+        self.is_unbounded = False
+        self.pole: Array | None = None  # a feasible point whose denominator is zero
+        self._limit: Point | None = None
 
     @property
     def cost(self) -> float:
@@ -48,10 +54,21 @@ class Tally:
     @property
     def settled(self) -> bool:
         """Whether nothing is left to do."""
-        return self.suffices(self.bound)
+        return self.is_unbounded or self._is_unattained or self.suffices(self.bound)
+
+    @property
+    def _is_unattained(self) -> bool:
+        """Whether the bound has met the limit along a ray, and no ordinary point does as well."""
+        limit, best = self._limit, self.best
+        if limit is None or best is None or self.sign_only:
+            return False
+        is_ordinary = abs(best.x).max() < _ORDINARY * abs(limit.x).max()
+        if is_ordinary and self.suffices(self.bound) and best.cost <= limit.cost + best.noise:
+            return False
+        return self.is_near(limit.cost, self.bound, limit.noise, self.tol)
 
     def offer(self, point: Point | None) -> bool:
-        """Keep a point if it is better than the best by more than rounding, or as good with duals."""
+        """Keep a point if it beats the best by more than rounding, or ties it with duals."""
         best = self.best
         if point is None:
             return False
@@ -61,6 +78,12 @@ class Tally:
                 return False
         self.best = point
         return True
+
+    def offer_limit(self, limit: float, near: Point) -> None:
+        """Keep the limit of the cost along a ray, with a point far out on it."""
+        self.offer(near)
+        if self._limit is None or limit < self._limit.cost:
+            self._limit = replace(near, cost=limit)
 
     def suffices(self, bound: float) -> bool:
         """Whether a part of the feasible set with this bound needs no more work."""
@@ -82,46 +105,50 @@ class Tally:
             objective(self.cost), objective(self.bound), 0.0 if math.isnan(gap) else gap
         )
 
-    def unbounded(self) -> Outcome:
-        """The outcome when the cost is shown to fall without limit."""
-        endless = self.reading.objective(-math.inf)
-        return Outcome("unbounded", endless, endless, self.backend)
-
-    def unattained(self, near: Point, limit: float) -> Outcome:
-        """The outcome when a ray's cost tends to `limit`, which the bound has met."""
-        self.best = replace(near, cost=limit, duals=None)
-        return replace(self.outcome(), status="unattained")
-
-    def outcome(self, note: str = "") -> Outcome:
+    def outcome(self, note: str) -> Outcome:
         """What has been established. `note` explains a gap that is still open."""
-        best, objective = self.best, self.reading.objective
-        proved = LevelCertificate.of(self.reading, self.cases) if self.bound > -math.inf else None
-        if best is None:
-            if not (self.settled or self.context.exhausted):
-                raise SolverError(
-                    "found no feasible point with a positive denominator, and no proof that there "
-                    "is none. Loosen the constraints, or try another `seed` or `solver`."
-                )
-            status: Status = "infeasible" if self.bound == math.inf else "user_limit"
-            value, bound = objective(math.inf), objective(self.bound)
-            return Outcome(status, value, bound, self.backend, certificate=proved)
-        bound = objective(min(self.bound, best.cost))
-        status = self._status(best)
+        objective = self.reading.objective
+        if self.is_unbounded:
+            return Outcome("unbounded", objective(-math.inf), objective(-math.inf), self.backend)
+        best = self._limit if self._is_unattained else self.best
+        status = self._status_without_a_point() if best is None else self._status(best)
+        cost = math.inf if best is None else best.cost
+        bound, certificate = objective(min(self.bound, cost)), None
+        if self.bound > -math.inf:
+            certificate = replace(LevelCertificate.of(self.reading, self.cases), bound=bound)
         return Outcome(
             status,
-            objective(best.cost),
+            objective(cost),
             bound,
             self.backend,
-            best.x,
-            best.duals if status.startswith("optimal") else None,
-            certificate=proved and replace(proved, bound=bound),
-            note="" if status == "optimal" else note,
+            None if best is None else best.x,
+            best.duals if best is not None and status.startswith("optimal") else None,
+            certificate=certificate,
+            note=note if status in ("feasible", "optimal_inaccurate") else "",
         )
 
     def _status(self, best: Point) -> Status:
+        if best is self._limit:
+            return "unattained"
         if self.is_near(best.cost, self.bound, best.noise, self.tol):
             return "optimal"
         if self.context.exhausted:
             return "user_limit"
         nearly = self.is_near(best.cost, self.bound, best.noise, loose(self.tol))
         return "optimal_inaccurate" if nearly else "feasible"
+
+    def _status_without_a_point(self) -> Status:
+        if self.pole is not None and not self.context.exhausted:
+            raise DenominatorError(
+                "the denominator is zero at every feasible point found (see this error's `point`), "
+                "and must be positive. Add a constant to it, or change the constraints.",
+                self.pole,
+            )
+        if self.bound == math.inf:
+            return "infeasible"
+        if self.context.exhausted:
+            return "user_limit"
+        raise SolverError(
+            "found no feasible point, and no proof that there is none. Loosen the constraints, "
+            "or try a larger `max_iters`, another `seed` or another `solver`."
+        )

@@ -10,17 +10,22 @@ import numpy as np
 
 from fracmodel.backends import convex, relaxation
 from fracmodel.checks.denominator import not_positive
-from fracmodel.checks.sign import Sign, quietly, sign_of
+from fracmodel.checks.sign import Sign, quietly, sign_of, sign_of_expression
 from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError, FracModelError, NotQuadraticError, SolverError
+from fracmodel.core.errors import (
+    BackendError,
+    DenominatorError,
+    FracModelError,
+    NotQuadraticError,
+    SolverError,
+)
 from fracmodel.core.matrices import Array, is_zero
-from fracmodel.core.program import Program
+from fracmodel.core.program import ConicParts, Program
 from fracmodel.core.quadratic import Constraint
 from fracmodel.core.result import Outcome
 from fracmodel.proof.levels import LevelCertificate
 from fracmodel.proof.subset import SubsetCertificate, spread
 from fracmodel.reductions.balance import Balanced, balance, explicit, frames
-from fracmodel.reductions.sense import is_plain_ratio
 from fracmodel.reductions.subsets import restricted, violated
 from fracmodel.routes import single
 
@@ -32,51 +37,86 @@ _OTHER_UNITS = 30.0
 
 def solve(program: Program, context: Context) -> Outcome:
     """Try one constraint alone, then the convex backend, then the relaxation."""
-    requested = context.options.backend
-    if requested == "sdp" and program.conic is not None:
-        raise NotQuadraticError(f'{program.conic.reason} Use backend="auto" or "convex".')
-    if requested == "auto" and (outcome := _under_one_constraint(program, context)):
-        return outcome
-    return _in_good_units(explicit(program), context)
+    requested, conic = context.options.backend, program.conic
+    if requested == "sdp" and conic is not None:
+        raise NotQuadraticError(f'{conic.reason} Use backend="auto" or "convex".')
+    if requested == "auto" and conic is None and (cheap := _under_one_constraint(program, context)):
+        return cheap
+    try:
+        return _in_good_units(explicit(program), context)
+    except convex.NotConvexError as reason:
+        if conic is None:
+            raise BackendError(
+                f'backend="convex" cannot take this problem: {reason}. Use backend="sdp" or "auto".'
+            ) from None
+        if requested == "auto" and (outcome := _without_cones(program, conic, context)):
+            return outcome
+        raise NotQuadraticError(
+            f"{conic.reason} Only the convex backend takes such terms, and it cannot take this "
+            f"problem: {reason}."
+        ) from None
+
+
+def _without_cones(program: Program, conic: ConicParts, context: Context) -> Outcome | None:
+    """The answer under the quadratic constraints alone, if it satisfies the others too."""
+    if conic.numerator is None and conic.denominator is None:
+        with suppress(FracModelError):
+            outcome = solve(replace(program, conic=None), context)
+            if outcome.status in ("unbounded", "unattained"):
+                return None
+            if outcome.x is None or convex.Evaluator(conic).admits(outcome.x):
+                slack = [
+                    np.zeros(c.shape) if len(c.dual_variables) == 1 else None
+                    for c in conic.constraints
+                ]
+                return (
+                    outcome if outcome.duals is None else replace(outcome, conic_duals=tuple(slack))
+                )
+    return None
 
 
 def _under_one_constraint(program: Program, context: Context) -> Outcome | None:
     """The optimum under one row and the linear equalities, if it satisfies all the other rows."""
-    if program.conic is not None or not is_plain_ratio(program):
-        return None
     curved, equal = np.zeros((2, program.row_count), bool)
     for place, block in program.blocks():
         curved[place] = isinstance(block, Constraint) and not is_zero(block.form.A)
         equal[place] = block.equality
-    always = equal & ~curved
-    hopeful = ~always
-    for attempt in range(_CHEAP_TRIES):
-        if context.exhausted or (attempt and not hopeful.any()):
-            break
-        used = always.copy()
-        if (
-            choices := hopeful & curved if (hopeful & curved).any() else hopeful & bool(attempt)
-        ).any():
-            used[choices.argmax()] = True
-        part, quiet, outcome = restricted(program, used), quietly(context), None
-        with suppress(FracModelError):
-            outcome = single.solve(part, quiet) if single.accepts(part) else None
+    # Each quadratic row is a candidate. A linear one becomes one by being violated.
+    hopeful, untried = curved.copy(), ~equal | curved
+    for _ in range(_CHEAP_TRIES):
+        used = equal & ~curved
+        used[np.flatnonzero(hopeful)[:1]] = True
+        untried &= ~used
+        outcome = _alone(restricted(program, used), context)
         if outcome is not None and outcome.status == "infeasible":
             return outcome
-        if outcome is None or outcome.x is None or outcome.status != "optimal":
-            hopeful &= ~used & curved
-            continue
-        failed = violated(program, outcome.x) & ~used
-        if not failed.any():
-            context.say("route", f"{outcome.backend}, as one constraint alone gives the optimum")
-            context.record(outcome.value, outcome.bound, abs(outcome.value - outcome.bound))
-            return replace(
-                outcome,
-                duals=None if outcome.duals is None else spread(outcome.duals, used),
-                certificate=outcome.certificate and SubsetCertificate.of(outcome.certificate, used),
-            )
-        hopeful &= failed & (curved | (failed.sum() <= _CHEAP_TRIES))
+        if outcome is not None and outcome.x is not None and outcome.status == "optimal":
+            failed = violated(program, outcome.x) & ~used
+            if not failed.any():
+                context.say("route", f"{outcome.backend}, as one constraint gives the optimum")
+                context.record(outcome.value, outcome.bound, abs(outcome.value - outcome.bound))
+                return _for_all_rows(outcome, used)
+            hopeful = failed & (curved | (failed.sum() <= _CHEAP_TRIES))
+        if not (hopeful := hopeful & untried).any():
+            break
     return None
+
+
+def _alone(part: Program, context: Context) -> Outcome | None:
+    """The single-constraint route's answer. Its errors are about a larger set, so mean nothing."""
+    if single.accepts(part) and not context.exhausted:
+        with suppress(FracModelError):
+            return single.solve(part, quietly(context))
+    return None
+
+
+def _for_all_rows(outcome: Outcome, used: Array) -> Outcome:
+    duals, certificate = outcome.duals, outcome.certificate
+    return replace(
+        outcome,
+        duals=None if duals is None else spread(duals, used),
+        certificate=None if certificate is None else SubsetCertificate.of(certificate, used),
+    )
 
 
 def _in_good_units(program: Program, context: Context) -> Outcome:
@@ -111,62 +151,68 @@ def _in_good_units(program: Program, context: Context) -> Outcome:
 
 
 def _solve_balanced(balanced: Balanced, context: Context) -> Outcome:
+    """Check the denominator, run a backend, and undo the balancing."""
     program = balanced.program
-    written = program.conic and program.conic.denominator
-    sign = sign_of(program.denominator, written, program, context)
-    if sign.witness is not None:
-        raise not_positive(sign.value, balanced.point(sign.witness))
-    context.say(
-        "check", f"the denominator is {'never negative' if sign.proved else 'of unknown sign'}"
-    )
-    outcome, numerator = _run_backend(program, context)
+    try:
+        sign = _check_denominator(program, context)
+        outcome, assumed = _run_backend(program, context)
+    except DenominatorError as error:
+        error.point = None if error.point is None else balanced.point(error.point)
+        raise
     if not sign.proved:
-        outcome = _unproved(outcome, program)
+        outcome = _without_a_bound(outcome, program)
     elif isinstance(outcome.certificate, LevelCertificate):
-        premises = sign.premises + numerator.premises
+        premises = sign.premises + assumed.premises
         outcome = replace(outcome, certificate=replace(outcome.certificate, premises=premises))
     return balanced.undo(outcome)
 
 
+def _check_denominator(program: Program, context: Context) -> Sign:
+    if program.conic is None or program.conic.denominator is None:
+        sign = sign_of(program.denominator, program, context)
+    else:
+        sign = sign_of_expression(program.conic.denominator, program, context)
+    if sign.witness is not None:
+        raise not_positive(sign.value, sign.witness)
+    context.say("check", f"the denominator {'is never' if sign.proved else 'may be'} negative")
+    return sign
+
+
 def _run_backend(program: Program, context: Context) -> tuple[Outcome, Sign]:
     """The outcome, and what it assumes of the numerator's sign."""
-    requested = context.options.backend
+    requested, refusal = context.options.backend, None
     if requested != "sdp":
         try:
             context.say("route", f"convex, on {program.size} variables")
             return convex.solve(program, context), Sign()
         except convex.NotConvexError as reason:
-            if program.conic is not None:
-                raise NotQuadraticError(
-                    f"{program.conic.reason} Only the convex backend takes such terms, and it "
-                    f"cannot take this problem: {reason}."
-                ) from None
-            relaxation.signed_root(program)
-            if requested == "convex":
-                raise BackendError(
-                    f'backend="convex" cannot take this problem: {reason}. Use backend="sdp" or "auto".'
-                ) from None
             context.say("route", f"not convex: {reason}")
-    signed = relaxation.signed_root(program)
-    sign = Sign() if signed is None else sign_of(signed, None, program, context)
+            if program.conic is not None:
+                raise
+            refusal = reason
+    signed = relaxation.signed_root(program)  # raises if the relaxation cannot help either
+    if refusal is not None and requested == "convex":
+        raise refusal
+    sign = Sign() if signed is None else sign_of(signed, program, context)
     context.say("route", f"sdp, on {program.size} variables")
     return relaxation.solve(program, context, positive=sign.proved), sign
 
 
-def _unproved(outcome: Outcome, program: Program) -> Outcome:
-    """The outcome when the denominator's sign is unknown, so that no bound is."""
+def _without_a_bound(outcome: Outcome, program: Program) -> Outcome:
+    """The outcome when the denominator's sign is open, which leaves the bound conditional."""
     if outcome.status in ("infeasible", "unbounded"):
         return outcome
-    return replace(
-        outcome,
-        status="user_limit" if outcome.status == "user_limit" else "feasible",
-        value=outcome.value
-        if outcome.status != "unattained" or outcome.x is None or program.conic
-        else program.objective(outcome.x),
-        bound=math.inf if program.maximize else -math.inf,
-        duals=None,
-        conic_duals=(),
-        certificate=None,
-        note="The denominator could be neither proved positive on the feasible set nor found not "
-        f"to be. Where it is positive, the objective is no better than {outcome.bound:.10g}.",
+    caveat = (
+        "The denominator could be neither proved positive on the feasible set nor found not to "
+        f"be. Where it is positive, the objective is no better than {outcome.bound:.10g}."
+    )
+    if outcome.status == "unattained":
+        raise SolverError(f"{caveat} No point reaches that value.")
+    return Outcome(
+        "user_limit" if outcome.status == "user_limit" else "feasible",
+        outcome.value,
+        math.inf if program.maximize else -math.inf,
+        outcome.backend,
+        outcome.x,
+        note=caveat,
     )

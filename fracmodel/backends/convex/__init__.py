@@ -5,7 +5,8 @@ by t = 1 / v (Charnes and Cooper, 1962; Schaible, 1974), that is one cone progra
 place of all the Newton steps and has the set's directions to infinity as its points with t = 0.
 """
 
-from fracmodel.backends.convex.search import solve
+from fracmodel.backends.convex.lifting import Evaluator
+from fracmodel.backends.convex.search import find_sign, solve
 from fracmodel.backends.convex.shape import NotConvexError
 
-__all__ = ["NotConvexError", "solve"]
+__all__ = ["Evaluator", "NotConvexError", "find_sign", "solve"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -17,6 +18,8 @@ from fracmodel.core.matrices import Array, Matrix
 from fracmodel.core.program import ConicParts
 from fracmodel.numerics import conic_form
 from fracmodel.numerics.conic_form import Cone
+from fracmodel.numerics.corrections import least_change
+from fracmodel.numerics.rows import FEASIBLE
 
 # The user's own expressions must agree with the cones to this share of their terms. They do unless
 # CVXPY misjudged a curvature, as it does for a quad_form with tiny entries.
@@ -59,19 +62,19 @@ class Lifting:
         self.G = sp.csr_array(self._turn @ G)
 
     def sides(self, w: Array) -> list[float | None] | None:
-        """The value at w of each side that is an expression, or None if a constraint fails there."""
-        with self._assigned(w, np.zeros(self.G.shape[0])), np.errstate(all="ignore"):
+        """The value at w of each side that is an expression; None if a constraint fails."""
+        with self.assigned(w):
             if any(map(_is_violated, self._constraints)):
                 return None
             return [None if side is None else float(np.sum(side.value)) for side in self._sides]
 
     def duals(self, w: Array, y: Array) -> tuple[Any, ...]:
         """The `dual_value` of each of the user's constraints, for multipliers y of the cones."""
-        with self._assigned(w, self._turn @ y):
+        with self.assigned(w, self._turn @ y):
             return tuple(constraint.dual_value for constraint in self._constraints)
 
     @contextmanager
-    def _assigned(self, w: Array, y: Array) -> Iterator[None]:
+    def assigned(self, w: Array, y: Array | None = None) -> Iterator[None]:
         """Hold a solution in the user's variables, and then put back what they had."""
         leaves = self._problem.variables() + [
             d for c in self._constraints for d in c.dual_variables
@@ -79,13 +82,46 @@ class Lifting:
         before = [leaf.value for leaf in leaves]
         x = np.empty(self._order.size)
         x[self._order] = w[:-1]
-        raw = {"x": x, "y": y, "info": defaultdict(float, status_val=_SOLVED)}
+        y = np.zeros(self.G.shape[0]) if y is None else y
+        raw = {"x": x, "y": y, "info": defaultdict(int, status_val=_SOLVED)}
         try:
             self._problem.unpack(self._chain.invert(raw, self._inverse))
-            yield
+            with np.errstate(all="ignore"):
+                yield
         finally:
             for leaf, value in zip(leaves, before, strict=True):
                 leaf.save_value(value)
+
+
+class Evaluator:
+    """The user's own expressions and constraints at points x of the program."""
+
+    def __init__(self, conic: ConicParts) -> None:
+        self._constraints = conic.constraints
+        self._lifting = Lifting(replace(conic, constraints=()), [])
+        self._links = self._lifting.G[: self._lifting.cones[0].count]
+
+    def value(self, expression: Any, x: Array) -> float:
+        """A scalar expression at x."""
+        with self._lifting.assigned(self._extended(x)):
+            return float(np.sum(expression.value))
+
+    def admits(self, x: Array) -> bool:
+        """Whether x satisfies the constraints that are not quadratic."""
+        with self._lifting.assigned(self._extended(x)):
+            return all(
+                np.max(c.violation()) <= FEASIBLE * max(map(_largest_term, c.args))
+                for c in self._constraints
+            )
+
+    def _extended(self, x: Array) -> Array:
+        """x with the values of CVXPY's own variables, which linear equations tie to it."""
+        w = np.concatenate([x, np.zeros(self._links.shape[1] - x.size - 1), [1.0]])
+        free = np.zeros(w.size)
+        free[x.size : -1] = 1.0
+        for _ in range(2):  # the second pass removes the first one's ridge
+            w -= least_change(self._links.T, sp.diags_array(free), self._links @ w)
+        return w
 
 
 def _cones(dims: Any, G: Matrix) -> tuple[list[Cone], Matrix]:

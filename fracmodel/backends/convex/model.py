@@ -78,7 +78,8 @@ class Model:
         identity = sp.eye_array(width, format="csr")
         spread = identity[np.append(np.arange(n), width - 1)]
         cones, blocks = ([], []) if lifting is None else (list(lifting.cones), [lifting.G])
-        start, owners = sum(block.shape[0] for block in blocks), {}
+        start = sum(block.shape[0] for block in blocks)
+        owners: dict[int, int] = {}
         for piece in pieces:
             owners |= {start + row: owner for row, owner in piece.owners.items()}
             start += piece.G.shape[0]
@@ -95,7 +96,7 @@ class Model:
         top, bottom = identity[[n, n + 1]].toarray()
         form = ConeProgram(G, tuple(cones), sign * top, bottom)
         model = cls(form, n, np.ones(width), np.ones(G.shape[0]), readout)
-        columns = np.array([*np.ones(n), *(side.size for side in sides), 1.0])
+        columns = np.concatenate([np.ones(n), [side.size for side in sides], [1.0]])
         return model._rescaled(columns if lifting is None else _natural_columns(form))
 
     @property
@@ -170,4 +171,4 @@ def _natural_columns(form: ConeProgram) -> Array:
     design = sp.hstack(
         [incidence(width, column)[:, :-1], incidence(height, first[row], second[row]) / 2], "csr"
     )
-    return np.exp2(np.append(fit_scales(design, np.sqrt(norms.data), weights)[: width - 1], 0.0))
+    return np.append(np.exp2(fit_scales(design, np.sqrt(norms.data), weights)[: width - 1]), 1.0)

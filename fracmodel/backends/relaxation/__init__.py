@@ -6,6 +6,6 @@ still open. Points come from Z by decomposition, rounding and descent; bounds fr
 """
 
 from fracmodel.backends.relaxation.lifting import signed_root
-from fracmodel.backends.relaxation.search import solve
+from fracmodel.backends.relaxation.search import find_sign, solve
 
-__all__ = ["signed_root", "solve"]
+__all__ = ["find_sign", "signed_root", "solve"]

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from fracmodel.backends.conic import ConeSolution, solve_cones
 from fracmodel.core.context import Context
-from fracmodel.core.matrices import Array
+from fracmodel.core.matrices import Array, Matrix
 from fracmodel.numerics.conic_form import ConeProgram, Semidefinite, pack, unpack, unpacking
-from fracmodel.numerics.rows import NOISE
-from fracmodel.proof.duality import repair
+from fracmodel.numerics.rows import NOISE, padded
+from fracmodel.proof.duality import approach, starts
 from fracmodel.proof.products import Slack
 
 # A first-order solver gets about this many operations, at the cube of the order a step.
@@ -22,7 +22,7 @@ _FIRST_ORDER_WORK = 3e10
 _FIRST_ORDER_STEPS = 300, 20_000
 # A row is slack at a point if it has this share of its terms to spare.
 _SLACK = 1e-7
-# Multipliers below this share of the largest may stand for zeros.
+# A balanced number below this may be a zero, blurred by the solver and the margin.
 _NEGLIGIBLE = 1e-6
 # Shares of a ratio's terms by which it is lowered, in turn, until it is proved.
 _RETREATS = np.append(0.0, np.logspace(math.log10(NOISE), 0, 27))
@@ -30,7 +30,7 @@ _RETREATS = np.append(0.0, np.logspace(math.log10(NOISE), 0, 27))
 
 @dataclass(frozen=True)
 class Effort:
-    """The solver's `accuracy`, and the `margin` by which the duals are made definite to survive it."""
+    """The solver's `accuracy`, and a `margin` of definiteness by which the duals survive it."""
 
     accuracy: float
     margin: float
@@ -76,62 +76,67 @@ def emptiness(form: ConeProgram, context: Context, effort: Effort) -> Array | No
     for margin in (1.0, 0.0):  # a wide margin needs an empty set to have no directions either
         found = steepest(form, -2 * corner, context, replace(effort, margin=margin))
         if isinstance(found, Relaxed):
-            for y in _variants(form, found.y):
+            for y, _ in _trials(replace(form, top=-corner), replace(found, ratio=0.0), None):
                 if Slack(form, y).proves(math.inf):
                     return y
     return None
 
 
-def best_bound(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> tuple[float, Array]:
-    """The highest ratio that multipliers near the solver's prove, and those multipliers.
+def best_bound(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> tuple[Array, float]:
+    """Multipliers near the solver's, and the highest ratio that they prove, which may be -inf.
 
-    `z` is a point that may be optimal in the region. The ratio is -inf if nothing checks.
+    `z` is a point that may be optimal in the region.
     """
-    terms = pack(relaxed.Z)
-    size = abs(form.top) @ abs(terms) + abs(relaxed.ratio) or 1.0
-    trials = [(relaxed.ratio, y) for y in _variants(form, relaxed.y)]
-    if z is not None:
-        trials = [*_complementary(form, relaxed.y, z), *trials]
-    best = -math.inf, relaxed.y
-    for start, y in trials:
-        slack = Slack(form, y)
+    size = abs(form.top) @ abs(pack(relaxed.Z)) + abs(relaxed.ratio) or 1.0
+    best = relaxed.y, -math.inf
+    for y, start in _trials(form, relaxed, z):
         ratios = start - size * _RETREATS
         if abs(start) <= _NEGLIGIBLE * size:  # zero has no relative gap, so it is tried exactly
-            ratios = (
-                np.append(0.0, ratios[ratios < 0])
-                if start <= 0
-                else np.sort(np.append(ratios, 0.0))[::-1]
-            )
-        proved = next((float(r) for r in ratios[ratios > best[0]] if slack.proves(r)), None)
-        best = best if proved is None else (proved, form.enter(y))
+            ratios = np.unique(np.append(ratios, 0.0))[::-1]
+        slack = Slack(form, y)
+        proved = next((float(r) for r in ratios[ratios > best[1]] if slack.proves(r)), None)
+        best = best if proved is None else (form.enter(y), proved)
+        if best[1] >= ratios[0]:
+            break
     return best
 
 
-def _variants(form: ConeProgram, y: Array) -> Iterator[Array]:
-    """y, and y with exact zeros, which a variable that the objective lacks may need."""
-    yield y
-    cleaned, least = y.copy(), _NEGLIGIBLE * max(abs(y).max(), 1.0)
-    for _, part in form.split(cleaned):
-        part[abs(part).max(axis=1) <= least] = 0.0
-    yield cleaned
+def _trials(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> Iterator[tuple[Array, float]]:
+    """Multipliers, each with the most that it might prove, the most ambitious first."""
+    order = len(relaxed.Z)
+    if z is not None:
+        # At the optimum of a tight relaxation the slack S has S z = 0. Meeting that equation
+        # leaves only the square of the solver's error.
+        point = pack(np.outer(z, z))
+        ratio = float(form.top @ point / (form.bottom @ point))
+        at_z = unpacking(order).T @ sp.kron(sp.eye_array(order), z[:, None], format="csr")
+        for y in _vanishing(form, relaxed.y, ratio, at_z, _active(form, point)):
+            yield y, ratio
+    for y, _ in starts(form, relaxed.y):
+        yield y, relaxed.ratio
+    # A row of S with nothing on its diagonal must vanish altogether.
+    ratio = 0.0 if abs(relaxed.ratio) <= _NEGLIGIBLE else relaxed.ratio
+    S = unpack(form.top - ratio * form.bottom - form.G.T @ relaxed.y)
+    if (empty := S.diagonal() <= _NEGLIGIBLE).any():
+        entries = sp.eye_array(form.top.size, format="csc")[:, pack(empty | empty[:, None]) > 0]
+        for y in _vanishing(form, relaxed.y, ratio, entries, np.ones(relaxed.y.size, bool)):
+            yield y, ratio
 
 
-def _complementary(form: ConeProgram, y: Array, z: Array) -> Iterator[tuple[float, Array]]:
-    """The ratio at z, with multipliers near y whose slack matrix S has S z = 0.
+def _vanishing(
+    form: ConeProgram, y: Array, ratio: float, parts: Matrix, usable: Array
+) -> Iterator[Array]:
+    """Multipliers near y, and zero unless `usable`, for which `parts.T @ pack(S)` is zero."""
+    equations = ConeProgram(form.G @ parts, form.cones, form.top @ parts, form.bottom @ parts)
+    for start, movable in starts(form, y * usable):
+        yield approach(equations, start, ratio, movable & usable, pinned=True)[0]
 
-    That holds at an optimum of a tight relaxation, and leaves the solver's error only second-order.
-    """
-    point = pack(np.outer(z, z))
-    ratio = float(form.top @ point / (form.bottom @ point))
-    spare, terms = form.G @ point, abs(form.G) @ abs(point) + NOISE * abs(point).max()
-    active = np.ones(y.size, bool)
+
+def _active(form: ConeProgram, point: Array) -> Array:
+    """Which rows belong to cones on whose boundary the point lies."""
+    spare, terms = form.G @ point, abs(form.G) @ padded(point) + np.finfo(float).tiny
+    active = np.ones(spare.size, bool)
     for cone, rows in form.blocks():
-        room = -cone.excess(spare[rows].reshape(cone.count, cone.size)) / terms[rows].reshape(
-            cone.count, -1
-        ).max(axis=1)
-        active[rows] = np.repeat(room <= _SLACK, cone.size)
-    applied = unpacking(z.size).T @ sp.kron(sp.eye_array(z.size), z[:, None], format="csr")
-    G = sp.diags_array(active * 1.0) @ form.G @ applied
-    equations = ConeProgram(G, form.cones, form.top @ applied, form.bottom @ applied)
-    for start in _variants(form, y * active):
-        yield ratio, repair(equations, start, ratio, pinned=True)[0] * active
+        part, sizes = (v[rows].reshape(cone.count, cone.size) for v in (spare, terms))
+        active[rows] = np.repeat(cone.excess(part) >= -_SLACK * sizes.max(axis=1), cone.size)
+    return active

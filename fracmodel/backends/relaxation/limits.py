@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,10 +21,15 @@ _FINITE = 1e-4
 _APPROACH = 1e-3
 
 
-def along_ray(
-    program: Program, landscape: Landscape, x: Array, guess: Array
-) -> tuple[float, Array] | None:
-    """The limit of the cost from x along a direction near `guess`, if that ends up feasible."""
+class Ray(NamedTuple):
+    """A direction that ends up feasible, and the limit of the cost along it."""
+
+    direction: Array
+    limit: float
+
+
+def along_ray(program: Program, landscape: Landscape, x: Array, guess: Array) -> Ray | None:
+    """A ray from the feasible point x in a direction near `guess`, if there is one."""
     if not guess.any():
         return None
     guess = guess / abs(guess).max()
@@ -46,7 +52,7 @@ def along_ray(
     )
     growth = up / (1 + program.root_numerator) - down / (1 + program.root_denominator)
     limit = math.copysign(math.inf, ratio) if growth > 0 else ratio if growth == 0 else 0.0
-    return limit, direction
+    return Ray(direction, limit)
 
 
 def falls_to_a_pole(program: Program, landscape: Landscape, start: Point) -> bool:

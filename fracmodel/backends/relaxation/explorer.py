@@ -1,0 +1,107 @@
+"""The search for points: near a relaxation's matrix, along rays, and towards poles."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fracmodel.backends.relaxation import extraction, limits
+from fracmodel.backends.relaxation.lifting import Setting
+from fracmodel.core.matrices import Array
+from fracmodel.core.program import Program
+from fracmodel.numerics.local import Landscape, Point
+from fracmodel.numerics.rank_one import factor
+from fracmodel.proof.tally import Tally
+
+# Local descents from the most promising candidates, in a thorough search.
+_DESCENTS = 8
+# Descent costs the cube of the number of variables a step, and beyond this is left out.
+_LARGEST_DESCENT = 300
+# A point with entries this large in balanced units may be on its way to infinity.
+FAR = 1e3
+
+
+class Explorer:
+    """Offers the points that it finds to a tally. Matrices Z are in the lifted coordinates."""
+
+    def __init__(
+        self, program: Program, landscape: Landscape, setting: Setting, tally: Tally
+    ) -> None:
+        self._program, self._landscape, self._setting = program, landscape, setting
+        self._tally, self._rng = tally, tally.context.rng()
+        self._directions: list[Array] = []
+        self._nearest: Point | None = None
+
+    def from_columns(self, columns: Array) -> None:
+        """Descend from the best of some columns z."""
+        self._descend(self._setting.frame @ columns, 1)
+
+    def at_random(self, Z: Array) -> None:
+        """Descend from one random rounding of Z."""
+        self.from_columns(extraction.samples(Z, 1, self._rng))
+
+    def thoroughly(self, Z: Array) -> None:
+        """Descend from the best of every kind of candidate."""
+        setting, forms = self._setting, list(self._landscape.rows.curved.values())
+        lines = np.zeros((len(setting.lifted.lines), self._program.size + 1))
+        lines[:, setting.kept] = setting.lifted.lines
+        found = extraction.candidates(self._whole(Z), self._program, forms, lines, self._rng)
+        self._descend(found, _DESCENTS)
+
+    def blindly(self) -> None:
+        """Descend from random starts."""
+        self._descend(self._rng.standard_normal((self._program.size + 1, _DESCENTS)), _DESCENTS)
+
+    def remember_directions(self, Z: Array) -> None:
+        """Keep the directions of a matrix that lies at infinity, for `towards_limits`."""
+        self._directions = [*factor(self._whole(Z)[:-1, :-1]).T, *self._directions][:_DESCENTS]
+
+    def towards_limits(self) -> None:
+        """Look for a ray or a pole at which the cost does better than at any point."""
+        tally, best, start = self._tally, self._tally.best, self._nearest
+        if best is None or start is None or tally.sign_only:
+            return
+        guesses = [best.x] if abs(best.x).max() > FAR else []
+        if not tally.settled:
+            guesses += [side * direction for direction in self._directions for side in (1, -1)]
+        if tally.bound == -math.inf:
+            tally.is_unbounded = limits.falls_to_a_pole(self._program, self._landscape, start)
+        for guess in guesses:
+            ray = limits.along_ray(self._program, self._landscape, start.x, guess)
+            if ray is None or ray.limit >= tally.cost + best.noise:
+                continue
+            tally.is_unbounded |= ray.limit == -math.inf
+            along = (
+                start.x + distance * ray.direction for distance in FAR ** np.arange(2, 0, -0.5)
+            )
+            if near := next(filter(None, map(self._landscape.point, along)), None):
+                tally.offer_limit(ray.limit, near)
+
+    def _whole(self, Z: Array) -> Array:
+        return np.asarray(self._setting.frame @ Z @ self._setting.frame.T)
+
+    def _descend(self, columns: Array, descents: int) -> None:
+        """Make each column (x, t) feasible, and descend from the best, or else from the first."""
+        landscape, context = self._landscape, self._tally.context
+        finite = abs(columns[-1]) * FAR**2 > abs(columns).max(axis=0)
+        starts = (columns[:-1, finite] / columns[-1, finite]).T
+        # The first is tried even when time is up, so that there is a point to report.
+        points = [
+            (landscape.point(x), x) for k, x in enumerate(starts) if context.seconds_left or not k
+        ]
+        points.sort(key=lambda pair: math.inf if pair[0] is None else pair[0].cost)
+        is_small = self._program.size <= _LARGEST_DESCENT
+        for point, start in points[:descents]:
+            self._offer(point)
+            if context.seconds_left:
+                x = start if point is None else point.x
+                self._offer(landscape.descend(x) if is_small else landscape.settle(x))
+        if self._tally.best is None and len(starts):
+            x = landscape.restore(starts[0])
+            self._tally.pole = self._tally.pole if x is None else x
+
+    def _offer(self, point: Point | None) -> None:
+        self._tally.offer(point)
+        known = [each for each in (self._nearest, point) if each is not None]
+        self._nearest = min(known, key=lambda each: abs(each.x).max(), default=None)
