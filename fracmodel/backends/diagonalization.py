@@ -88,7 +88,7 @@ def run(referee: Referee) -> None:
         x = ball.centre + ball.direction(step.u)
         referee.offer(x, step.multiplier / ball.depth)
         if task.size > _PLAIN_SIZE or count >= _PLAIN_STEPS or futile or not region.definite:
-            basis = basis or Basis(task, region.definite, _CAPACITY, region.seeds)
+            basis = basis or Basis(task, region, _CAPACITY)
             basis.add(x)
             _search_span(basis, ball, step, referee)
         stalled = abs(alpha - referee.value) <= _CONVERGED * referee.reach(alpha)

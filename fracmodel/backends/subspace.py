@@ -52,7 +52,7 @@ class _Search:
         self.values: list[float] = []  # since the last attempt at a proof
         self.period = _factorisation_cost(self.task)
         self.ready, self.caution, self.shift = _READY, _CAUTION, 1e-4
-        self.basis = Basis(self.task, referee.region.definite, _CAPACITY, referee.region.seeds)
+        self.basis = Basis(self.task, referee.region, _CAPACITY)
 
     def run(self, polish: int) -> None:
         referee, futile, last_attempt = self.referee, 0, math.inf

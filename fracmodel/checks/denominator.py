@@ -19,10 +19,12 @@ from fracmodel.core.matrices import Array
 from fracmodel.core.options import Options
 from fracmodel.core.quadratic import constant, form
 from fracmodel.numerics.task import Region, Task
-from fracmodel.proof.nonnegative import examine
+from fracmodel.proof.nonnegative import Finding, examine
 from fracmodel.proof.referee import Referee
 from fracmodel.reductions.sense import Sense, is_constant
 
+# The origin is seldom the tightest point. This share suits nine in ten of the paper's problems.
+_SHARE_AT_ORIGIN = 0.1
 # In a shell, a guess that the denominator's curvature is nowhere below this share of its usual.
 _LEAST_CURVATURE = 1e-4
 # A minimum is clear of zero if it is this many times its rounding error.
@@ -53,7 +55,7 @@ def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
                 nu=nu,
                 definite=finding.definite,
                 trough=None if finding.positive else finding.direction,
-                factor=region.factor or (None if sp.issparse(q2.A) else finding.factor),
+                factor=finding.factor if _preconditions(task, region, finding) else region.factor,
                 failure_probability=finding.failure_probability,
             )
             if finding.definite:
@@ -71,6 +73,12 @@ def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
     )
 
 
+def _preconditions(task: Task, region: Region, finding: Finding) -> bool:
+    """Whether q2 + nu q3 is nearer than q3 to the Lagrangian, which a plain length is not."""
+    A = task.forms[1].A
+    return finding.definite and not (sp.issparse(A) and A.nnz <= task.size and region.factor)
+
+
 def not_positive(value: float, point: Array) -> DenominatorError:
     """The error for a denominator that has this value at a feasible point."""
     fault = f"is {value:.6g} at a feasible point" if value else "is zero at every feasible point"
@@ -82,19 +90,18 @@ def not_positive(value: float, point: Array) -> DenominatorError:
 
 
 def _guesses(task: Task, region: Region, at_point: float, context: Context) -> Iterator[float]:
-    q2, q3 = task.forms[1:]
-    ellipsoid = region.ellipsoid
-    centre, depth = (
-        (region.point, -q3.c) if ellipsoid is None else (ellipsoid.centre, ellipsoid.depth)
-    )
-    # Half of the room at the centre is spent on curvature.
-    guesses = [max(q2(centre), 0.0) / (2 * depth) if depth > 0 else 0.0]
+    """At any interior point, nu is below q2 / -q3. A guess is a part of that room."""
+    (_, q2, q3), ellipsoid = task.forms, region.ellipsoid
+    rooms = [q2.c / -q3.c * _SHARE_AT_ORIGIN] if q3.c < 0 else []
+    if ellipsoid is not None:
+        rooms.append(q2(ellipsoid.centre) / ellipsoid.depth / 2)
+    guesses = [max(min(rooms, default=0.0), 0.0)]
     # A dense denominator in an ellipsoid often needs that; any other is cheaper to try alone.
     guesses.insert(ellipsoid is not None and isinstance(q2.A, np.ndarray), 0.0)
     if ellipsoid is not None and ellipsoid.hollow > 0:
-        guesses.append(-_LEAST_CURVATURE * at_point / depth)
+        guesses.append(-_LEAST_CURVATURE * at_point / ellipsoid.depth)
     last = context.memory.hints.get("nu", -1.0)  # its factorisation is still at hand
-    yield from dict.fromkeys([last, *guesses] if last >= 0 and depth > 0 else guesses)
+    yield from dict.fromkeys([last, *guesses] if last >= 0 and rooms else guesses)
 
 
 class _SignReferee(Referee):

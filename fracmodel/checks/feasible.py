@@ -91,7 +91,7 @@ def _any_quadric(task: Task, context: Context) -> Region | Face | None:
 def _steeper(task: Task, sign: float, line: Array) -> Array:
     """A failed factorisation's line may barely enter the set. One of its neighbours does better."""
     q3, metric = task.forms[2], task.scaling.metric
-    basis = Basis(task, True, 3, (line, apply(q3.A, line) / metric, q3.f / metric))
+    basis = Basis(task, Region(line, (line, apply(q3.A, line) / metric, q3.f / metric)), 3)
     side = basis.pencil().sides[sign < 0]
     values, vectors = eigh(side)
     clear = values[0] < -_CLEARLY_INSIDE * abs(values).max() and vectors[:-1, 0].any()

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 import scipy.linalg
 
 from fracmodel.core.matrices import Array, apply, dot, times
 from fracmodel.numerics.cone import eigh
-from fracmodel.numerics.pencil import Optimum, Pencil, newton
+from fracmodel.numerics.pencil import Optimum, Pencil, newton, on_boundary
 from fracmodel.numerics.poles import minimise
-from fracmodel.numerics.task import Task
+from fracmodel.numerics.task import Region, Task
 
 # A vector that loses more than this factor to orthogonalisation was already in the span.
 _DEPENDENT = 1e-13
@@ -21,8 +20,9 @@ _DEPENDENT = 1e-13
 class Basis:
     """Rows v of norm `length` in the task's metric; z = (y, t) stands for x = y @ rows / t."""
 
-    def __init__(self, task: Task, definite: bool, capacity: int, seeds: Iterable[Array]) -> None:
-        self.task, self.definite = task, definite
+    def __init__(self, task: Task, region: Region, capacity: int) -> None:
+        self.task, self.definite = task, region.definite
+        self.nu = region.nu if region.definite else None
         self.capacity = min(capacity, task.size)
         self.count = 0
         self._metric = task.scaling.metric / task.scaling.length**2
@@ -33,7 +33,7 @@ class Basis:
         self._projected[:, 0, 0] = [q.c for q in task.forms]
         self._recent: list[Array] = []
         self._value = self._multiplier = 0.0
-        for seed in seeds:
+        for seed in region.seeds:
             self.add(seed)
         self._seeds = self.count  # restarts keep these, so the cone keeps its interior
 
@@ -79,7 +79,10 @@ class Basis:
             free = start is not None and not any(Q.any() for Q in regular.sides)
             return newton(regular, (start if face is None else start @ face) if free else None)
 
-        optimum = minimise(pencil, search)
+        optimum = None
+        if self.nu is not None and self._multiplier > 0:
+            optimum = on_boundary(pencil, self.nu, self._value, self._multiplier)
+        optimum = optimum or minimise(pencil, search)
         if math.isfinite(optimum.value):
             self._recent = [*self._recent[-1:], optimum.z]
             self._multiplier, self._value = optimum.multiplier, optimum.value

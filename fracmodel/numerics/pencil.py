@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fracmodel.core.matrices import Array
 from fracmodel.numerics.cone import NOISE, lowest
@@ -22,6 +23,8 @@ _ANNEALING = 1e-4
 _FLOOR, _DEFINITE_FLOOR = 1e-8, 1e-24
 # A Newton step needs only the leading digits of its subproblem until its value is near zero.
 _STEP_SLACK = 1e-2
+# The shortcut's error is relative to whole matrices. It is taken if that leaves this accuracy.
+_SHARP = 1e-11
 _MOST_STEPS = 200
 
 
@@ -124,6 +127,30 @@ def newton(pencil: Pencil, start: Array | None = None, multiplier: float = 0.0) 
         if stalled and abs(np.log(sphere / used)).max() < 3:
             break
     return Optimum(value, multiplier, z / np.linalg.norm(z))
+
+
+def on_boundary(pencil: Pencil, nu: float, value: float, multiplier: float) -> Optimum | None:
+    """A shortcut for `newton`, from estimates of an optimum that lies on the first side.
+
+    There the denominator equals B = D + nu Q. Where B is definite, the optimum is thus the least of
+    z'Nz on B's unit sphere, with no iteration on the value. None if that is not the answer, or not
+    one to full accuracy.
+    """
+    Q = pencil.sides[0]
+    L, failed = lapack.dpotrf(pencil.denominator + nu * Q, lower=1)
+    if failed:
+        return None
+    W = lapack.dtrtri(L, lower=1)[0]
+    guess = multiplier + nu * value
+    Q, N = W @ Q @ W.T, W @ pencil.numerator @ W.T
+    found = lowest(N + guess * Q, (Q, -Q))
+    z = found.z @ W
+    value = pencil.ratio(z)
+    multiplier = guess + found.multiplier - nu * value
+    inside = abs(z @ pencil.sides[0] @ z) <= NOISE * (abs(z) @ abs(pencil.sides[0]) @ abs(z))
+    if inside and multiplier > 0 and abs(value - found.value) + found.noise <= _SHARP * abs(value):
+        return Optimum(value, multiplier, z / math.sqrt(z @ z))
+    return None
 
 
 def _next_sphere(

@@ -103,8 +103,9 @@ class Referee:
     def offer_limit(self, limit: float, multiplier: float, x: Array, scale: float) -> None:
         """Consider an infimum that no point reaches, with a point that comes close to it."""
         near = self._candidate(x, 0.0)
+        tie = limit + _APPROACH * self.sense.reach(limit, min(self.tol, DEFAULT_TOL))
         for point in (self.best, near):
-            if point and self._is_ordinary(point) and point.value - point.noise <= limit:
+            if point and self._is_ordinary(point) and point.value - point.noise <= tie:
                 self._consider(point, multiplier)  # it is reached after all
                 return
         if near is not None and abs(near.value - limit) <= _APPROACH * max(abs(limit), scale):
