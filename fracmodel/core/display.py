@@ -82,7 +82,7 @@ def plot(result: Result, ax: Any) -> Any:
     ax.set(xlim=(0.5, 1.02 * count.size + 0.5))
     ax.set_title(f"{result.backend}: {result.status}, value {result.value:.8g}")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    ax.legend()
+    ax.legend(loc="lower left", fontsize="small")
     return ax
 
 
