@@ -31,11 +31,12 @@ _MOST_STEPS, _MOST_FUTILE_STEPS = 100, 4
 
 
 class _Step(NamedTuple):
-    """The minimiser u of q1 - alpha q2 in the ball, and that function's eigendecomposition."""
+    """The minimiser u of q1 - alpha q2 in the ball, q2 there, and the eigendecomposition."""
 
     u: Array
     multiplier: float
     F: float
+    bottom: float
     levels: Array
     axes: Array
 
@@ -68,7 +69,9 @@ class _Ball:
         b = times(axes.T, self.b[0] - alpha * self.b[1])
         y, multiplier = solve_diagonal(levels, b, self.inner)
         F = dot(y, levels * y + 2 * b) + self.c[0] - alpha * self.c[1]
-        return _Step(times(axes, y), multiplier, F, levels, axes)
+        u = times(axes, y)
+        bottom = dot(u, blas.dsymv(1.0, self.C[1], u, lower=1) + 2 * self.b[1]) + self.c[1]
+        return _Step(u, multiplier, F, bottom, levels, axes)
 
 
 def run(referee: Referee) -> None:
@@ -81,25 +84,41 @@ def run(referee: Referee) -> None:
     last = context.memory.hints.get("diagonalization") if context.options.warm_start else None
     if last is not None and last.size == task.size:
         referee.offer(last, 0.0)
-    basis, futile = None, 0
-    for count in range(_MOST_STEPS):
-        alpha = referee.value if referee.best is not None else 0.0
+    if task.size <= _PLAIN_SIZE and region.definite and referee.best is not None:
+        _plain_steps(ball, referee)
+    if not (referee.settled or context.exhausted):
+        _accelerated_steps(ball, referee)
+    if referee.best is not None:
+        context.memory.hints["diagonalization"] = referee.best.x
+
+
+def _plain_steps(ball: _Ball, referee: Referee) -> None:
+    alpha = referee.value
+    for _ in range(_PLAIN_STEPS):
+        step = ball.newton_step(alpha)
+        gain = -step.F / step.bottom if step.bottom > 0 else 0.0
+        alpha -= gain
+        referee.step(abs(step.F), alpha)
+        if gain <= _CONVERGED * referee.reach(alpha) or referee.context.exhausted:
+            break
+    referee.offer(ball.centre + ball.direction(step.u), step.multiplier / ball.depth)
+    referee.prove()
+
+
+def _accelerated_steps(ball: _Ball, referee: Referee) -> None:
+    basis, futile = Basis(referee.task, referee.region, _CAPACITY), 0
+    for _ in range(_MOST_STEPS):
+        alpha = 0.0 if referee.best is None else referee.value
         step = ball.newton_step(alpha)
         x = ball.centre + ball.direction(step.u)
         referee.offer(x, step.multiplier / ball.depth)
-        if task.size > _PLAIN_SIZE or count >= _PLAIN_STEPS or futile or not region.definite:
-            basis = basis or Basis(task, region, _CAPACITY)
-            basis.add(x)
-            _search_span(basis, ball, step, referee)
-        stalled = abs(alpha - referee.value) <= _CONVERGED * referee.reach(alpha)
-        if stalled or basis is not None:
-            referee.prove()
+        basis.add(x)
+        _search_span(basis, ball, step, referee)
+        referee.prove()
         referee.step(abs(step.F))
-        futile += stalled
-        if referee.settled or context.exhausted or futile > _MOST_FUTILE_STEPS:
+        futile += abs(alpha - referee.value) <= _CONVERGED * referee.reach(alpha)
+        if referee.settled or referee.context.exhausted or futile > _MOST_FUTILE_STEPS:
             break
-    if referee.best is not None:
-        context.memory.hints["diagonalization"] = referee.best.x
 
 
 def _search_span(basis: Basis, ball: _Ball, step: _Step, referee: Referee) -> None:

@@ -38,7 +38,7 @@ _TANGENT = 1e6
 def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
     """The region with its `nu`. Raises `DenominatorError` with a point of the task."""
     q2, ellipsoid = task.forms[1], region.ellipsoid
-    noise = task.noise((0.0, 1.0, 0.0), region.point)
+    noise = task.noises(region.point)[1]
     if (at_point := q2(region.point)) < -noise or (is_constant(q2) and not q2.c):
         raise not_positive(at_point, region.point)
     if is_constant(q2):
@@ -133,12 +133,12 @@ def _by_minimising(task: Task, region: Region, context: Context) -> Region | Non
     quiet = Context(Options(tol=0.5, seed=context.options.seed))
     trial = Task.of((q2, weight, q3), task.low, (task.inherited[1], 0.0, task.inherited[2]))
     referee = _SignReferee(trial, replace(region, nu=nu), Sense(), quiet)
-    referee.resolution = task.noise((0.0, _RESOLUTION, 0.0), extent) / weight(extent)
+    referee.resolution = _RESOLUTION * task.noises(extent)[1] / weight(extent)
     subspace.run(referee, polish=False)
     referee.conclude()
     if (best := referee.best) is None:
         return None
-    if (value := q2(best.x)) < -task.noise((0.0, 1.0, 0.0), best.x):
+    if (value := q2(best.x)) < -task.noises(best.x)[1]:
         raise not_positive(value, best.x)
     if (bound := referee.bound).value < -_TANGENT * referee.resolution:
         return None

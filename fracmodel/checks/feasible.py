@@ -55,7 +55,7 @@ def _ellipsoid(task: Task, factor: Factor) -> Region | Face | None:
         centre = -factor.solve(q3.f) / 2
         centre -= factor.solve(apply(q3.A, centre) + q3.f / 2)
         drop = -dot(centre, apply(q3.A, centre) + q3.f)
-    depth, noise = drop - q3.c, task.noise((0.0, 0.0, 1.0), centre)
+    depth, noise = drop - q3.c, task.noises(centre)[2]
     if depth <= noise:
         return Face(centre, single=True) if depth >= -noise else None
     ellipsoid = Ellipsoid(factor, centre, depth, drop - task.low)

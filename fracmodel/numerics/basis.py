@@ -63,8 +63,9 @@ class Basis:
 
     def pencil(self) -> Pencil:
         """The task restricted to the span."""
-        order = np.append(np.arange(1, self.count + 1), 0)
-        matrices = list(self._projected[:, order[:, None], order])
+        order = np.arange(1, self.count + 2)
+        order[-1] = 0
+        matrices = list(self._projected.take(order, 1).take(order, 2))
         return Pencil.of(matrices, self.task.low, self.definite)
 
     def minimise(self) -> tuple[Pencil, Optimum]:
@@ -80,7 +81,7 @@ class Basis:
             return newton(regular, (start if face is None else start @ face) if free else None)
 
         optimum = None
-        if self.nu is not None and self._multiplier > 0:
+        if self.nu is not None and (self._multiplier or not self._recent) and self.count > 1:
             optimum = on_boundary(pencil, self.nu, self._value, self._multiplier)
         optimum = optimum or minimise(pencil, search)
         if math.isfinite(optimum.value):

@@ -138,7 +138,7 @@ def on_boundary(pencil: Pencil, nu: float, value: float, multiplier: float) -> O
     """
     Q = pencil.sides[0]
     L, failed = lapack.dpotrf(pencil.denominator + nu * Q, lower=1)
-    if failed:
+    if failed or not Q.any():
         return None
     W = lapack.dtrtri(L, lower=1)[0]
     guess = multiplier + nu * value
@@ -148,7 +148,8 @@ def on_boundary(pencil: Pencil, nu: float, value: float, multiplier: float) -> O
     value = pencil.ratio(z)
     multiplier = guess + found.multiplier - nu * value
     inside = abs(z @ pencil.sides[0] @ z) <= NOISE * (abs(z) @ abs(pencil.sides[0]) @ abs(z))
-    if inside and multiplier > 0 and abs(value - found.value) + found.noise <= _SHARP * abs(value):
+    binds = multiplier > 0 or np.array_equal(pencil.sides[0], -pencil.sides[-1])
+    if inside and binds and abs(value - found.value) + found.noise <= _SHARP * abs(value):
         return Optimum(value, multiplier, z / math.sqrt(z @ z))
     return None
 

@@ -6,6 +6,7 @@ Nothing is rescaled. A `metric` weighs the variables so that their units cancel,
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -44,6 +45,14 @@ class Scaling:
         sizes = tuple(_row_sizes(q.A, d, metric) for q, d in zip(forms, diagonals, strict=True))
         length = max(_length(q, d, metric) for q, d in zip(forms, sizes, strict=True))
         return cls(metric, length or float(np.exp(np.log(metric).mean() / 2)), sizes)
+
+    def norm(self, x: Array) -> float:
+        """The length of x in the metric."""
+        return math.sqrt(dot(x, self.metric * x))
+
+    def spread(self, norm: float) -> Array:
+        """A vector of this length, shared equally among the variables."""
+        return np.asarray(norm / np.sqrt(self.metric * self.metric.size))
 
 
 def magnitude(q: Quadratic, sizes: Array, x: Array, t: float = 1.0) -> float:

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from fracmodel.core.matrices import Array, Matrix, combine, is_matrix_free
+from fracmodel.core.matrices import Array, Matrix, combine, is_matrix_free, times
 from fracmodel.core.quadratic import Quadratic, bordered, form
 from fracmodel.numerics.definite import Factor
 from fracmodel.numerics.pencil import Pencil
-from fracmodel.numerics.scaling import ROUNDING, Scaling, magnitude
+from fracmodel.numerics.scaling import ROUNDING, Scaling
 
 Weights = tuple[float, float, float]
 
@@ -46,7 +46,7 @@ class Task:
         """The number of variables."""
         return self.forms[0].f.size
 
-    @property
+    @cached_property
     def matrix_free(self) -> bool:
         """Whether some matrix offers products only."""
         return any(is_matrix_free(q.A) for q in self.forms)
@@ -70,10 +70,19 @@ class Task:
         forms = (*self.forms[:2], self.limit(weights[2]))
         return [term for term in zip(weights, forms, self.scaling.sizes, strict=True) if term[0]]
 
-    def noise(self, weights: Weights, x: Array, t: float = 1.0) -> float:
-        """The rounding error in a Lagrangian's value at the homogeneous point (x, t)."""
-        own = sum(abs(w) * magnitude(q, sizes, x, t) for w, q, sizes in self.terms(weights))
-        return ROUNDING * (own + t * t * self.hidden(weights))
+    def noises(self, x: Array, t: float = 1.0, side: float = 1.0) -> Weights:
+        """The rounding errors of q1, q2 and one side's limit, at the homogeneous point (x, t)."""
+        n1, n2, n3 = times(self._term_sizes, np.concatenate([x * x, abs(t * x)])).tolist()
+        (q1, q2, _), (h1, h2, h3), t = self.forms, self.inherited, t * t
+        return (
+            ROUNDING * (n1 + t * (abs(q1.c) + h1)),
+            ROUNDING * (n2 + t * (abs(q2.c) + h2)),
+            ROUNDING * (n3 + t * (abs(self.limit(side).c) + h3)),
+        )
+
+    @cached_property
+    def _term_sizes(self) -> Array:
+        return np.hstack([self.scaling.sizes, [abs(q.f) for q in self.forms]])
 
     def hidden(self, weights: Weights) -> float:
         """The size of the terms that cancelled in a Lagrangian's constant."""
