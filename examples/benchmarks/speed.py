@@ -1,0 +1,255 @@
+"""Whole solves, each beside its peers or a yardstick from the same run.
+
+python -m examples.benchmarks.speed [SECTION ...] [--quick] [--plot FILE]
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import qdldl
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
+
+from examples.benchmarks import large, paper, peers
+from fracmodel import Minimize, Problem, ratio
+
+# Each peer, the largest size at which it is tried, and the package that it needs.
+PEERS = {
+    "paper's method": (lambda data: paper.as_printed(data)[0], 4000, "scipy"),
+    "GALAHAD TRS": (peers.galahad, 4000, "galahad"),
+    "CVXPY SDP": (peers.cvxpy_sdp, 200, "scs"),
+    "SCIP": (peers.scip, 10, "pyscipopt"),
+    "SLSQP (local)": (peers.slsqp, 2000, "scipy"),
+}
+
+
+def timed(work, *arguments, **options):
+    start = time.perf_counter()
+    answer = work(*arguments, **options)
+    return time.perf_counter() - start, answer
+
+
+def solve_time(problem, **options):
+    """The time of a whole solve, which must end in a proof."""
+    seconds, _ = timed(problem.solve, **options)
+    assert problem.status == "optimal", problem.status
+    return seconds
+
+
+def show(case, seconds, yardstick, reference, note=""):
+    print(
+        f"{case:<34}{seconds:>9.3g} s   {yardstick:<30}{reference:>9.3g} s"
+        f"   ratio {seconds / reference:<7.3g} {note}",
+        flush=True,
+    )
+
+
+def against_peers(quick):
+    """Median time and worst error on the paper's generator. Returns times by method and size."""
+    times = {name: {} for name in ("fracmodel", *PEERS)}
+    print(
+        f"{'n':>5}  {'method':<16}{'seconds':>10}{'slower by':>11}{'value error':>13}{'excess':>10}"
+    )
+    for n in (10, 30) if quick else (10, 100, 200, 500, 1000, 2000, 4000):
+        draws, skipped = paper.valid_draws(
+            n, 1 if quick else 9 if n <= 200 else 5 if n <= 2000 else 3
+        )
+        problems = [paper.model(data) for data in draws]
+        ours = times["fracmodel"][n] = np.median([solve_time(problem) for problem in problems])
+        print(f"{n:>5}  {'fracmodel':<16}{ours:>10.3g}   {len(draws)} draws, {skipped} skipped")
+        for name, (method, largest, package) in PEERS.items():
+            if n > largest or not importlib.util.find_spec(package) or (quick and name == "SCIP"):
+                continue
+            rows = []
+            for data, problem in zip(draws, problems, strict=True):
+                seconds, x = timed(method, data)
+                q1, q2, q3 = (paper.value_at(part, x) for part in data)
+                rows.append((seconds, abs(q1 / q2 / problem.value - 1), max(q3, 0) / -data[2][2]))
+            seconds = times[name][n] = np.median([row[0] for row in rows])
+            _, error, excess = np.max(rows, axis=0)
+            print(
+                f"{n:>5}  {name:<16}{seconds:>10.3g}{seconds / ours:>11.1f}{error:>13.0e}{excess:>10.0e}",
+                flush=True,
+            )
+    return times
+
+
+def backends(quick):
+    n = 80 if quick else 1000
+    draws, _ = paper.valid_draws(n, 1 if quick else 5)
+    ours = np.median([solve_time(paper.model(d), backend="diagonalization") for d in draws])
+    theirs = np.median([timed(paper.as_printed, data)[0] for data in draws])
+    show(f"diagonalization, n = {n}", ours, "the paper's method", theirs)
+    for n, count in [(10, 1)] if quick else [(100, 5), (400, 1)]:
+        draws, _ = paper.valid_draws(n, count)
+        ours = np.median([solve_time(paper.model(data), backend="sdp") for data in draws])
+        theirs = np.median([timed(peers.cvxpy_sdp, data)[0] for data in draws])
+        show(f"sdp, n = {n}", ours, "a CVXPY SDP on SCS", theirs)
+
+
+def small(quick):
+    def convex(data):
+        x = cp.Variable(10)
+        q2, q3 = (cp.quad_form(x, A) + f @ x + c for A, f, c in data[1:])
+        return cp.Problem(cp.Minimize(q2), [q3 <= 0])
+
+    draws, _ = paper.valid_draws(10, 3 if quick else 100)
+    pairs = [
+        (solve_time(paper.model(data)), timed(convex(data).solve, solver="CLARABEL")[0])
+        for data in draws
+    ]
+    ours, theirs = np.median(pairs, axis=0)
+    show("n = 10", ours, "a convex problem on Clarabel", theirs)
+
+
+def shapes(quick):
+    """The paper's numerator and constraint matrix, over a denominator positive everywhere."""
+    n, rows = 70 if quick else 1000, {}
+    for seed in range(1 if quick else 5):
+        (A1, f1, c1), (A2, _, c2), (A3, f3, c3) = paper.draw(n, seed)
+        x, B = cp.Variable(n), A2 + np.eye(n)
+        q1, q2 = cp.quad_form(x, A1) + f1 @ x + c1, cp.quad_form(x, B) + c2
+        half = scipy.linalg.cholesky(A3)[: n // 2]
+        q3, singular, indefinite = (
+            cp.quad_form(x, A) + f3 @ x + c3 for A in (A3, half.T @ half, A3 - 2 * half.T @ half)
+        )
+        tube = cp.quad_form(x, half.T @ half) + c3
+        cases = {
+            "ellipsoid": [q3 <= 0],
+            "ellipsoid surface": [q3 == 0],
+            "shell": [q3 <= 0, q3 >= c3],
+            "outside an ellipsoid": [q3 >= 0],
+            "cylinder": [tube <= 0],
+            "paraboloid": [singular <= 0],
+            "indefinite": [indefinite <= 0],
+            "half-space": [f3 @ x + c3 <= 0],
+            "no constraint": [],
+            "ellipsoid and 10 equalities": [q3 <= 0, A1[:10] @ x == 0],
+        }
+        for name, constraints in cases.items():
+            problem = Problem(Minimize(ratio(q1, q2)), constraints)
+            seconds, _ = timed(problem.solve)
+            assert problem.status in ("optimal", "unattained"), (name, problem.status)
+            rows.setdefault(name, []).append(seconds)
+        quotient = Problem(Minimize(ratio(cp.quad_form(x, A1), cp.quad_form(x, B))))
+        rows.setdefault("Rayleigh quotient", []).append(solve_time(quotient))
+        rows.setdefault("eigh", []).append(timed(scipy.linalg.eigh, A1, B)[0])
+    medians = {name: np.median(seconds) for name, seconds in rows.items()}
+    for name in list(cases)[1:]:
+        show(f"{name}, n = {n}", medians[name], "the ellipsoid", medians["ellipsoid"])
+    show(f"Rayleigh quotient, n = {n}", medians["Rayleigh quotient"], "eigh(A, B)", medians["eigh"])
+
+
+def sweep(quick):
+    n, pairs = 70 if quick else 1000, []
+    for seed in range(1 if quick else 3):
+        (A1, f1, c1), (A2, _, c2), (A3, _, _) = paper.draw(n, seed)
+        x, radius = cp.Variable(n), cp.Parameter(nonneg=True)
+        objective = Minimize(ratio(cp.quad_form(x, A1) + f1 @ x + c1, cp.quad_form(x, A2) + c2))
+        constraints = [cp.quad_form(x, A3) <= radius**2]
+        problem, warm, cold = Problem(objective, constraints), 0, 0
+        for radius.value in np.geomspace(0.3, 30, 5 if quick else 50):
+            warm += solve_time(problem)
+            cold += solve_time(Problem(objective, constraints))
+        pairs.append((warm, cold))
+    warm, cold = np.median(pairs, axis=0)
+    show(f"a sweep of radii, n = {n}", warm, "cold solves", cold)
+
+
+def in_a_new_process(work, *arguments):
+    """So that the peak memory is that of this work alone."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+
+
+def one_grid(side, seed):
+    top, bottom, q3 = large.on_a_grid(side, seed)
+    seconds, peak = solve_time(Problem(Minimize(top / bottom), [q3 <= 0])), peak_gigabytes()
+    once, factor = timed(qdldl.Solver, sp.triu(q3.A, format="csc"), upper=True)
+    return seconds, once, peak, factor.factors()[0].nnz * 16 / 1e9
+
+
+def sparse(quick):
+    for side, seeds in [(20, 1)] if quick else [(316, 3), (1000, 1)]:
+        runs = [in_a_new_process(one_grid, side, seed) for seed in range(seeds)]
+        seconds, once, peak, factor = np.median(runs, axis=0)
+        note = f"peak {peak:.2f} GB, factor {factor:.2f} GB"
+        show(f"grid, n = {side**2}", seconds, "one sparse factorisation", once, note)
+
+
+def one_deblurring(side, seed):
+    misfit, length, roughness, blur = large.deblurring(side, seed)
+    problem = Problem(Minimize(misfit / length), [roughness <= 0])
+    blur.products = 0
+    seconds, products = solve_time(problem), blur.products
+    final = misfit - problem.value * length + problem.result.certificate.multipliers[0] * roughness
+    blur.products = 0
+    cg(final.A, -final.f / 2, rtol=1e-8)
+    return seconds, products, blur.products, peak_gigabytes()
+
+
+def matrix_free(quick):
+    side = 24 if quick else 512
+    runs = [in_a_new_process(one_deblurring, side, seed) for seed in range(1 if quick else 3)]
+    seconds, ours, theirs, peak = np.median(runs, axis=0)
+    print(
+        f"deblurring, {side} x {side}: {seconds:.3g} s, {ours:.0f} products; CG to 1e-8 takes "
+        f"{theirs:.0f}; ratio {ours / theirs:.3g}, peak {peak:.2f} GB"
+    )
+
+
+def plot(times, path):
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(6.4, 4), layout="constrained").subplots()
+    for name, by_size in times.items():
+        width = 3 if name == "fracmodel" else 1.2
+        axes.loglog(list(by_size), list(by_size.values()), "o-", label=name, lw=width)
+    axes.set(xlabel="variables", ylabel="seconds, median", title="The paper's test problems")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    axes.figure.savefig(path, dpi=110)
+
+
+SECTIONS = {
+    "peers": against_peers,
+    "backends": backends,
+    "small": small,
+    "shapes": shapes,
+    "sweep": sweep,
+    "sparse": sparse,
+    "matrix-free": matrix_free,
+}
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    parser.add_argument("--plot", metavar="FILE", help="draw the times of the peers section")
+    options = parser.parse_args(arguments)
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    for name in options.sections or SECTIONS:
+        print(f"\n{name}")
+        times = SECTIONS[name](options.quick)
+        if name == "peers" and options.plot:
+            plot(times, options.plot)
+
+
+if __name__ == "__main__":
+    main()
