@@ -8,8 +8,6 @@ a generator may change a parameter for the next problem while the last is still 
 from __future__ import annotations
 
 import copy
-import importlib
-import importlib.util
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -19,8 +17,8 @@ from functools import partial
 from operator import length_hint
 from typing import Any
 
+import cloudpickle
 import cvxpy as cp
-from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from tqdm import tqdm
 
 from fracmodel import pipeline
@@ -28,7 +26,7 @@ from fracmodel.core.context import Memory
 from fracmodel.core.errors import FracModelError, ModelError, OptionError
 from fracmodel.core.options import Options
 from fracmodel.core.result import Result
-from fracmodel.frontends.cvx.internals import stored_value
+from fracmodel.frontends.cvx.internals import next_id, reserve_ids, stored_value
 from fracmodel.problem import Problem
 
 
@@ -168,7 +166,7 @@ def _send(executor: Executor, options: Options, problem: Problem) -> _Job:
             )
         settings = [copy.deepcopy(stored_value(p)) for p in problem.parameters()]
         parcel = _pack((problem.objective, problem.constraints, options))
-        future = executor.submit(_solve_copy, parcel, ID_COUNTER.count)
+        future = executor.submit(_solve_copy, parcel, next_id())
     except Exception as error:  # it fails in its turn, as a job would
         future = Future()
         future.set_exception(error)
@@ -177,9 +175,7 @@ def _send(executor: Executor, options: Options, problem: Problem) -> _Job:
 
 def _solve_copy(parcel: bytes, first_free_id: int) -> bytes:
     """What a worker does."""
-    # CVXPY tells variables apart by a counter, which a new process starts again from one.
-    if ID_COUNTER.count < first_free_id:
-        ID_COUNTER.count = first_free_id
+    reserve_ids(first_free_id)
     objective, constraints, options = pickle.loads(parcel)
     return _pack(pipeline.run(Problem(objective, constraints)._model, options, Memory()))
 
@@ -204,11 +200,9 @@ def _assign(parameters: list[Any], values: list[Any]) -> None:
 
 def _pack(contents: Any) -> bytes:
     """A copy as bytes. Only cloudpickle can copy the lambdas in a `LinearOperator`."""
-    name = "cloudpickle" if importlib.util.find_spec("cloudpickle") else "pickle"
     try:
-        return bytes(importlib.import_module(name).dumps(contents, pickle.HIGHEST_PROTOCOL))
+        return bytes(cloudpickle.dumps(contents, pickle.HIGHEST_PROTOCOL))
     except (pickle.PicklingError, AttributeError, TypeError, RecursionError) as error:
-        advice = "Install cloudpickle, or solve" if name == "pickle" else "Solve"
         raise ModelError(
-            f"the problem cannot be copied for a worker ({error}). {advice} it with no executor."
+            f"the problem cannot be copied for a worker ({error}). Solve it with no executor."
         ) from error

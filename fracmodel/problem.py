@@ -8,12 +8,13 @@ from typing import Any
 import cvxpy as cp
 
 from fracmodel import pipeline
+from fracmodel import pipeline
 from fracmodel.core.context import Memory
 from fracmodel.core.errors import ModelError, OptionError
 from fracmodel.core.options import Options
 from fracmodel.core.program import Coefficients
 from fracmodel.core.result import Iteration, Outcome, Result, Status
-from fracmodel.frontends.cvx.internals import SolverStats, record_solve
+from fracmodel.frontends.cvx.internals import SolverStats, next_id, record_solve, reserve_ids
 from fracmodel.frontends.objective import Maximize, Minimize
 from fracmodel.frontends.vocabulary import as_constraints, model_for
 
@@ -143,7 +144,11 @@ class Problem:
         return f"Problem({sense}, constraints={count}, status={self.status}, value={self.value})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self._objective, self._constraints), {"_result": self._result}
+        return Problem, (self._objective, self._constraints), (self._result, next_id())
+
+    def __setstate__(self, state: tuple[Result | None, int]) -> None:
+        self._result, first_free_id = state
+        reserve_ids(first_free_id)
 
     def _clear(self) -> None:
         self._result = None

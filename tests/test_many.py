@@ -266,13 +266,6 @@ def test_what_cannot_be_copied_fails_alone():
     assert_reaches(info.value.results[2:], [0.2])
 
 
-def test_without_cloudpickle_only_lambdas_fail(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cloudpickle", None)
-    with ThreadPoolExecutor(1) as pool, pytest.raises(BatchError, match="Install cloud") as info:
-        solve_many([with_operator(lambda v: v), reach(0.2)], pool)
-    assert_reaches(info.value.results[1:], [0.2])
-
-
 def test_a_worker_that_leaves_warnings_silenced_hides_none():
     class Silencing(ThreadPoolExecutor):
         def submit(self, *arguments):

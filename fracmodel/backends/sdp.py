@@ -12,12 +12,12 @@ from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from fracmodel.backends import conic
 from fracmodel.backends.proposal import solve_whole
 from fracmodel.core.errors import SolverError
-from fracmodel.core.matrices import Array, to_dense
+from fracmodel.core.matrices import Array
 from fracmodel.numerics.cone import eigh
 from fracmodel.numerics.pencil import Optimum, Pencil
 from fracmodel.numerics.polish import polish
@@ -46,10 +46,13 @@ def run_newton(referee: Referee) -> None:
 
 
 def _run(referee: Referee, method: _Method) -> None:
-    def search(pencil: Pencil, face: Array | None) -> Optimum:
-        ball = _ball_coordinates(referee) if face is None and pencil.sides[0].any() else None
-        basis = _whitening(pencil) if ball is None else ball
-        corner = None if ball is None else np.diag(np.eye(len(ball))[-1])
+    def search(pencil: Pencil, _: Array | None) -> Optimum:
+        region = referee.region
+        basis = _by_denominator(pencil, region.nu) if region.definite else None
+        # That basis is triangular, so Z's corner still stands for t^2.
+        bounded = basis is not None and region.ellipsoid is not None
+        corner = np.diag(np.eye(len(pencil.numerator))[-1]) if bounded else None
+        basis = _by_all_three(pencil) if basis is None else basis
         z = method(pencil.restricted(basis), corner, referee)
         if z is None:
             return Optimum(math.inf, 0.0, basis[:, -1])
@@ -141,19 +144,13 @@ def _unit(M: Array) -> Array:
     return np.asarray(M / (np.linalg.norm(M) or 1.0))
 
 
-def _ball_coordinates(referee: Referee) -> Array | None:
-    """The map from (u, 1), with u in the unit ball, to the coordinates of the task's pencil."""
-    task, ellipsoid = referee.task, referee.region.ellipsoid
-    if ellipsoid is None:
-        return None
-    units = np.sqrt(task.scaling.metric) / task.scaling.length
-    R = scipy.linalg.cholesky(to_dense(task.forms[2].A) / np.outer(units, units) / ellipsoid.depth)
-    basis = scipy.linalg.block_diag(scipy.linalg.solve_triangular(R, np.eye(task.size)), 1.0)
-    basis[:-1, -1] = ellipsoid.centre * units
-    return np.asarray(basis)
+def _by_denominator(pencil: Pencil, nu: float) -> Array | None:
+    """Coordinates in which q2 + nu q3 is the squared length. SCS converges far faster in these."""
+    R, failed = lapack.dpotrf(pencil.denominator + pencil.penalty(nu))
+    return None if failed else np.asarray(lapack.dtrtri(R)[0])
 
 
-def _whitening(pencil: Pencil) -> Array:
+def _by_all_three(pencil: Pencil) -> Array:
     """Coordinates in which the matrices, taken without their signs, add up to the identity."""
     total = np.zeros_like(pencil.numerator)
     for M in (pencil.numerator, pencil.denominator, pencil.sides[0]):

@@ -1,6 +1,8 @@
 """A problem's life inside a larger script: state, pickling, threads and plain CVXPY."""
 
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -146,3 +148,17 @@ def test_cvxpy_gets_statuses_that_it_knows():
     assert problem.solver_stats.extra_stats.status == "unattained"
     empty = cp.Problem(problem.objective, [cp.square(t) <= -1])
     assert (empty.solve(method="fracmodel"), empty.status, t.value) == (-np.inf, "infeasible", None)
+
+
+def test_a_pickled_problem_solves_in_a_process_that_numbers_its_variables_afresh():
+    start = "import pickle, sys, cvxpy as cp, fracmodel as fm\n"
+    save = """
+for _ in range(4): cp.Variable()
+x = cp.Variable(3)
+problem = fm.Problem(fm.Maximize(cp.sum(x) / (1 + cp.sum_squares(x))), [cp.norm1(x) <= 1])
+pickle.dump(problem, sys.stdout.buffer)
+"""
+    saved = subprocess.check_output([sys.executable, "-c", start + save])
+    load = "print(pickle.load(sys.stdin.buffer).solve())"
+    value = subprocess.check_output([sys.executable, "-c", start + load], input=saved)
+    assert float(value) == pytest.approx(0.75)

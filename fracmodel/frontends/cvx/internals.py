@@ -21,6 +21,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints.nonpos import Inequality
 from cvxpy.constraints.zero import Equality
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 
 __all__ = [
@@ -44,7 +45,9 @@ __all__ = [
     "diag_mat",
     "diag_vec",
     "index",
+    "next_id",
     "record_solve",
+    "reserve_ids",
     "save_duals",
     "save_value",
     "special_index",
@@ -81,3 +84,13 @@ def record_solve(problem: Any, status: str | None, value: float | None, stats: A
     """Set what a CVXPY problem reports. `unpack` would recompute the value and skip the stats."""
     problem._status, problem._value, problem._solver_stats = status, value, stats
     problem._solution = None
+
+
+def next_id() -> int:
+    """The number by which CVXPY will know the next variable or constraint."""
+    return int(ID_COUNTER.count)
+
+
+def reserve_ids(first_free: int) -> None:
+    """Keep new variables apart from unpickled ones: each process counts from one again."""
+    ID_COUNTER.count = max(ID_COUNTER.count, first_free)

@@ -1,0 +1,34 @@
+"""The baselines are honest: each finds the optimum. Nothing here is timed."""
+
+import importlib.util
+
+import pytest
+
+from examples.benchmarks import paper, peers, speed
+
+
+@pytest.mark.parametrize("homogeneous", [False, True])
+def test_the_papers_method_as_printed_agrees(homogeneous):
+    for data in paper.valid_draws(30, 3, homogeneous)[0]:
+        x, residuals = paper.as_printed(data)
+        q1, q2, q3 = (paper.value_at(part, x) for part in data)
+        assert q1 / q2 == pytest.approx(paper.model(data).solve(), rel=1e-9)
+        assert q3 <= 1e-9
+        assert residuals[-1] < 1e-6 < residuals[-2]
+
+
+@pytest.mark.parametrize("name", speed.PEERS)
+def test_each_peer_solves_a_small_problem(name):
+    method, _, package = speed.PEERS[name]
+    if not importlib.util.find_spec(package):
+        pytest.skip("needs the peers extra")
+    (data,), _ = paper.valid_draws(2, 1)
+    x = method(data, 2) if method is peers.scip else method(data)
+    value = paper.value_at(data[0], x) / paper.value_at(data[1], x)
+    assert value == pytest.approx(paper.model(data).solve(), rel=1e-4)
+
+
+def test_the_benchmark_runs_every_section(capsys, tmp_path):
+    speed.main(["--quick", "--plot", str(tmp_path / "speed.png")])
+    assert set(speed.SECTIONS) <= set(capsys.readouterr().out.splitlines())
+    assert (tmp_path / "speed.png").stat().st_size
