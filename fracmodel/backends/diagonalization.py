@@ -23,7 +23,7 @@ from fracmodel.numerics.task import Ellipsoid, Task
 from fracmodel.proof.referee import Referee
 
 # Above this size, or after this many steps, searching the span costs less than the steps it saves.
-_PLAIN_SIZE, _PLAIN_STEPS = 60, 12
+_PLAIN_SIZE, _PLAIN_STEPS = 150, 15
 _EIGENVECTORS, _CORRECTIONS, _CAPACITY = 3, 6, 32
 # Newton's last step is this far inside the tolerance, because the multiplier lags a step behind.
 _CONVERGED = 1e-2

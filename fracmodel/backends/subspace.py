@@ -15,7 +15,7 @@ from fracmodel.backends.proposal import propose, solve_whole
 from fracmodel.core.matrices import EPS, Array, dot
 from fracmodel.numerics.basis import Basis
 from fracmodel.numerics.definite import Factor, factorise
-from fracmodel.numerics.pencil import Optimum, Pencil, newton
+from fracmodel.numerics.pencil import Optimum, Pencil, newton, on_boundary
 from fracmodel.numerics.task import Task, Weights
 from fracmodel.proof.referee import Referee
 
@@ -36,7 +36,12 @@ _MOST_STEPS, _MOST_MATRIX_FREE_STEPS, _MOST_FUTILE_PROOFS = 2000, 50_000, 8
 def run(referee: Referee, polish: bool = True) -> None:
     """Search until the referee is satisfied, a limit is reached, or nothing helps."""
     if referee.task.size <= _WHOLE:
-        solve_whole(referee, lambda pencil, _: newton(pencil))
+        region = referee.region
+
+        def search(pencil: Pencil, _: Array | None) -> Optimum:
+            return (region.definite and on_boundary(pencil, region.nu, 0.0, 0.0)) or newton(pencil)
+
+        solve_whole(referee, search)
         referee.prove()
         referee.step(0.0)
     if not (referee.settled or referee.context.exhausted):

@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 
 from fracmodel import Maximize, Minimize, Problem, Quadratic
+from fracmodel.backends import diagonalization
 from tests.single import shapes
 from tests.single.support import BACKENDS, dense, like, local_minima, solved, substituted
 
@@ -34,7 +35,8 @@ def test_backends_agree_and_no_local_search_beats_them(shape):
 
 
 @pytest.mark.parametrize("shape", ALL)
-def test_the_iterative_paths_agree_with_the_relaxation(shape):
+def test_the_iterative_paths_agree_with_the_relaxation(shape, monkeypatch):
+    monkeypatch.setattr(diagonalization, "_PLAIN_SIZE", 0)  # search the span, as large ones do
     problem = shape(np.random.default_rng(1), 70)
     reference = solved(*problem, backend="sdp").value
     for backend in backends_for(shape)[:-2]:
