@@ -19,6 +19,8 @@ from fracmodel.numerics.conic_form import ConeProgram
 from fracmodel.numerics.corrections import least_change
 from fracmodel.numerics.rows import NOISE
 
+# Times a balanced ratio lower than this, rounding in the denominator could hide a pole.
+LOWEST_RATIO = -1e8
 # An equation whose terms should all be zero holds once they are this far below those of the rest.
 _VANISHED = 1e-10
 # The most corrections, and how many in a row may fail to halve the error.
@@ -63,7 +65,7 @@ def repair(
     """Nearby multipliers and ratio that meet the dual equation to rounding, if any are found."""
     for start, movable in starts(form, y):
         moved, reached = approach(form, start, ratio, movable, pinned=pinned)
-        if _residual(form, moved, reached)[1]:
+        if reached > LOWEST_RATIO and _residual(form, moved, reached)[1]:
             return moved, reached
     return None
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from fracmodel.backends import convex, relaxation
 from fracmodel.checks.denominator import not_positive
+from fracmodel.checks.emptiness import proved_empty
 from fracmodel.checks.sign import Sign, quietly, sign_of, sign_of_expression
 from fracmodel.core.context import Context
 from fracmodel.core.errors import (
@@ -33,6 +34,8 @@ from fracmodel.routes import single
 _CHEAP_TRIES = 4
 # Other units are worth another solve only if they differ by more than this factor.
 _OTHER_UNITS = 30.0
+# A point this many units away is running off to infinity, and is no guide to better ones.
+_DIVERGED = 1e3
 
 
 def solve(program: Program, context: Context) -> Outcome:
@@ -139,7 +142,8 @@ def _in_good_units(program: Program, context: Context) -> Outcome:
             return outcome
         outcomes.append(outcome)
         if len(tried) == 1 and outcome.x is not None and (outcome.x != origin).any():
-            waiting.insert(0, units * abs((outcome.x - origin) / units).max())
+            reach = abs((outcome.x - origin) / units).max()
+            waiting[:0] = [units * reach] if reach < _DIVERGED else []
     if not outcomes:
         assert failure is not None
         raise failure
@@ -193,6 +197,8 @@ def _run_backend(program: Program, context: Context) -> tuple[Outcome, Sign]:
     signed = relaxation.signed_root(program)  # raises if the relaxation cannot help either
     if refusal is not None and requested == "convex":
         raise refusal
+    if empty := proved_empty(program, context):
+        return empty, Sign()
     sign = Sign() if signed is None else sign_of(signed, program, context)
     context.say("route", f"sdp, on {program.size} variables")
     return relaxation.solve(program, context, positive=sign.proved), sign

@@ -14,7 +14,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.matrices import Array, Matrix
 from fracmodel.numerics.conic_form import ConeProgram, Semidefinite, pack, unpack, unpacking
 from fracmodel.numerics.rows import NOISE, padded
-from fracmodel.proof.duality import approach, starts
+from fracmodel.proof.duality import LOWEST_RATIO, approach, starts
 from fracmodel.proof.products import Slack
 
 # A first-order solver gets about this many operations, at the cube of the order a step.
@@ -94,7 +94,8 @@ def best_bound(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> tuple[Ar
         if abs(start) <= _NEGLIGIBLE * size:  # zero has no relative gap, so it is tried exactly
             ratios = np.unique(np.append(ratios, 0.0))[::-1]
         slack = Slack(form, y)
-        proved = next((float(r) for r in ratios[ratios > best[1]] if slack.proves(r)), None)
+        worthwhile = ratios[ratios > max(best[1], LOWEST_RATIO)]
+        proved = next((float(r) for r in worthwhile if slack.proves(r)), None)
         best = best if proved is None else (form.enter(y), proved)
         if best[1] >= ratios[0]:
             break

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _DESCENTS = 8
 _LARGEST_DESCENT = 300
 # A point with entries this large in balanced units may be on its way to infinity.
 FAR = 1e3
+# A bound meets a limit of zero if it is within this share of an ordinary cost.
+_ZERO_LIMIT = 1e-8
 
 
 class Explorer:
@@ -59,24 +62,32 @@ class Explorer:
 
     def towards_limits(self) -> None:
         """Look for a ray or a pole at which the cost does better than at any point."""
-        tally, best, start = self._tally, self._tally.best, self._nearest
-        if best is None or start is None or tally.sign_only:
+        tally, program = self._tally, self._program
+        if tally.best is None or self._nearest is None or tally.sign_only:
             return
-        guesses = [best.x] if abs(best.x).max() > FAR else []
+        guesses = [tally.best.x] if abs(tally.best.x).max() > FAR else []
         if not tally.settled:
             guesses += [side * direction for direction in self._directions for side in (1, -1)]
         if tally.bound == -math.inf:
-            tally.is_unbounded = limits.falls_to_a_pole(self._program, self._landscape, start)
-        for guess in guesses:
-            ray = limits.along_ray(self._program, self._landscape, start.x, guess)
-            if ray is None or ray.limit >= tally.cost + best.noise:
-                continue
-            tally.is_unbounded |= ray.limit == -math.inf
-            along = (
-                start.x + distance * ray.direction for distance in FAR ** np.arange(2, 0, -0.5)
+            guesses.append(tally.best.x - self._nearest.x)
+            ends = self._nearest, tally.best
+            tally.is_unbounded = any(
+                limits.falls_to_a_pole(program, self._landscape, p) for p in ends
             )
+        for guess in guesses:
+            for ray in limits.rays(program, self._landscape, self._nearest.x, guess):
+                self._offer_ray(self._nearest, ray)
+
+    def _offer_ray(self, start: Point, ray: limits.Ray) -> None:
+        tally = self._tally
+        if ray.limit == -math.inf:
+            tally.is_unbounded = True
+        elif ray.limit < tally.cost + start.noise:
+            along = (start.x + FAR**power * ray.direction for power in (2, 1.5, 1))
             if near := next(filter(None, map(self._landscape.point, along)), None):
-                tally.offer_limit(ray.limit, near)
+                # A limit of zero has no relative gap, so the cost at the start lends it a scale.
+                floor = 0.0 if ray.limit else _ZERO_LIMIT * abs(start.cost)
+                tally.offer_limit(ray.limit, replace(near, noise=max(near.noise, floor)))
 
     def _whole(self, Z: Array) -> Array:
         return np.asarray(self._setting.frame @ Z @ self._setting.frame.T)

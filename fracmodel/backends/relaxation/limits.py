@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.matrices import Array, apply, is_zero
+from fracmodel.core.matrices import Array, apply, is_zero, to_dense
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, constant, form
 from fracmodel.numerics.local import Landscape, Point
@@ -17,6 +18,8 @@ from fracmodel.numerics.rows import FEASIBLE, NOISE, absolute, padded
 
 # Entries of a direction below this share of the largest are taken to stay finite.
 _FINITE = 1e-4
+# A direction that shrinks below this share on being made feasible was not one.
+_SURVIVING = 0.1
 # How close to a pole, as a share of the way from a point, the ratio is looked at.
 _APPROACH = 1e-3
 
@@ -28,14 +31,21 @@ class Ray(NamedTuple):
     limit: float
 
 
-def along_ray(program: Program, landscape: Landscape, x: Array, guess: Array) -> Ray | None:
-    """A ray from the feasible point x in a direction near `guess`, if there is one."""
+def rays(program: Program, landscape: Landscape, x: Array, guess: Array) -> Iterator[Ray]:
+    """Rays from the feasible x in a direction near `guess`: any, and one with a flat denominator."""
     if not guess.any():
-        return None
-    guess = guess / abs(guess).max()
-    direction = Landscape(_at_infinity(program)).restore(np.where(abs(guess) > _FINITE, guess, 0.0))
-    if direction is None or abs(direction).max() < 0.5:
-        return None
+        return
+    guess = np.where(abs(guess) > _FINITE * abs(guess).max(), guess / abs(guess).max(), 0.0)
+    far, flat = _at_infinity(program), to_dense(program.denominator.A)
+    level = LinearRows(flat / (abs(flat).max() or 1.0), np.zeros(len(flat)), equality=True)
+    for extra in ((), (level,)):
+        direction = Landscape(replace(far, constraints=far.constraints + extra)).restore(guess)
+        if direction is not None and abs(direction).max() > _SURVIVING:
+            yield from filter(None, [_along(program, landscape, x, direction)])
+
+
+def _along(program: Program, landscape: Landscape, x: Array, direction: Array) -> Ray | None:
+    """The ray in a direction that the linear rows allow, if the quadratic ones do too."""
     rows = landscape.rows
     for index, q in rows.curved.items():
         degree, leading = _leading(q, x, direction)

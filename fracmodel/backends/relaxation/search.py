@@ -28,6 +28,8 @@ _SECOND_EFFORT = 100.0
 # Without `max_iters`, cutting stops after this many relaxations, or fewer as their cost grows with
 # the cube of the order beyond `_SMALL_ORDER`.
 _RELAXATIONS, _SMALL_ORDER = 120, 16
+# A region that is still open after this many cuts for each coordinate is endless, not too wide.
+_CUTS_A_COORDINATE = 4
 # Rounds of adding violated products before the first cut. After it, the cuts bring their own.
 _ROUNDS = 10
 
@@ -74,19 +76,26 @@ class _Search:
 
     def run(self) -> None:
         context, tally, root = self.context, self.tally, self.nodes[0]
-        affordable = _RELAXATIONS * min(1.0, (_SMALL_ORDER / self.lifted.order) ** 3)
-        budget = context.options.max_iters or len(context.history) + affordable
         if not context.exhausted and (found := simplex.best_vertex(self.lifted)):
             self.explorer.from_columns(found[0][:, None])
             self._prove(root, found[1])
             tally.record()
         self._bound(root, _ROUNDS)
-        if tally.best is None and not tally.settled and context.seconds_left:
+        if (tally.best is None or tally.bound == -math.inf) and not (
+            tally.settled or context.exhausted
+        ):
             self.explorer.blindly()
         self.explorer.towards_limits()
+        self._cut()
+
+    def _cut(self) -> None:
+        """Halve the region with the lowest bound, for as long as the budget allows."""
+        context, tally = self.context, self.tally
+        affordable = _RELAXATIONS * min(1.0, (_SMALL_ORDER / self.lifted.order) ** 3)
+        budget = context.options.max_iters or len(context.history) + affordable
         while not (tally.settled or context.exhausted) and len(context.history) < budget:
             node = min(self.nodes, key=lambda node: node.leaf.ratio)
-            if node.Z is None:
+            if node.Z is None or len(node.region.cuts) >= _CUTS_A_COORDINATE * self.lifted.order:
                 break
             halves = tightening.halves(self.lifted, node.region, node.Z)
             self.nodes.remove(node)

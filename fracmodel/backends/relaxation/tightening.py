@@ -20,6 +20,7 @@ _VIOLATED = 1e-7
 _PAIRS_A_COORDINATE = 20
 _SECTIONS = 12
 # A line is cut across, in place of the widest direction, if it has this share of that variance.
+# The cut also keeps this share of a standard deviation from the line.
 _WIDE_ENOUGH = 0.02
 
 
@@ -56,14 +57,14 @@ def halves(lifted: Lifted, region: Region, Z: Array) -> list[Region]:
     mean = Z[-1, :-1] / Z[-1, -1]
     spread = Z[:-1, :-1] / Z[-1, -1] - np.outer(mean, mean)
     variances, axes = eigh(spread)
-    normal = axes[:, -1]
-    # Parallel to a bound, the cut and that bound make a product that confines Z on both sides.
-    normals = lifted.lines[lifted.lines[:, :-1].any(axis=1), :-1]
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-    widths = np.einsum("ki,ij,kj->k", normals, spread, normals)
-    if widths.max(initial=0.0) > _WIDE_ENOUGH * variances[-1]:
-        normal = normals[widths.argmax()]
-    cut = np.append(normal, -normal @ mean)
+    cut = np.append(axes[:, -1], -axes[:, -1] @ mean)
+    # Parallel to a line, the cut and that line make a product that confines Z on both sides.
+    walls = lifted.lines[lifted.lines[:, :-1].any(axis=1)]
+    walls = walls / np.linalg.norm(walls[:, :-1], axis=1, keepdims=True)
+    widths = np.einsum("ki,ij,kj->k", walls[:, :-1], spread, walls[:, :-1])
+    if widths.max(initial=0.0) > _WIDE_ENOUGH * abs(variances[-1]):
+        cut = walls[widths.argmax()].copy()
+        cut[-1] -= max(cut @ np.append(mean, 1.0), _WIDE_ENOUGH * np.sqrt(widths.max()))
     lines = lifted.lines_of(region)
     new = np.column_stack([np.arange(1, len(lines)), np.full(len(lines) - 1, len(lines))])
     sections = [(len(lines), body) for body in range(min(len(lifted.bodies), _SECTIONS))]
