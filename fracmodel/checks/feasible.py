@@ -9,6 +9,7 @@ import numpy as np
 from fracmodel.core.context import Context
 from fracmodel.core.errors import SolverError
 from fracmodel.core.matrices import Array, apply, dot, is_matrix_free
+from fracmodel.core.quadratic import Quadratic
 from fracmodel.numerics.basis import Basis
 from fracmodel.numerics.cone import eigh
 from fracmodel.numerics.definite import Factor, factorise
@@ -52,8 +53,7 @@ def _ellipsoid(task: Task, factor: Factor) -> Region | Face | None:
     q3 = task.forms[2]
     centre, drop = np.zeros(task.size), 0.0
     if q3.f.any():
-        centre = -factor.solve(q3.f) / 2
-        centre -= factor.solve(apply(q3.A, centre) + q3.f / 2)
+        centre = _stationary(q3, 1.0, -factor.solve(q3.f) / 2, factor)
         drop = -dot(centre, apply(q3.A, centre) + q3.f)
     depth, noise = drop - q3.c, task.noises(centre)[2]
     if depth <= noise:
@@ -76,7 +76,9 @@ def _any_quadric(task: Task, context: Context) -> Region | Face | None:
             continue
         finding = examine(task, (0.0, 0.0, sign), context)
         if finding.holds and finding.direction is not None:
-            return None if finding.positive else Face(finding.direction, single=False)
+            if finding.positive:
+                return None
+            return Face(_stationary(limit, sign, finding.direction, finding.factor), single=False)
         line = None if finding.direction is None else _steeper(task, sign, finding.direction)
         if line is None or (met := crossing(limit, origin, line)) is None:
             raise SolverError(
@@ -86,6 +88,11 @@ def _any_quadric(task: Task, context: Context) -> Region | Face | None:
         seeds.append(line)
         point = met if limit.c else point
     return Region(point, tuple(seeds))
+
+
+def _stationary(q: Quadratic, sign: float, x: Array, factor: Factor | None) -> Array:
+    """Refine a stationary point of q, given the factor of a matrix near `sign` times q's."""
+    return x if factor is None else x - sign * factor.solve(apply(q.A, x) + q.f / 2)
 
 
 def _steeper(task: Task, sign: float, line: Array) -> Array:

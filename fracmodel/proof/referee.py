@@ -80,7 +80,7 @@ class Referee:
         near = evaluate(self.task, x, 0.0)
         tie = limit + _TIE * self.sense.reach(limit, min(self.tol, DEFAULT_TOL))
         for point in (self.best, near):
-            if point and is_ordinary(self.task, point) and point.value - point.noise <= tie:
+            if point and is_ordinary(self.task, point) and point.value - point.floor <= tie:
                 self._consider(point, multiplier)  # it is reached after all
                 return
         if near is not None and abs(near.value - limit) <= _APPROACH * max(abs(limit), scale):
