@@ -20,7 +20,7 @@ from fracmodel.numerics.corrections import least_change
 from fracmodel.numerics.rows import NOISE
 
 # Times a balanced ratio lower than this, rounding in the denominator could hide a pole.
-LOWEST_RATIO = -1e8
+_LOWEST_RATIO = -1e8
 # An equation whose terms should all be zero holds once they are this far below those of the rest.
 _VANISHED = 1e-10
 # The most corrections, and how many in a row may fail to halve the error.
@@ -65,7 +65,7 @@ def repair(
     """Nearby multipliers and ratio that meet the dual equation to rounding, if any are found."""
     for start, movable in starts(form, y):
         moved, reached = approach(form, start, ratio, movable, pinned=pinned)
-        if reached > LOWEST_RATIO and _residual(form, moved, reached)[1]:
+        if reached > _LOWEST_RATIO and _residual(form, moved, reached)[1]:
             return moved, reached
     return None
 
@@ -80,6 +80,9 @@ def starts(form: ConeProgram, y: Array) -> Iterator[tuple[Array, Array]]:
     for (_, part), (_, mask) in zip(form.split(y), form.split(kept), strict=True):
         mask[abs(part).max(axis=1) <= least] = False
     yield y * kept, kept
+    # Along the curved side of a cone, a speck is as large as the root of the solver's error.
+    if ((firm := abs(y) > least / math.sqrt(_NEGLIGIBLE)) != kept).any():
+        yield y * firm, firm
 
 
 def approach(

@@ -17,8 +17,8 @@ from fracmodel.core.matrices import Array
 from fracmodel.core.program import Program
 from fracmodel.core.result import Certificate
 
-# Multipliers that went through a change of units agree to this share.
-_SAME = 1e-12
+# Multipliers that are computed again, perhaps on another machine, agree to this share.
+_SAME = 1e-9
 
 
 class Proof(Protocol):

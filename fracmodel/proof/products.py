@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.matrices import EPS, Array, Matrix
+from fracmodel.core.program import Program
 from fracmodel.numerics.conic_form import (
     ConeProgram,
     Nonnegative,
@@ -26,11 +27,12 @@ from fracmodel.numerics.conic_form import (
     unpacking,
 )
 from fracmodel.numerics.definite import Factor, factorise
+from fracmodel.numerics.local import Landscape
 from fracmodel.numerics.rows import NOISE
 
 # Multipliers pay for their own rounding, so that huge ones which cancel prove nothing.
 _ROUNDING = 4 * EPS
-# For the same reason, terms count towards an allowance only up to this multiple of the objective.
+# For the same reason, a balanced term or ratio beyond this earns no allowance for rounding.
 _LARGEST_TERM = 1e3
 
 
@@ -52,8 +54,7 @@ class Lifted:
     """A problem in homogeneous coordinates z that satisfy its linear equalities; z[-1] is t.
 
     The first `equalities` rows of `forms` are zero on the feasible set, and the rest not negative.
-    `lines @ z >= 0`, line 0 being t, and each of `bodies` takes z into a rotated cone. `readout`
-    takes the multipliers of the forms and lines to those of the program's rows.
+    `lines @ z >= 0`, line 0 being t, and each of `bodies` takes z into a rotated cone.
     """
 
     top: Array
@@ -63,7 +64,6 @@ class Lifted:
     equalities: int
     lines: Array
     bodies: tuple[Array, ...]
-    readout: Matrix
 
     @property
     def order(self) -> int:
@@ -123,9 +123,10 @@ class Slack:
         if not np.isfinite(S).all():
             return False
         # A variable that drops out altogether leaves a row of rounding errors.
-        terms = np.minimum(own + self._terms, _LARGEST_TERM * own.max())
+        terms = np.minimum(own + self._terms, _LARGEST_TERM)
         kept = (abs(S) > NOISE * terms).any(axis=1)
-        shift = NOISE * own.diagonal() - _ROUNDING * self._terms.diagonal()
+        share = NOISE if abs(ratio) <= _LARGEST_TERM else -_ROUNDING
+        shift = share * own.diagonal() - _ROUNDING * self._terms.diagonal()
         return not kept.any() or isinstance(factorise(S[np.ix_(kept, kept)], shift[kept]), Factor)
 
 
@@ -140,19 +141,28 @@ class Leaf:
 
 @dataclass(frozen=True, eq=False)
 class TreeProof:
-    """Leaves that cover the lifted set. Outside that set, the level is at least `ceiling`."""
+    """Leaves that cover the lifted set. Outside that set, the level is at least `ceiling`.
+
+    Products have no row of their own, so the multipliers reported are those at `anchor`, the
+    best point of `program`: with them alone, the Lagrangian is stationary there.
+    """
 
     lifted: Lifted
     leaves: tuple[Leaf, ...]
-    ceiling: float = math.inf
+    ceiling: float
+    program: Program
+    anchor: Array | None = None
 
     @property
     def level(self) -> float:
         return min(self.lifted.unit * min(leaf.ratio for leaf in self.leaves), self.ceiling)
 
     def multipliers(self) -> Array:
-        lowest, readout = min(self.leaves, key=lambda leaf: leaf.ratio), self.lifted.readout
-        return np.asarray(readout @ lowest.y[: readout.shape[1]])
+        program, x = self.program, self.anchor
+        if x is None:
+            return np.zeros(program.row_count)
+        bottom = program.denominator(x) ** (0.5 if program.root_denominator else 1.0)
+        return np.asarray(Landscape(program).duals(x) * bottom / abs(program.scale))
 
     def holds(self) -> bool:
         return _cover([leaf.region.cuts for leaf in self.leaves]) and all(

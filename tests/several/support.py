@@ -11,11 +11,15 @@ from examples.benchmarks.portfolio import market
 from fracmodel import Maximize, Problem
 
 
+def _gaining(mean, covariance):
+    return mean - mean.mean() + 5e-4, covariance
+
+
 class Portfolio:
     """A variable of weights with a market's daily moments, and the usual expressions of them."""
 
     def __init__(self, assets=10, data=None):
-        self.mean, self.covariance = data or market(assets)
+        self.mean, self.covariance = data or _gaining(*market(assets))
         self.n = self.mean.size
         self.w = w = cp.Variable(self.n)
         self.equal = np.full(self.n, 1 / self.n)

@@ -78,7 +78,7 @@ def test_any_convex_constraint_passes_through(limit):
     "sides",
     [
         lambda w, R: (R.mean(0) @ w, cp.std(R @ w)),
-        lambda w, R: (R.mean(0) @ w, cp.norm(cp.neg(R @ w))),
+        lambda w, R: (R.mean(0) @ w, cp.norm(cp.neg(R @ w - 0.5))),
         lambda w, R: (R.mean(0) @ w, cp.sum_largest(1 - R @ w, 4)),
         lambda w, R: (R.mean(0) @ w - 0.05 * cp.norm1(w - 0.1), cp.norm(R @ w)),
         lambda w, R: (R.mean(0) @ w - cp.sum_squares(w), cp.sum_squares(R @ w) + cp.norm1(w - 0.1)),

@@ -120,14 +120,14 @@ def test_an_empty_set_that_is_not_convex():
     assert problem.solve() == math.inf and problem.result.certificate.verify()
 
 
-def test_finding_no_point_is_not_infeasible():
-    x = cp.Variable(7)  # seven signs cannot sum to zero, but their relaxation can
+def test_finding_no_point_is_not_infeasible(monkeypatch):
+    x = cp.Variable(5)  # five signs cannot sum to zero, but their relaxation can
     problem = Problem(Minimize(x[0]), [cp.square(x) == 1, cp.sum(x) == 0])
     problem.solve(backend="sdp", max_iters=1)
     assert problem.status == "user_limit" and x.value is None
-    x = cp.Variable(41)
+    monkeypatch.setattr("fracmodel.backends.relaxation.search._RELAXATIONS", 0)
     with pytest.raises(SolverError, match="no proof that there is none"):
-        Problem(Minimize(x[0]), [cp.square(x) == 1, cp.sum(x) == 0]).solve(backend="sdp")
+        problem.solve(backend="sdp")
 
 
 @BOTH

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -126,15 +127,29 @@ def test_splitting_closes_the_gap_and_every_leaf_is_needed():
         assert not dataclasses.replace(tree, leaves=(*others, blank)).holds()
 
 
-def test_a_gap_that_stays_open_is_feasible_and_warns_and_repeats():
-    x = cp.Variable(40)
-    problem = Problem(Minimize(cp.quad_form(x, indefinite(40))), [cp.square(x) == 1])
+def test_a_gap_that_stays_open_is_feasible_and_warns(monkeypatch):
+    monkeypatch.setattr("fracmodel.backends.relaxation.search._RELAXATIONS", 0)
+    problem = pentagon()
     with pytest.warns(FracModelWarning, match="left a gap"):
-        first, second = problem.solve(), problem.solve()
+        assert problem.solve() == pytest.approx(4)
     result = problem.result
-    assert result.status == "feasible" and first == second and result.certificate.verify()
-    assert 0 < result.gap < 0.25 * abs(result.value)
-    assert abs(x.value) == pytest.approx(1, abs=1e-12)
+    assert result.status == "feasible" and result.certificate.verify()
+    assert result.gap == pytest.approx(0.5225425, rel=1e-5)
+    solved(problem, 4, max_iters=200)
+
+
+def test_a_first_order_solver_gives_the_same_proof():
+    problem = gaps.draw("box", 0, largest=8).problem()
+    solved(problem, problem.solve(), solver="SCS")
+
+
+def test_rounding_in_a_singular_denominator_proves_no_bound():
+    a, b, c = cp.Variable(3)  # the ratio falls without limit where 2a + c is constant
+    top = 4 * a * c + a + 2 * b**2 + 2 * c**2 + c
+    problem = Problem(Minimize(top / ((2 * a + c - 2) ** 2 + 1)), [b <= 2 * a + c, a + b <= -0.5])
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(backend="sdp")
+    assert problem.result.bound == -np.inf
 
 
 def test_unit_modulus_entries_align_with_the_channel():

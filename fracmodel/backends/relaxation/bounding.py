@@ -14,12 +14,12 @@ from fracmodel.core.context import Context
 from fracmodel.core.matrices import Array, Matrix
 from fracmodel.numerics.conic_form import ConeProgram, Semidefinite, pack, unpack, unpacking
 from fracmodel.numerics.rows import NOISE, padded
-from fracmodel.proof.duality import LOWEST_RATIO, approach, starts
+from fracmodel.proof.duality import approach, starts
 from fracmodel.proof.products import Slack
 
 # A first-order solver gets about this many operations, at the cube of the order a step.
 _FIRST_ORDER_WORK = 3e10
-_FIRST_ORDER_STEPS = 300, 20_000
+_FIRST_ORDER_STEPS = 300, 5000
 # A row is slack at a point if it has this share of its terms to spare.
 _SLACK = 1e-7
 # A balanced number below this may be a zero, blurred by the solver and the margin.
@@ -87,15 +87,14 @@ def best_bound(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> tuple[Ar
 
     `z` is a point that may be optimal in the region.
     """
-    size = abs(form.top) @ abs(pack(relaxed.Z)) + abs(relaxed.ratio) or 1.0
+    size = abs(form.top) @ abs(pack(relaxed.Z)) + abs(relaxed.ratio) + _NEGLIGIBLE
     best = relaxed.y, -math.inf
     for y, start in _trials(form, relaxed, z):
         ratios = start - size * _RETREATS
-        if abs(start) <= _NEGLIGIBLE * size:  # zero has no relative gap, so it is tried exactly
+        if abs(start) <= _NEGLIGIBLE:  # zero has no relative gap, so it is tried exactly
             ratios = np.unique(np.append(ratios, 0.0))[::-1]
         slack = Slack(form, y)
-        worthwhile = ratios[ratios > max(best[1], LOWEST_RATIO)]
-        proved = next((float(r) for r in worthwhile if slack.proves(r)), None)
+        proved = next((float(r) for r in ratios[ratios > best[1]] if slack.proves(r)), None)
         best = best if proved is None else (form.enter(y), proved)
         if best[1] >= ratios[0]:
             break
@@ -111,8 +110,7 @@ def _trials(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> Iterator[tu
         point = pack(np.outer(z, z))
         ratio = float(form.top @ point / (form.bottom @ point))
         at_z = unpacking(order).T @ sp.kron(sp.eye_array(order), z[:, None], format="csr")
-        for y in _vanishing(form, relaxed.y, ratio, at_z, _active(form, point)):
-            yield y, ratio
+        yield from _vanishing(form, relaxed.y, ratio, at_z, _active(form, point), pinned=True)
     for y, _ in starts(form, relaxed.y):
         yield y, relaxed.ratio
     # A row of S with nothing on its diagonal must vanish altogether.
@@ -120,17 +118,17 @@ def _trials(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> Iterator[tu
     S = unpack(form.top - ratio * form.bottom - form.G.T @ relaxed.y)
     if (empty := S.diagonal() <= _NEGLIGIBLE).any():
         entries = sp.eye_array(form.top.size, format="csc")[:, pack(empty | empty[:, None]) > 0]
-        for y in _vanishing(form, relaxed.y, ratio, entries, np.ones(relaxed.y.size, bool)):
-            yield y, ratio
+        usable = np.ones(relaxed.y.size, bool)
+        yield from _vanishing(form, relaxed.y, ratio, entries, usable, pinned=not ratio)
 
 
 def _vanishing(
-    form: ConeProgram, y: Array, ratio: float, parts: Matrix, usable: Array
-) -> Iterator[Array]:
-    """Multipliers near y, and zero unless `usable`, for which `parts.T @ pack(S)` is zero."""
+    form: ConeProgram, y: Array, ratio: float, parts: Matrix, usable: Array, pinned: bool
+) -> Iterator[tuple[Array, float]]:
+    """Multipliers near y, zero unless `usable`, and a ratio, for which `parts.T @ pack(S)` is zero."""
     equations = ConeProgram(form.G @ parts, form.cones, form.top @ parts, form.bottom @ parts)
     for start, movable in starts(form, y * usable):
-        yield approach(equations, start, ratio, movable & usable, pinned=True)[0]
+        yield approach(equations, start, ratio, movable & usable, pinned=pinned)
 
 
 def _active(form: ConeProgram, point: Array) -> Array:

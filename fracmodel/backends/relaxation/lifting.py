@@ -59,7 +59,7 @@ def lift(program: Program, rows: Rows, positive: bool) -> Setting:
     """Lift a balanced program. `positive` says that its `signed_root` is never negative."""
     top, bottom = _sign(program) * bordered(program.numerator), bordered(program.denominator)
     affine = -np.column_stack([rows.G.toarray(), rows.h])
-    ordinary = np.flatnonzero(rows.is_linear & ~rows.equality)
+    ordinary = rows.is_linear & ~rows.equality
     lines, ceiling = [np.eye(1, len(top), len(top) - 1), affine[ordinary]], math.inf
     if (signed := signed_root(program)) is not None:
         line = np.append(signed.f, signed.c)
@@ -77,8 +77,6 @@ def lift(program: Program, rows: Rows, positive: bool) -> Setting:
     slabs, bodies = _convex_parts(rows, frame)
     top, bottom = _restrict(top, frame), _restrict(bottom, frame)
     sizes = [float(power_of_two(abs(side).max())) for side in (top, bottom)]
-    owners = np.append(np.array(curved, int), ordinary)
-    places = np.arange(owners.size) + (np.arange(owners.size) >= len(curved))  # line 0 is t
     lifted = Lifted(
         top / sizes[0],
         bottom / sizes[1],
@@ -87,9 +85,6 @@ def lift(program: Program, rows: Rows, positive: bool) -> Setting:
         int(rows.equality[curved].sum()),
         np.vstack([_product(np.vstack(lines), frame), conflicts, *slabs]),
         tuple(bodies),
-        sp.csr_array(
-            (np.full(owners.size, sizes[0]), (owners, places)), (rows.h.size, owners.size + 1)
-        ),
     )
     rooted = program.root_numerator or program.root_denominator
     return Setting(lifted, frame, kept, Reading.of(program, 0.5 if rooted else 1.0), ceiling)

@@ -39,8 +39,10 @@ def solve(program: Program, context: Context, *, positive: bool = False) -> Outc
     search = _Search(program, context, sign_only=False, positive=positive)
     search.run()
     tally = search.tally
-    if tally.best is not None and tally.best.duals is None and tally.settled:
-        tally.best = replace(tally.best, duals=search.landscape.duals(tally.best.x))
+    if (best := tally.best) is not None:
+        duals = search.landscape.duals(best.x) if best.duals is None else best.duals
+        tally.best = replace(best, duals=duals)
+        tally.cases = [search.proof(best.x)] if tally.cases else []
     return tally.outcome("The relaxation left a gap; a larger `max_iters` lets it cut further.")
 
 
@@ -64,7 +66,7 @@ class _Search:
     def __init__(self, program: Program, context: Context, sign_only: bool, positive: bool) -> None:
         equalities = sum(len(block) for block in program.constraints if block.equality)
         conic.require_fits(program.size + 1 - equalities, context)
-        self.context, self.landscape = context, Landscape(program)
+        self.program, self.context, self.landscape = program, context, Landscape(program)
         self.setting = lift(program, self.landscape.rows, positive)
         self.lifted = self.setting.lifted
         self.tally = Tally(self.setting.reading, context, "sdp", sign_only)
@@ -184,8 +186,12 @@ class _Search:
     def _prove(self, node: _Node, leaf: Leaf) -> None:
         if leaf.ratio > node.leaf.ratio:
             node.leaf = leaf
-            leaves = tuple(dict.fromkeys(other.leaf for other in self.nodes))
-            self.tally.cases = [TreeProof(self.lifted, leaves, self.setting.ceiling)]
+            self.tally.cases = [self.proof()]
+
+    def proof(self, anchor: Array | None = None) -> TreeProof:
+        """The proof that the nodes make together."""
+        leaves = tuple(dict.fromkeys(node.leaf for node in self.nodes))
+        return TreeProof(self.lifted, leaves, self.setting.ceiling, self.program, anchor)
 
     def _best_point(self) -> Array | None:
         best = self.tally.best
