@@ -22,7 +22,7 @@ INFEASIBILITY, SLACK = 1e-9, 1e-7
 
 @dataclass
 class Instance:
-    """Minimise top / bottom with each of `below` <= 0 and each of `zero` == 0; all are (A, f, c)."""
+    """Minimise top / bottom with `below` <= 0 and `zero` == 0. Each quadratic is (A, f, c)."""
 
     top: tuple
     bottom: tuple
@@ -122,7 +122,8 @@ def main():
     each, largest, starts = (2, 6, 5) if parser.parse_args().quick else (40, 15, 30)
     warnings.simplefilter("ignore", FracModelWarning)
     print(
-        f"{'kind':<22}{'problems':>9}{'closed':>8}{'beaten':>8}{'verified':>10}{'median s':>10}{'worst s':>9}"
+        f"{'kind':<22}{'problems':>9}{'closed':>8}{'beaten':>8}{'verified':>10}"
+        f"{'median s':>10}{'worst s':>9}"
     )
     for kind in KINDS:
         closed = beaten = verified = 0

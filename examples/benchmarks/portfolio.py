@@ -58,7 +58,8 @@ def main():
     assets, repeats = (40, 1) if parser.parse_args().quick else (500, 3)
     data = market(assets)
     print(
-        f"{assets} assets{'':<8}{'as typed s':>12}{'by hand s':>11}{'ratio':>7}{'values differ by':>18}"
+        f"{assets} assets{'':<8}{'as typed s':>12}{'by hand s':>11}{'ratio':>7}"
+        f"{'values differ by':>18}"
     )
     for limit in LIMITS:
         differ = abs(as_typed(limit, *data) / by_hand(limit, *data) - 1)

@@ -38,9 +38,9 @@ class Sign:
     value: float = math.nan
 
 
-def sign_of(q: Quadratic, program: Program, context: Context) -> Sign:
-    """The sign of a quadratic on the feasible set of a balanced program."""
-    if affine_root(q) is not None:
+def sign_of(q: Quadratic, program: Program, context: Context, rooted: bool = False) -> Sign:
+    """The sign of a quadratic, perhaps `rooted`, on the feasible set of a balanced program."""
+    if affine_root(q, lenient=rooted) is not None:
         return Sign(proved=True)
     lowest = _minimising(q, None, program)
     with suppress(BackendError, SolverError):

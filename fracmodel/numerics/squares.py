@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import eigh, lapack
 
 from fracmodel.core.matrices import EPS, Array, LowRank, Matrix, times, to_dense
 from fracmodel.core.quadratic import Quadratic, bordered
@@ -16,10 +16,15 @@ _DENSE_ORDER = 2000
 # of more assets than observations. What they leave unexplained may be a few times larger.
 _PIVOT = 4 * EPS
 _UNEXPLAINED = 16 * _PIVOT
+# How far short a matrix under a square root may fall: the front ends allow the same.
+_STORED = 1e-10
 
 
-def square_root(A: Matrix) -> Matrix | None:
-    """A sparse R of few rows with R'R = A to rounding, or None if A is not semidefinite."""
+def square_root(A: Matrix, lenient: bool = False) -> Matrix | None:
+    """A sparse R of few rows with R'R = A to rounding, or None if A is not semidefinite.
+
+    If `lenient`, a dense A may also fall short by the digits that a file of it would have lost.
+    """
     if isinstance(A, LowRank):
         base = square_root(A.base) if (A.weights >= 0).all() else None
         if base is not None and base.shape[0] + len(A.rows) < 2 * A.shape[0]:
@@ -38,18 +43,20 @@ def square_root(A: Matrix) -> Matrix | None:
         shrink = sp.diags_array(1 / roots)
         R = _sparse_root(shrink @ inner @ shrink)
     else:
-        R = _pivoted_root(to_dense(inner) / np.outer(roots, roots))
+        C = to_dense(inner) / np.outer(roots, roots)
+        R = _pivoted_root(C)
+        R = _clipped_root(C) if R is None and lenient else R
     return None if R is None else sp.csr_array(R) @ spread
 
 
-def affine_root(q: Quadratic) -> Matrix | None:
+def affine_root(q: Quadratic, lenient: bool = False) -> Matrix | None:
     """R with q(x) = |R (x, 1)|^2, or None if q is negative somewhere."""
     if q.f.any():
         if not sp.issparse(q.A):
-            return square_root(bordered(q))
+            return square_root(bordered(q), lenient)
         edge = sp.csr_array(q.f[None] / 2)
         return square_root(sp.block_array([[q.A, edge.T], [edge, [[q.c]]]], format="csr"))
-    R = square_root(q.A) if q.c >= 0 else None
+    R = square_root(q.A, lenient) if q.c >= 0 else None
     if R is None:
         return None
     return sp.block_diag([R, np.full((int(q.c > 0), 1), np.sqrt(q.c))], format="csr")
@@ -71,6 +78,12 @@ def _pivoted_root(C: Array) -> Array | None:
     rest = order[rank:] - 1
     left = C[np.ix_(rest, rest)] - times(R[:, rest].T, R[:, rest])
     return R if (abs(left) <= _UNEXPLAINED * len(C)).all() else None
+
+
+def _clipped_root(C: Array) -> Array | None:
+    values, vectors = eigh(C)
+    kept = values > -values[0]  # the positive ones this small are the same noise
+    return (vectors[:, kept] * np.sqrt(values[kept])).T if -_STORED <= values[0] <= 0 else None
 
 
 def _sparse_root(C: Matrix) -> Matrix | None:

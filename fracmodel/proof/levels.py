@@ -19,6 +19,8 @@ from fracmodel.core.result import Certificate
 
 # Multipliers that are computed again, perhaps on another machine, agree to this share.
 _SAME = 1e-9
+# Upside down, a level of zero means a huge cost. Only an empty set has an infinite one.
+_LEAST_LEVEL = 1e-100
 
 
 class Proof(Protocol):
@@ -55,7 +57,8 @@ class Reading:
     def cost(self, level: float) -> float:
         """The cost at a level."""
         if self.power < 0:
-            return self.weight * (-level) ** self.power + self.shift if level < 0 else math.inf
+            size = max(-level, _LEAST_LEVEL) ** self.power if level < math.inf else math.inf
+            return float(self.weight * size + self.shift)
         return self.weight * math.copysign(abs(level) ** self.power, level) + self.shift
 
     def slope(self, level: float) -> float:

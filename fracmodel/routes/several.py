@@ -62,20 +62,18 @@ def solve(program: Program, context: Context) -> Outcome:
 
 def _without_cones(program: Program, conic: ConicParts, context: Context) -> Outcome | None:
     """The answer under the quadratic constraints alone, if it satisfies the others too."""
-    if conic.numerator is None and conic.denominator is None:
-        with suppress(FracModelError):
-            outcome = solve(replace(program, conic=None), context)
-            if outcome.status in ("unbounded", "unattained"):
-                return None
-            if outcome.x is None or convex.Evaluator(conic).admits(outcome.x):
-                slack = [
-                    np.zeros(c.shape) if len(c.dual_variables) == 1 else None
-                    for c in conic.constraints
-                ]
-                return (
-                    outcome if outcome.duals is None else replace(outcome, conic_duals=tuple(slack))
-                )
-    return None
+    if conic.numerator is not None or conic.denominator is not None:
+        return None
+    try:
+        outcome = solve(replace(program, conic=None), context)
+    except FracModelError:  # it is about a larger set
+        return None
+    if outcome.status in ("unbounded", "unattained"):
+        return None
+    if outcome.x is not None and not convex.Evaluator(conic).admits(outcome.x):
+        return None
+    zeros = (np.zeros(c.shape) if len(c.dual_variables) == 1 else None for c in conic.constraints)
+    return outcome if outcome.duals is None else replace(outcome, conic_duals=tuple(zeros))
 
 
 def _under_one_constraint(program: Program, context: Context) -> Outcome | None:
@@ -127,7 +125,7 @@ def _in_good_units(program: Program, context: Context) -> Outcome:
     origin, waiting = frames(program)
     tried: list[Array] = []
     outcomes: list[Outcome] = []
-    failure = None
+    failures: list[SolverError] = []
     while waiting and not (tried and context.exhausted):
         units = waiting.pop(0)
         if any(abs(np.log(units / other)).max() < math.log(_OTHER_UNITS) for other in tried):
@@ -136,7 +134,7 @@ def _in_good_units(program: Program, context: Context) -> Outcome:
         try:
             outcome = _solve_balanced(balance(program, origin, units), context)
         except SolverError as error:
-            failure = error
+            failures.append(error)
             continue
         if outcome.status not in ("feasible", "optimal_inaccurate", "user_limit"):
             return outcome
@@ -145,13 +143,9 @@ def _in_good_units(program: Program, context: Context) -> Outcome:
             reach = abs((outcome.x - origin) / units).max()
             waiting[:0] = [units * reach] if reach < _DIVERGED else []
     if not outcomes:
-        assert failure is not None
-        raise failure
+        raise failures[0]
     sense = -1 if program.maximize else 1
-    return min(
-        outcomes,
-        key=lambda outcome: (sense * (outcome.value - outcome.bound), sense * outcome.value),
-    )
+    return min(outcomes, key=lambda each: (abs(each.value - each.bound), sense * each.value))
 
 
 def _solve_balanced(balanced: Balanced, context: Context) -> Outcome:
@@ -173,7 +167,7 @@ def _solve_balanced(balanced: Balanced, context: Context) -> Outcome:
 
 def _check_denominator(program: Program, context: Context) -> Sign:
     if program.conic is None or program.conic.denominator is None:
-        sign = sign_of(program.denominator, program, context)
+        sign = sign_of(program.denominator, program, context, program.root_denominator)
     else:
         sign = sign_of_expression(program.conic.denominator, program, context)
     if sign.witness is not None:

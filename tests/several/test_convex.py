@@ -1,12 +1,24 @@
 """The convex backend, against PyPortfolioOpt, closed forms and Newton steps in plain CVXPY."""
 
+import contextlib
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from examples.benchmarks import portfolio
-from fracmodel import BackendError, FracModelWarning, Maximize, Minimize, Problem, Quadratic, ratio
+from fracmodel import (
+    BackendError,
+    FracModelError,
+    FracModelWarning,
+    Maximize,
+    Minimize,
+    Problem,
+    Quadratic,
+    ratio,
+)
 from tests.several.support import Portfolio, by_newton_steps, complex_normal, solved
 
 RETURNS = np.random.default_rng(1).normal(0.3, 1, (40, 10))
@@ -56,7 +68,7 @@ def test_the_benchmark_agrees_with_its_hand_made_problem(limit):
         lambda w: cp.norm1(w - 0.1) <= 0.3,
         lambda w: cp.sum_largest(w, 3) <= 0.4,
         lambda w: cp.sum(cp.entr(w)) >= 2.2,
-        lambda w: cp.geo_mean(w) >= 0.08,
+        lambda w: cp.geo_mean(w[:4]) >= 0.08,
         lambda w: cp.constraints.PowCone3D(w[0], w[1], w[2] + 0.1, 0.3),
         lambda w: cp.sigma_max(cp.reshape(w, (2, 5), order="F")) <= 0.33,
         lambda w: cp.norm(w) <= w[0] + 0.2,
@@ -234,3 +246,29 @@ def test_a_constraint_on_the_phase_is_noticed(anchor):
     gain = cp.square(cp.abs(a.conj() @ z)) / (1 + cp.sum_squares(z))
     with pytest.raises((BackendError, ValueError), match="numerator is not concave"):
         Problem(Maximize(gain), [cp.abs(z) <= 0.1, anchor(z)]).solve(backend="convex")
+
+
+def test_a_singular_covariance_that_lost_digits_in_a_file():
+    few = np.random.default_rng(0).normal(0.5, 1, (12, 40)) + np.arange(12)[:, None]
+    stored = np.char.mod("%.12g", np.cov(few.T)).astype(float)
+    exact, rounded = (Portfolio(data=(few.mean(0), S)) for S in (np.cov(few.T), stored))
+    solved(rounded.sharpe(), exact.sharpe().solve(), "convex")
+
+
+def test_a_tiny_concave_term_that_cvxpy_calls_zero_is_not_dropped():
+    p = Portfolio()
+    spread = cp.quad_form(p.w, -1e-11 * np.eye(p.n)) + 1e-13 * cp.norm1(p.w)
+    problem = p.sharpe(spread <= -0.9e-11)
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(FracModelError):
+        problem.solve()
+    assert p.w.value is None or p.w.value @ p.w.value >= 0.9
+
+
+def test_a_squared_ratio_whose_numerator_reaches_zero_is_not_unbounded():
+    x = cp.Variable(3, nonneg=True)
+    solved(
+        Problem(
+            Minimize(cp.sum_squares(x[1:]) / cp.square(cp.sum(x) + x[0])), [cp.sum(x) == 1, x <= 1]
+        ),
+        0,
+    )

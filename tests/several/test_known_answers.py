@@ -214,7 +214,7 @@ def test_what_no_backend_takes_is_refused():
     for objective, constraints, words in [
         (first + second, p.long_only, "sum"),
         (cp.minimum(first, second), p.long_only, "min"),
-        (cp.sum_squares(X[0]), [X.T @ X == np.eye(2)], "orthogonality"),
+        (cp.sum_squares(X[0]), [np.eye(2) == X.T @ X], "orthogonality"),
     ]:
         with pytest.raises(ModelError, match=words):
             Problem(Maximize(objective), constraints).solve()

@@ -19,10 +19,10 @@ from fracmodel.core.program import ConicParts
 from fracmodel.numerics import conic_form
 from fracmodel.numerics.conic_form import Cone
 from fracmodel.numerics.corrections import least_change
-from fracmodel.numerics.rows import FEASIBLE
+from fracmodel.numerics.rows import FEASIBLE, padded, scatter
 
-# The user's own expressions must agree with the cones to this share of their terms. They do unless
-# CVXPY misjudged a curvature, as it does for a quad_form with tiny entries.
+# The user's own inequalities must hold to within their change when the point moves by this share.
+# They do unless CVXPY misjudged a curvature, as it does for a quad_form with tiny entries.
 _AGREEMENT = 1e-6
 _SOLVED = 1  # the status by which SCS reports success
 
@@ -63,10 +63,19 @@ class Lifting:
 
     def sides(self, w: Array) -> list[float | None] | None:
         """The value at w of each side that is an expression; None if a constraint fails."""
-        with self.assigned(w):
-            if any(map(_is_violated, self._constraints)):
+        values, sides = self._evaluate(w)
+        if any((value > 0).any() for value in values):
+            shaken = self._evaluate(w + _AGREEMENT * padded(w) * scatter(w.size))[0]
+            if any(a.max() > abs(a - b).max() for a, b in zip(values, shaken, strict=True)):
                 return None
-            return [None if side is None else float(np.sum(side.value)) for side in self._sides]
+        return sides
+
+    def _evaluate(self, w: Array) -> tuple[list[Array], list[float | None]]:
+        """The value of each inequality, as `<= 0`, and of each side."""
+        with self.assigned(w):
+            plain = [c for c in self._constraints if isinstance(c, cp.constraints.Inequality)]
+            sides = [None if side is None else float(np.sum(side.value)) for side in self._sides]
+            return [np.ravel(constraint.expr.value) for constraint in plain], sides
 
     def duals(self, w: Array, y: Array) -> tuple[Any, ...]:
         """The `dual_value` of each of the user's constraints, for multipliers y of the cones."""
@@ -110,7 +119,7 @@ class Evaluator:
         """Whether x satisfies the constraints that are not quadratic."""
         with self._lifting.assigned(self._extended(x)):
             return all(
-                np.max(c.violation()) <= FEASIBLE * max(map(_largest_term, c.args))
+                np.max(c.violation()) <= FEASIBLE * max(np.max(abs(arg.value)) for arg in c.args)
                 for c in self._constraints
             )
 
@@ -147,15 +156,3 @@ def _cones(dims: Any, G: Matrix) -> tuple[list[Cone], Matrix]:
     ]
     turns.append(sp.eye_array(G.shape[0] - start - sizes.sum()))
     return cones, sp.block_diag(turns, format="csr")
-
-
-def _is_violated(constraint: Any) -> bool:
-    if not isinstance(constraint, cp.constraints.Inequality):
-        return False
-    return bool(np.max(constraint.expr.value) > _AGREEMENT * _largest_term(constraint.expr))
-
-
-def _largest_term(expression: Any) -> float:
-    """The largest value at any node that holds a variable."""
-    own = float(np.max(abs(expression.value)))
-    return max([own, *(_largest_term(arg) for arg in expression.args if not arg.is_constant())])

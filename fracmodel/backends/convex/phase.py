@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from scipy.linalg import lstsq
 
-from fracmodel.core.matrices import Matrix, apply
+from fracmodel.core.matrices import Array, Matrix, apply
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.numerics.rows import FEASIBLE, Rows, absolute
+from fracmodel.numerics.rows import FEASIBLE, Rows, absolute, scatter
 
 # Atoms whose value depends only on the moduli, or the singular values, of their first argument.
 _MODULI = (
@@ -52,13 +52,13 @@ def ignores_phase(program: Program) -> bool:
 
 
 def _commutes(q: Quadratic, turn: Matrix) -> bool:
-    probe = np.cos(np.arange(q.f.size) ** 2.0)
+    probe = scatter(q.f.size)
     error = apply(q.A, turn @ probe) - turn @ apply(q.A, probe)
     allowed = FEASIBLE * (absolute(q.A) @ np.ones(probe.size))
     return bool((abs(error) <= allowed).all() and not (turn @ q.f).any())
 
 
-def _are_closed(rows: Rows, turned: Matrix, moved: Any) -> bool:
+def _are_closed(rows: Rows, turned: Matrix, moved: Array) -> bool:
     """Whether these equalities imply their own turned copies, as those of b^H z = 0 do."""
     if not moved.any():
         return True

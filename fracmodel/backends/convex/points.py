@@ -14,7 +14,7 @@ from fracmodel.core.program import Program
 from fracmodel.numerics.conic_form import ConeProgram
 from fracmodel.numerics.corrections import least_change
 from fracmodel.numerics.local import Landscape, Point
-from fracmodel.numerics.rows import padded
+from fracmodel.numerics.rows import padded, scatter
 
 # How far a point may lie outside cones that are not the program's own rows.
 CONE_FEASIBLE = 1e-9
@@ -56,11 +56,6 @@ class Points:
                 value = math.sqrt(max(q(whole[:n]), 0.0)) if root else q(whole[:n])
             sides.append(float(bound) if math.isnan(value) else value)  # just outside its domain
         return self._landscape.cost.weight * sides[0] / sides[1] if sides[1] > 0 else math.inf
-
-
-def scatter(size: int) -> Array:
-    """A fixed vector without structure."""
-    return np.cos(np.arange(size) ** 2.0)
 
 
 def project(form: ConeProgram, w: Array, fixed: list[int]) -> tuple[Array, float]:

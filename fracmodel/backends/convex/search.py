@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from fracmodel.backends.conic import ConeSolution, solve_as_least_squares, solve_cones
 from fracmodel.backends.convex.lifting import Lifting
 from fracmodel.backends.convex.model import Model, constraint_pieces
-from fracmodel.backends.convex.points import CONE_FEASIBLE, Points, project, scatter
+from fracmodel.backends.convex.points import CONE_FEASIBLE, Points, project
 from fracmodel.backends.convex.shape import CONCAVE, CONVEX, NotConvexError, recognise
 from fracmodel.core.context import Context
 from fracmodel.core.matrices import Array
@@ -21,13 +21,16 @@ from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
 from fracmodel.numerics.conic_form import ConeProgram, Nonnegative
 from fracmodel.numerics.local import Landscape, Point
-from fracmodel.numerics.rows import FEASIBLE
+from fracmodel.numerics.rows import FEASIBLE, scatter
 from fracmodel.proof.duality import ConeProof, repair
 from fracmodel.proof.tally import Tally
 
 # What is asked of the solver, as a share of `tol`, and the most and least that makes sense.
 _ACCURACY, _FINEST, _COARSEST = 1e-4, 1e-12, 1e-9
 _ROUNDS = 4
+# The last round goes to SCS, as Clarabel can stall on exponential cones. It gets this many steps,
+# and this many products with an entry of the matrix.
+_LAST_STEPS, _LAST_WORK = 50_000, 10**9
 # The solver cannot tell a balanced number from zero below this.
 _ZERO = 1e-8
 # A point whose t is below this share of its x may be a direction to infinity. Below the second
@@ -93,11 +96,8 @@ class _Search:
         return outcome if outcome.duals is None else replace(outcome, conic_duals=self.conic_duals)
 
     def _step(self, case: int, attempt: int) -> None:
-        model, context, tally = self.models[case], self.context, self.tally
-        # Squaring is faster but can cost digits, so it is not repeated unless the solver needs it.
-        square = not attempt or context.options.solver is not None
-        squared = solve_as_least_squares(model.form, context, self.accuracy) if square else None
-        solution = squared or solve_cones(model.form, context, self.accuracy)
+        model, tally = self.models[case], self.tally
+        solution = self._solve(model.form, attempt)
         if isinstance(solution, ConeSolution):
             self._take_point(case, solution, self._take_bound(case, solution))
             if abs(solution.ratio) <= _ZERO and not tally.settled:
@@ -105,6 +105,18 @@ class _Search:
         if not tally.settled and (case not in self.proofs or tally.best is None):
             self._without_an_optimum(case, may_have_pole=solution != "infeasible")
         tally.record()
+
+    def _solve(self, form: ConeProgram, attempt: int) -> ConeSolution | str:
+        """First by least squares, which is fast but can cost digits; last by another solver."""
+        context, is_named = self.context, self.context.options.solver is not None
+        if (is_named or not attempt) and (
+            found := solve_as_least_squares(form, context, self.accuracy)
+        ):
+            return found
+        if is_named or attempt < _ROUNDS - 1:
+            return solve_cones(form, context, self.accuracy)
+        steps = min(_LAST_STEPS, _LAST_WORK // form.G.nnz)
+        return solve_cones(form, context, _COARSEST, solver="SCS", first_order_steps=steps)
 
     def _take_bound(self, case: int, solution: ConeSolution) -> Array:
         """Prove what the solver's multipliers allow, and return them, repaired if they could be."""
@@ -122,7 +134,12 @@ class _Search:
         model, w = self.models[case], solution.w
         reach = abs(w[: self.n]).max()
         if self.shape.bottom.curvature == CONVEX and solution.ratio > -_ZERO:
-            self._lower_the_top(case)  # the solver reached the ratio 0 by inflating the bottom
+            # The solver reached the ratio 0 by inflating the bottom. If the top can be negative,
+            # then it was the units that hid it.
+            lowest = self._lower_the_top(model)
+            if lowest is not None and model.form.top @ lowest < 0:
+                lowest[self.n + 1 : -1] = lowest[-1]  # nothing held these to their values
+                self.models[case] = model.centred_on(lowest)
             return
         if w[-1] <= _DOUBTFUL * reach and self.inner is None:
             return
@@ -151,21 +168,22 @@ class _Search:
         elif case not in self.proofs and may_have_pole and (pole := self._pole(model)) is not None:
             if tally.sign_only:  # go along it until the top is negative
                 self._offer(model, start + (2 * abs(model.form.top @ start) + start[-1]) * pole)
+            elif tally.reading.power < 0:
+                raise NotConvexError("the numerator reaches zero, so the ratio cannot be inverted")
             else:
                 tally.is_unbounded = True
         elif case not in self.proofs:
-            self._lower_the_top(case)
+            self._lower_the_top(model)
 
-    def _lower_the_top(self, case: int) -> None:
+    def _lower_the_top(self, model: Model) -> Array | None:
         """Minimise the top alone, which shows whether it has the sign that convexity needs."""
-        model, curvature = self.models[case], self.shape.bottom.curvature
         lowest = solve_cones(model.over_t(model.form.top), self.context, self.accuracy)
-        if isinstance(lowest, ConeSolution) and lowest.w[-1] > 0:
-            self._offer(model, lowest.w)
-            if lowest.ratio < 0 and curvature == CONVEX:
-                self.models[case] = model.centred_on(lowest.w)
-        elif lowest == "unbounded" and curvature == CONCAVE:
+        if lowest == "unbounded" and self.shape.bottom.curvature == CONCAVE:
             raise self._wrong_sign()
+        if not (isinstance(lowest, ConeSolution) and lowest.w[-1] > 0):
+            return None
+        self._offer(model, lowest.w)
+        return lowest.w
 
     @cached_property
     def inner(self) -> Array | None:

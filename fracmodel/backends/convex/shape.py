@@ -15,7 +15,7 @@ from fracmodel.core.matrices import Matrix, apply, combine, is_zero, zero
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.numerics.conic_form import Cone, Lorentz, Rotated, Zero
-from fracmodel.numerics.rows import NOISE, absolute
+from fracmodel.numerics.rows import NOISE, absolute, scatter
 from fracmodel.numerics.squares import affine_root, as_cone, square_root
 from fracmodel.proof.levels import Reading
 from fracmodel.reductions.balance import size_of
@@ -82,7 +82,7 @@ def recognise(program: Program) -> Shape:
 
 def _without_multiple(top: Quadratic, bottom: Quadratic) -> tuple[Quadratic, float]:
     """`top - k * bottom` and k, if that is affine: a constant was added to the ratio."""
-    probe = np.cos(np.arange(top.f.size) ** 2.0)
+    probe = scatter(top.f.size)
     above, below = apply(top.A, probe), apply(bottom.A, probe)
     if not (above.any() and below.any()):
         return top, 0.0
@@ -105,7 +105,8 @@ def _squared(
     if not isinstance(gain, Graph) or gain.curvature != CONVEX:
         return None
     if not is_modulus:
-        other = _side(q, True, None) if isinstance(other, Graph) and not is_norm else None
+        is_square = isinstance(other, Graph) and not is_norm and affine_root(q) is not None
+        other = _side(q, True, None) if is_square else None
     elif sign > 0 and not is_norm:
         return None  # upside down, the numerator divides, and only a norm is known not negative
     if other is None or other.curvature == CONCAVE or (R := affine_root(square)) is None:
@@ -136,7 +137,7 @@ def _side(q: Quadratic, root: bool, expression: Any) -> Graph | Written | None:
 
 def _root(q: Quadratic) -> Graph | None:
     size, blank = math.sqrt(size_of(q)), sp.csr_array((1, q.f.size + 1))
-    if (R := affine_root(q)) is not None:
+    if (R := affine_root(q, lenient=True)) is not None:
         G = sp.vstack([blank, R], format="csr")
         return Graph(CONVEX, Lorentz(1, G.shape[0]), G, _slot(G, 0, 1.0), size)
     if square_root((-q).A) is None:

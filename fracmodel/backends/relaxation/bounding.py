@@ -125,7 +125,7 @@ def _trials(form: ConeProgram, relaxed: Relaxed, z: Array | None) -> Iterator[tu
 def _vanishing(
     form: ConeProgram, y: Array, ratio: float, parts: Matrix, usable: Array, pinned: bool
 ) -> Iterator[tuple[Array, float]]:
-    """Multipliers near y, zero unless `usable`, and a ratio, for which `parts.T @ pack(S)` is zero."""
+    """Nearby multipliers, zero unless `usable`, and ratios that make `parts.T @ pack(S)` zero."""
     equations = ConeProgram(form.G @ parts, form.cones, form.top @ parts, form.bottom @ parts)
     for start, movable in starts(form, y * usable):
         yield approach(equations, start, ratio, movable & usable, pinned=pinned)

@@ -32,7 +32,7 @@ class Ray(NamedTuple):
 
 
 def rays(program: Program, landscape: Landscape, x: Array, guess: Array) -> Iterator[Ray]:
-    """Rays from the feasible x in a direction near `guess`: any, and one with a flat denominator."""
+    """Rays from the feasible x, near `guess`: the nearest, and one with a flat denominator."""
     if not guess.any():
         return
     guess = np.where(abs(guess) > _FINITE * abs(guess).max(), guess / abs(guess).max(), 0.0)
