@@ -37,8 +37,11 @@ def propose(
 
 
 def solve_whole(referee: Referee, search: Search) -> None:
-    """Settle the poles of the whole task, as dense matrices, and leave the rest to `search`."""
+    """Settle the poles of the whole task, leave the rest to `search`, and ask for a proof."""
     pencil, scale = referee.task.pencil(referee.region.definite)
-    if not propose(referee, pencil, minimise(pencil, search), lambda z: scale * z):
-        pencil = replace(pencil, definite=True)  # the denominator was small there, but not zero
+    propose(referee, pencil, minimise(pencil, search), lambda z: scale * z)
+    referee.prove()
+    if not (referee.settled or pencil.definite or referee.context.exhausted):
+        pencil = replace(pencil, definite=True)  # what passed for zero may only have been small
         propose(referee, pencil, search(pencil, None), lambda z: scale * z)
+        referee.prove()

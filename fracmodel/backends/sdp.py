@@ -60,7 +60,6 @@ def _run(referee: Referee, method: _Method) -> None:
         return polish(pencil, basis @ z, rounds=0 if cut_short else None)
 
     solve_whole(referee, search)
-    referee.prove()
     if not (referee.context.history and referee.context.exhausted):  # the polish is a step
         referee.step(abs(referee.value - referee.bound.value) if referee.pole is None else 0.0)
 

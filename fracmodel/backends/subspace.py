@@ -42,7 +42,6 @@ def run(referee: Referee, polish: bool = True) -> None:
             return (region.definite and on_boundary(pencil, region.nu, 0.0, 0.0)) or newton(pencil)
 
         solve_whole(referee, search)
-        referee.prove()
         referee.step(0.0)
     if not (referee.settled or referee.context.exhausted):
         _Search(referee).run(_POLISH if polish else 0)
@@ -85,6 +84,7 @@ class _Search:
                 step = self._precondition(residual, weights)
                 stuck = last_attempt - optimum.value <= referee.reach(optimum.value) * _READY
                 futile, last_attempt = (futile + 1) * stuck, min(last_attempt, optimum.value)
+                self.basis.definite |= futile > _MOST_FUTILE_PROOFS / 2  # distrust the poles
             referee.step(math.sqrt(abs(gain)), optimum.value)
 
             sharp = self.fitted and gain <= EPS**1.25 * abs(optimum.value)

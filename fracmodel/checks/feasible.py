@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
 
 from fracmodel.core.context import Context
 from fracmodel.core.errors import SolverError
-from fracmodel.core.matrices import Array, apply, dot, is_matrix_free
+from fracmodel.core.matrices import Array, apply, combine, dot, is_matrix_free
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.numerics.basis import Basis
 from fracmodel.numerics.cone import eigh
 from fracmodel.numerics.definite import Factor, factorise
 from fracmodel.numerics.lines import crossing
 from fracmodel.numerics.task import Ellipsoid, Region, Task
-from fracmodel.proof.nonnegative import examine
+from fracmodel.proof.nonnegative import Finding, examine
 from fracmodel.reductions.sense import is_constant
 
 # A direction is inside a limit beyond doubt at this share of the form's size.
 _CLEARLY_INSIDE = 1e-10
+# A form's value at its minimum has the square of this error.
+_CG_ACCURACY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,24 +79,46 @@ def _any_quadric(task: Task, context: Context) -> Region | Face | None:
         if sign * limit.c < 0:
             continue
         finding = examine(task, (0.0, 0.0, sign), context)
-        if finding.holds and finding.direction is not None:
-            if finding.positive:
-                return None
-            return Face(_stationary(limit, sign, finding.direction, finding.factor), single=False)
+        if finding.holds:
+            return _without_interior(task, sign, finding, context)
         line = None if finding.direction is None else _steeper(task, sign, finding.direction)
         if line is None or (met := crossing(limit, origin, line)) is None:
-            raise SolverError(
-                "could neither find a feasible point nor show that there is none. If you know "
-                "one, shift the variables so that it is the origin."
-            )
+            raise _undecided()
         seeds.append(line)
         point = met if limit.c else point
     return Region(point, tuple(seeds))
 
 
-def _stationary(q: Quadratic, sign: float, x: Array, factor: Factor | None) -> Array:
+def _without_interior(task: Task, sign: float, finding: Finding, context: Context) -> Face | None:
+    """A limit that is nowhere strictly satisfied holds at its stationary points, or nowhere."""
+    limit = task.limit(sign)
+    if finding.strained:
+        raise _undecided()
+    if finding.factor is not None and finding.direction is not None:
+        point = _stationary(limit, sign, finding.direction, finding.factor)
+        return None if finding.positive else Face(point, single=False)
+    # A randomised test gives no point. Find one, and test again with half of its excess removed.
+    inverse = sp.diags_array(1 / task.positive(task.scaling.sizes[2]))
+    point = cg(combine([(sign, limit.A)]), -sign * limit.f / 2, rtol=_CG_ACCURACY, M=inverse)[0]
+    excess = limit(point)
+    if abs(excess) <= task.noises(point, side=sign)[2]:
+        return Face(point, single=False)
+    eased = replace(task, forms=(*task.forms[:2], limit - excess / 2), low=task.low - excess / 2)
+    if sign * excess > 0 and examine(eased, (0.0, 0.0, sign), context).holds:
+        return None
+    raise _undecided()
+
+
+def _undecided() -> SolverError:
+    return SolverError(
+        "could neither find a feasible point nor show that there is none: the constraint is too "
+        "ill-conditioned. Change to better conditioned variables, or centre them near the set."
+    )
+
+
+def _stationary(q: Quadratic, sign: float, x: Array, factor: Factor) -> Array:
     """Refine a stationary point of q, given the factor of a matrix near `sign` times q's."""
-    return x if factor is None else x - sign * factor.solve(apply(q.A, x) + q.f / 2)
+    return x - sign * factor.solve(apply(q.A, x) + q.f / 2)
 
 
 def _steeper(task: Task, sign: float, line: Array) -> Array:

@@ -92,7 +92,8 @@ def _on_boundary(
             best = latest
         if best is not None and best[0] - dual <= max(noise, slack * abs(dual)):
             break
-        if high < math.inf and high - low <= EPS * high:
+        # The bracket has closed, or P is lost beside mu Q, as when Q is semidefinite.
+        if (high < math.inf and high - low <= EPS * high) or low * size.max() * EPS**2 > size_P:
             break
         mu = _next_multiplier(latest[2] if latest and step % 8 != 7 else math.nan, low, high)
     if best is None:  # the cone is a subspace, to rounding

@@ -51,7 +51,7 @@ def polish(pencil: Pencil, z: Array, rounds: int | None = None) -> Optimum:
 
 
 def _search(pencil: Pencil, vectors: list[Array], multiplier: float) -> Optimum:
-    columns = np.column_stack([v / np.linalg.norm(v) for v in vectors if v.any()])
+    columns = np.column_stack([v / abs(v).max() for v in vectors if v.any()])
     span = scipy.linalg.qr(columns, mode="economic")[0]
     found = newton(pencil.restricted(span), None, multiplier)
     return found._replace(z=span @ found.z)

@@ -22,7 +22,9 @@ AT_INFINITY = 1e-7
 _WELL_SCALED = 1e-3
 # Eigenvalues below this, relative to the Lagrangian's terms, belong to its null space.
 _NULL = 1e-12
-_DISTANCES = 10.0 ** -np.arange(1, 12.5, 0.5)
+# A change in the ratio by this share is far more than a computed optimum's error.
+_MATERIAL = 1e-4
+_DISTANCES = 10.0 ** -np.arange(3.5, 12.5, 0.5)
 
 
 def attain(pencil: Pencil, optimum: Optimum) -> Array | None:
@@ -31,7 +33,7 @@ def attain(pencil: Pencil, optimum: Optimum) -> Array | None:
     usable = _in_cone(pencil, z) and _error(pencil, optimum.value, z) <= _allowed(
         pencil, optimum, z
     )
-    if usable and abs(z[-1]) > _WELL_SCALED:
+    if usable and (abs(z[-1]) > _WELL_SCALED or _distance_matters(pencil, optimum)):
         return z
     candidates = [z] if usable else []
     null, sides = feasible_part(
@@ -85,6 +87,16 @@ def approach(pencil: Pencil, optimum: Optimum, tol: float) -> Array | None:
 def typical_value(pencil: Pencil) -> float:
     """The size of the ratio at a vector in general position."""
     return float(abs(pencil.numerator).max() / abs(pencil.denominator).max())
+
+
+def _distance_matters(pencil: Pencil, optimum: Optimum) -> bool:
+    """Whether a far optimum is far by the data, which it is if half the distance does much worse.
+
+    On the way to a limit, the distance makes no difference to the ratio.
+    """
+    nearer = np.append(optimum.z[:-1], 2 * optimum.z[-1])
+    scale = max(abs(optimum.value), typical_value(pencil))
+    return _MATERIAL * scale < _error(pencil, optimum.value, nearer) < math.inf
 
 
 def _unit_sides(pencil: Pencil) -> list[Array]:

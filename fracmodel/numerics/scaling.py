@@ -17,11 +17,10 @@ from fracmodel.core.quadratic import Quadratic
 
 # The error of evaluating a quadratic, relative to its magnitude: a few roundings a term.
 ROUNDING = 16 * EPS
-# Probed row norms scatter by less than this factor around the truth, so only more is grading.
-_PROBE_SCATTER = 300.0
-_PROBES = 4
-# Each round of probing halves the logarithm of the imbalance that is left.
-_PROBE_ROUNDS = 8
+# Probes in each round of equilibration. A round halves the logarithm of the imbalance left.
+_PROBES = (4, *[16] * 8)
+# Level rows, probed once, scatter by less than this in logarithm: nine in ten of them, and all.
+_BULK_SCATTER, _SCATTER = 3.2, 28.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,15 +131,15 @@ def _probed_sizes(A: Matrix) -> Array:
     n = A.shape[0]
     rng = np.random.default_rng(0)
     sizes = np.ones(n)
-    for _ in range(_PROBE_ROUNDS):
+    for probes in _PROBES:
         root = np.sqrt(sizes)
-        squares = sum(apply(A, rng.standard_normal(n) / root) ** 2 for _ in range(_PROBES))
-        norms = np.sqrt(squares / _PROBES) / root
+        squares = sum(apply(A, rng.standard_normal(n) / root) ** 2 for _ in range(probes))
+        norms = np.sqrt(squares / probes) / root
         live = norms > 0
         if not live.any():
             break
-        typical = np.median(norms[live])
-        if (abs(np.log(norms[live] / typical)) < np.log(_PROBE_SCATTER)).all():
+        least, low, high, most = np.log(np.quantile(norms[live], (0, 0.05, 0.95, 1)))
+        if high - low < _BULK_SCATTER / np.sqrt(probes) and most - least < _SCATTER / probes:
             sizes *= np.sqrt(np.mean(norms[live] ** 2))
             break
         sizes[live] *= norms[live]

@@ -33,21 +33,18 @@ _SMALL = 100
 
 @dataclass(frozen=True, eq=False)
 class Substitution:
-    """x = Ny, where N has the rows of the identity at `free` and those of T at `basic`."""
+    """x = Ny, of length `size`: N puts y at `free`, and adds T @ y at `basic`."""
 
     basic: Array
     free: Array
     T: Matrix
-
-    @property
-    def size(self) -> int:
-        """The length of x."""
-        return self.basic.size + self.free.size
+    size: int
 
     def expand(self, y: Array) -> Array:
         """Ny."""
-        x = np.empty(self.size)
-        x[self.free], x[self.basic] = y, times(self.T, y)
+        x = np.zeros(self.size)
+        x[self.free] = y
+        x[self.basic] += times(self.T, y)
         return x
 
     def contract(self, g: Array) -> Array:
@@ -56,8 +53,8 @@ class Substitution:
 
     def matrix(self) -> Matrix:
         """N, as a sparse matrix."""
-        stacked = sp.vstack([sp.eye_array(self.free.size), sp.csr_array(self.T)], format="csr")
-        return stacked[np.argsort(np.concatenate([self.free, self.basic]))]
+        identity = sp.eye_array(self.size, format="csc")
+        return sp.csr_array(identity[:, self.free] + identity[:, self.basic] @ sp.csr_array(self.T))
 
     def shortest(self, x: Array, metric: Array) -> Array:
         """The shortest point of x + Ny, where x[free] is zero; x itself if T is sparse."""

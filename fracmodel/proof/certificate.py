@@ -39,10 +39,12 @@ class LagrangianCertificate(Certificate):
         """Repeat the reductions, the checks and the semidefiniteness test, trusting no cache."""
         context = Context(Options(seed=self.seed + 1))  # a new sample, if the test is randomised
         given = np.asarray(self.multipliers, dtype=float)
+        if not np.isfinite([self.level, self.nu, *given.ravel()]).all():
+            return False
         shape = recognise(self.program)
         standard = shape and standardise(self.program, shape, context.memory)
         checked = standard and check_constraint(standard, context)
-        if not checked or given.shape != (self.program.row_count,) or not np.isfinite(given).all():
+        if not checked or given.shape != (self.program.row_count,):
             return False
         standard, region = checked
         if not examine(standard.task, (0.0, 1.0, self.nu), context).holds:

@@ -31,7 +31,8 @@ class Finding:
     """`holds` if the sum is never negative, `positive` if never zero, `definite` if also curved.
 
     `direction` spans the sum's lowest point or, if it has none, a line on which it falls for ever.
-    `factor` is that of its matrix, if that is positive definite.
+    `factor` is that of its matrix, if that is positive definite. The sum is `strained` if only the
+    allowance for rounding stops it falling, so that the data do not settle its lowest value.
     """
 
     holds: bool
@@ -40,6 +41,7 @@ class Finding:
     direction: Array | None = None
     factor: Factor | None = None
     failure_probability: float = 0.0
+    strained: bool = False
 
 
 class _Lagrangian:
@@ -132,7 +134,15 @@ def _by_factorisation(
         least -= abs(dot(slope, factor.solve(slope)))
     positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
     wanted = positive and not weights[0] and not total.flat.any()
-    return Finding(least >= 0, positive, wanted and factor.is_regular(total.sizes), x, factor)
+    definite = wanted and factor.is_regular(total.sizes)
+    strained = not (weights[0] or definite) and _is_strained(total, factor, x)
+    return Finding(least >= 0, positive, definite, x, factor, strained=strained)
+
+
+def _is_strained(total: _Lagrangian, factor: Factor, x: Array) -> bool:
+    """Whether the allowance holds up the lowest point x, by more than a slope of rounding would."""
+    pull = total.shift * x * ~total.flat
+    return dot(pull, factor.solve(pull)) > max(dot(pull, x) / 8, EPS * total.corner)
 
 
 def _by_iteration(

@@ -83,10 +83,14 @@ def is_pole(task: Task, z: Array, diverges: Callable[[], bool]) -> bool:
     x, t = z[:-1], float(z[-1])
     at_infinity = abs(t) * task.scaling.length <= AT_INFINITY * task.scaling.norm(x)
     for y, s in ((tidied(task, x, t, AT_INFINITY), 0.0 if at_infinity else t), (x, t)):
-        top, bottom = (dot(y, apply(q.A, y) + s * q.f) + s * s * q.c for q in task.forms[:2])
-        top_noise, bottom_noise, _ = task.noises(y, s)
-        blur = top_noise * (_FIRST_ORDER / ROUNDING)  # q2, at its minimum, errs to second order
-        if bottom <= SLACK * bottom_noise and top <= blur and (top < -blur or diverges()):
+        top, bottom, limit = (dot(y, apply(q.A, y) + s * q.f) + s * s * q.c for q in task.forms)
+        top_noise, bottom_noise, limit_noise = task.noises(y, s)
+        # The error in z is second order in q2, which is at its minimum, but first order in q1,
+        # unless z could move freely and stay a pole.
+        blur = top_noise * (_FIRST_ORDER / ROUNDING)
+        free = not bottom_noise and abs(limit) >= limit_noise * (_FIRST_ORDER / ROUNDING)
+        zero = top <= (top_noise if free else blur)
+        if bottom <= SLACK * bottom_noise and zero and (top < -blur or diverges()):
             return True
     return False
 

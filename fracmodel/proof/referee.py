@@ -83,7 +83,8 @@ class Referee:
             if point and is_ordinary(self.task, point) and point.value - point.floor <= tie:
                 self._consider(point, multiplier)  # it is reached after all
                 return
-        if near is not None and abs(near.value - limit) <= _APPROACH * max(abs(limit), scale):
+        approaching = near is not None and not is_ordinary(self.task, near)
+        if near and approaching and abs(near.value - limit) <= _APPROACH * max(abs(limit), scale):
             floor = min(near.floor, ROUNDING * scale)
             noise = floor + ROUNDING * abs(limit)
             near = replace(near, value=limit, noise=noise, floor=floor, attained=False)

@@ -15,13 +15,17 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from fracmodel.core.context import Memory
+from fracmodel.core.errors import SolverError
 from fracmodel.core.matrices import Array, Matrix, times, to_dense
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Quadratic
+from fracmodel.numerics.scaling import ROUNDING
 from fracmodel.numerics.substitution import Substitution
 
 # A row that shrinks by this factor when the others are removed was a combination of them.
 _DEPENDENT = 1e-13
+# So was one that is within this many times its measured rounding error of zero.
+_TWIN_MARGIN = 10
 # Its constant must then vanish too. Users compute it as G @ x, so allow for more rounding.
 _CONSISTENT = 1e-11
 # Up to this many entries, sparse rows are cheaper to treat as dense.
@@ -83,7 +87,9 @@ class Flat:
             gradient = stage.substitution.contract(gradient)
         m = np.zeros(count)
         for stage, part in zip(self.stages[::-1], basic_parts[::-1], strict=True):
-            m[stage.rows] = -_solve(stage.columns[stage.rows].T, part + times(stage.columns.T, m))
+            if stage.rows.size:
+                pivots = stage.columns[stage.rows].T
+                m[stage.rows] = -_solve(pivots, part + times(stage.columns.T, m))
         return m
 
 
@@ -111,6 +117,14 @@ def solutions(blocks: Sequence[LinearRows], metric: Array, memory: Memory) -> Fl
     return flat if consistent.all() else None
 
 
+def along(normal: Array, pivot: int, level: float) -> Flat:
+    """All of space, in variables where normal @ x = level + normal[pivot] * y[pivot]."""
+    T, origin = -normal[None] / normal[pivot], np.zeros(normal.size)
+    T[0, pivot], origin[pivot] = 0.0, level / normal[pivot]
+    shear = Substitution(np.array([pivot]), np.arange(normal.size), T, normal.size)
+    return Flat((_Stage(shear, np.zeros(0, dtype=int), None),), (origin,))
+
+
 def _solve(pivots: Matrix, b: Array) -> Array:
     if sp.issparse(pivots):
         return np.asarray(b / pivots.diagonal())
@@ -126,18 +140,38 @@ def _eliminate(blocks: list[Matrix], metric: Array) -> tuple[Matrix, tuple[_Stag
         whole.eliminate_zeros()
     G, units, stages = whole, 1 / np.sqrt(metric), []
     sizes = _row_sizes(G, units)
+    if sp.issparse(twin := G):
+        # Rounding grows from round to round. A twin, rounded differently, shows by how much.
+        twin = G.copy()
+        twin.data *= 1 + ROUNDING * np.random.default_rng(0).uniform(-1, 1, G.nnz)
     while sp.issparse(G) and (stage := _short_rows(G, units)) is not None:
         stages.append(stage)
-        N, units = stage.substitution.matrix(), units[stage.substitution.free]
+        basic, free = stage.substitution.basic, stage.substitution.free
+        N, units = stage.substitution.matrix(), units[free]
         sizes = np.maximum(sizes, _row_sizes(abs(G) @ abs(N), units))
-        G = G @ N
+        G, twin = G @ N, twin @ _solved_for(twin, stage.rows, basic, free).matrix()
+        sizes = np.maximum(sizes, _row_sizes(G - twin, units) * (_TWIN_MARGIN / _DEPENDENT))
         live = _row_sizes(G, units) > _DEPENDENT * sizes
         live[stage.rows] = False
-        G = sp.csr_array(sp.diags_array(live.astype(float)) @ G)
+        G, twin = (sp.csr_array(sp.diags_array(live.astype(float)) @ M) for M in (G, twin))
         G.eliminate_zeros()
     if (rows := np.flatnonzero(_row_sizes(G, units))).size:
         stages.append(_long_rows(G, rows, units, sizes[rows]))
+    _require_all_hold(whole, stages, metric)
     return whole, tuple(stages)
+
+
+def _require_all_hold(G: Matrix, stages: list[_Stage], metric: Array) -> None:
+    """A row that was dropped as dependent must be zero along a random direction of the flat."""
+    flat = Flat(tuple(stages), tuple(np.zeros(stage.substitution.size) for stage in stages))
+    root = np.sqrt(metric)
+    free = root[flat.free(root.size)]
+    x = flat.lift(np.random.default_rng(0).standard_normal(free.size) / free)
+    if (abs(times(G, x)) > _CONSISTENT * times(abs(G), abs(x * root).max() / root)).any():
+        raise SolverError(
+            "rounding hides which of the linear equalities are independent. Remove the redundant "
+            "ones, or write them in a better conditioned form."
+        )
 
 
 def _row_sizes(G: Matrix, units: Array) -> Array:
@@ -164,8 +198,12 @@ def _short_rows(G: Matrix, units: Array) -> _Stage | None:
     chosen[np.where(rank[a] > rank[b], a, b)] = False
     rows, basic = rows[chosen], pivots[chosen]
     free = np.setdiff1d(np.arange(G.shape[1]), basic, assume_unique=True)
+    return _Stage(_solved_for(G, rows, basic, free), rows, G[:, basic])
+
+
+def _solved_for(G: Matrix, rows: Array, basic: Array, free: Array) -> Substitution:
     T = sp.diags_array(-1 / G[rows, basic]) @ G[rows][:, free]
-    return _Stage(Substitution(basic, free, sp.csr_array(T)), rows, G[:, basic])
+    return Substitution(basic, free, sp.csr_array(T), G.shape[1])
 
 
 def _long_rows(G: Matrix, rows: Array, units: Array, sizes: Array) -> _Stage:
@@ -178,5 +216,5 @@ def _long_rows(G: Matrix, rows: Array, units: Array, sizes: Array) -> _Stage:
     basic, free = order[:rank], order[rest]
     T = -scipy.linalg.solve_triangular(R[:, :rank], R[:, rest])
     T[abs(T) <= np.finfo(float).eps * 4] = 0.0  # entries are about 1 here, so these are rounding
-    substitution = Substitution(basic, free, T * units[basic, None] / units[free])
+    substitution = Substitution(basic, free, T * units[basic, None] / units[free], G.shape[1])
     return _Stage(substitution, rows[independent], to_dense(G[:, basic]))

@@ -19,13 +19,12 @@ from fracmodel.core.matrices import (
     is_matrix_free,
     is_zero,
     to_dense,
-    zero,
 )
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic, constant, form
 from fracmodel.numerics.scaling import Scaling, diagonal_sizes, magnitude
 from fracmodel.numerics.task import Task
-from fracmodel.reductions.equalities import Flat, solutions
+from fracmodel.reductions.equalities import Flat, along, solutions
 from fracmodel.reductions.sense import Sense, is_constant, minimised, negated
 from fracmodel.reductions.shape import Shape
 
@@ -33,6 +32,8 @@ from fracmodel.reductions.shape import Shape
 _SMALL = 100
 # A constraint with no interior is read row by row; a factored one can be, up to this order.
 _LARGEST_FACE = 4000
+# A slab this thin, beside its distance from the origin, is measured from its own side.
+_THIN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +115,17 @@ def standardise(program: Program, shape: Shape, memory: Memory) -> Standard | No
             return None
         q3, low, h3 = form(q3.A, q3.f, 0.0), math.inf, 0.0
     elif width < math.inf and is_zero(q3.A):
-        # The S-lemma fails for two limits on a linear form, but holds for their product.
-        square = LowRank(zero(q3.f.size), q3.f[None], np.ones(1))
-        q3 = _compact(form(square, (q3.c + low) * q3.f, q3.c * low), memory)
-        low, slab, h3 = math.inf, width, h3 * (abs(low) + abs(low - width))
+        # The S-lemma fails for two limits on a linear form, but holds for their product. That
+        # would square the rounding error, so the form first becomes a variable of its own.
+        pivot = int(np.argmax(q3.f**2 / Scaling.of((q1, q2, q3)).metric))
+        high, thin = q3.c, width < _THIN * abs(q3.c)
+        inner = along(q3.f, pivot, -high if thin else 0.0)
+        high, low = (0.0, width) if thin else (high, low)
+        (q1, more1), (q2, more2) = (_restrict(q, inner, memory) for q in (q1, q2))
+        f = q3.f * (np.arange(q3.f.size) == pivot)
+        square = sp.diags_array(f * f, format="csr")
+        q3 = _compact(form(square, (high + low) * f, high * low), memory)
+        flat, low, slab, h1, h2, h3 = flat.then(inner), math.inf, width, h1 + more1, h2 + more2, 0.0
     elif width < math.inf and not is_matrix_free(q3.A) and q3.A.diagonal().max() < 0:
         q3, low, orientation = negated(form(q3.A, q3.f, low), memory), -q3.c, -1.0
     task = Task.of((q1, q2, q3), low, (h1, h2, h3))

@@ -1,121 +1,180 @@
 """Solve about a better origin when cancellation has used up the digits.
 
-Expanded, (x - 1e8)**2 - 1 has lost its 1. The expressions still hold it, so the model is read
-again about a point near the answer. Moving the origin changes neither a bound nor a multiplier.
+The origin moves before the solve if the checks see terms cancel. It moves to the answer afterwards
+if rounding leaves that in doubt, which is iterative refinement. What stays in doubt is not optimal.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+
+import numpy as np
 
 from fracmodel.core.context import Context
 from fracmodel.core.errors import DenominatorError, SolverError
-from fracmodel.core.matrices import EPS, Array
-from fracmodel.core.options import DEFAULT_TOL
+from fracmodel.core.matrices import Array, apply, dot
+from fracmodel.core.options import DEFAULT_TOL, loose
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Constraint, Quadratic
-from fracmodel.core.result import Outcome
-from fracmodel.numerics.scaling import ROUNDING, diagonal_sizes, magnitude
+from fracmodel.core.result import Outcome, Status
+from fracmodel.numerics.scaling import ROUNDING, diagonal_sizes
+from fracmodel.proof.points import SLACK
+from fracmodel.reductions.frames import CANCELLED, SHARPER, ZERO, Frame, Reader, size_at
 from fracmodel.routes import single
 
-# Two readings about origins this share apart round differently, yet are simple to compare.
-_NUDGE = math.pi * 1e-7
-# A value this much smaller than its terms has lost some digits, nearly all, or is a true zero.
-_CANCELLED, _BLURRED, _ZERO = 1e-4, 100 * ROUNDING, 1e8 * EPS**2
-# A new reading is worth having if it gains two digits, and beyond doubt if it gains four.
-_SHARPER, _EXACT = 1e-2 * EPS, 1e-4 * EPS
+_MOVES, _REFINEMENTS = 3, 3
+# A constraint may be exceeded by this share of its own scale.
+_EXCESS = 1e-9
+_REMEDY = (
+    "The data are too ill-conditioned: a sum of squares squares its matrix's condition number. "
+    "Change to better conditioned variables, and write a limit of zero as linear equalities."
+)
 
-Reader = Callable[[Array], Program]
 
+class _Move(Exception):
+    """Abandons a solve for one in a better frame."""
 
-class _Reading(NamedTuple):
-    """A form's value at the new origin, and its error, as shares of its terms' old size."""
-
-    value: float
-    error: float
-
-    @property
-    def is_gain(self) -> bool:
-        return _ZERO < self.value < _CANCELLED and self.error < min(_SHARPER, self.value / 100)
-
-    @property
-    def is_exact(self) -> bool:
-        """If not, rounding taken as data could empty a point, or make a pole a change of sign."""
-        return self.error <= max(_EXACT, ROUNDING * self.value)
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
 
 
 def solve(program: Program, read: Reader, context: Context) -> Outcome:
     """`single.solve`, about another origin if that is more accurate."""
-    recentred = False
+    base = Frame(program, np.zeros(program.size))
+    frame, outcome = _solve_in(base, read, context, _MOVES)
+    if outcome.x is None or outcome.status in ("unattained", "user_limit"):
+        return frame.absolute(outcome)
+    if not (doubts := _doubts(frame, outcome, context)) or not outcome.x.any():
+        return frame.absolute(outcome)
+    nearer = frame.moved(outcome.x, read)
+    if outcome.status == "optimal" and not any(nearer.readings[k].is_gain for k in doubts):
+        return frame.absolute(outcome)  # it is as sharp as the data are
+    return _refine(frame.absolute(outcome), nearer, base, read, context)
 
-    def elsewhere(origin: Array) -> Outcome | None:
-        nonlocal recentred
-        if not (origin.any() and any(_cancels(q, origin, _CANCELLED) for q in _forms(program)[1:])):
-            return None
-        moved, (_, *readings) = _read_about(origin, program, read)
-        recentred = any(r.is_gain for r in readings) and all(r.is_exact for r in readings)
-        return _solve_about(origin, moved, context) if recentred else None
 
-    first = single.solve(program, context, elsewhere)
-    if recentred or first.x is None or not first.x.any() or not _has_room(first, context):
+def _solve_in(frame: Frame, read: Reader, context: Context, moves: int) -> tuple[Frame, Outcome]:
+    """The frame in which the solve ended, and its outcome there."""
+    while True:
+        if frame.readings:
+            context.say("recentre", "terms cancel, so the model is read about a nearer origin")
+        try:
+            inspect = partial(_inspect, frame, read) if moves else None
+            return frame, single.solve(frame.program, context, inspect)
+        except _Move as move:
+            frame, moves = move.frame, moves - 1
+        except DenominatorError as error:
+            error.point = None if error.point is None else frame.origin + error.point
+            raise
+
+
+def _inspect(frame: Frame, read: Reader, point: Array) -> None:
+    if point.any() and any(abs(q(point)) < CANCELLED * size_at(q, point) for q in frame.forms[1:]):
+        nearer = frame.moved(point, read)
+        readings = nearer.readings[1:]
+        better = any(r.is_gain for r in readings) and all(r.is_exact for r in readings)
+        if better and single.accepts(nearer.program):  # rounding may part two limits on one form
+            raise _Move(nearer)
+
+
+def _doubts(frame: Frame, outcome: Outcome, context: Context) -> list[int]:
+    """The forms whose rounding leaves the value, or the point's feasibility, in doubt."""
+    x, forms = outcome.x, frame.forms
+    assert x is not None
+    if outcome.status != "optimal" or _gap(outcome) > (context.options.tol or DEFAULT_TOL):
+        return list(range(len(forms)))
+    doubts = []
+    for k, q in enumerate(forms[2:], start=2):
+        noise, Ax = ROUNDING * size_at(q, x), apply(q.A, x)
+        near = abs(dot(x, Ax + q.f) + q.c) < SLACK * noise
+        if near and noise > _EXCESS * _scale(q, 2 * Ax + q.f, frame.origin + x):
+            doubts.append(k)
+    return doubts
+
+
+def _gap(outcome: Outcome) -> float:
+    gap = abs(outcome.value - outcome.bound)
+    return gap / abs(outcome.value) if outcome.value else math.inf if gap else 0.0
+
+
+def _scale(q: Quadratic, gradient: Array, x: Array) -> float:
+    """A lower estimate of the limit that a constraint was written with, from its gradient at x."""
+    sizes = diagonal_sizes(q.A)
+    curved = sizes > 0
+    depth = dot(gradient[curved], gradient[curved] / sizes[curved]) / (4 * x.size)
+    return max(depth, abs(dot(gradient, x)), dot(abs(gradient), abs(x) * ~curved))
+
+
+def _refine(first: Outcome, nearer: Frame, base: Frame, read: Reader, context: Context) -> Outcome:
+    """Solve again about each answer until one is beyond doubt, or else keep the best feasible one."""
+    tol = context.options.tol or DEFAULT_TOL
+    lossy = any(reading.is_gain for reading in nearer.readings)
+    answer, blur, feasible = first, 0.0, []
+    for remaining in reversed(range(_REFINEMENTS + 1)):
+        if _is_feasible(nearer):
+            feasible.append((answer, blur))
+        flat = answer.status == "optimal" and answer.duals is None
+        frame = nearer.sharpened(base)
+        if not remaining or flat or context.exhausted or not single.accepts(frame.program):
+            break
+        try:
+            frame, outcome = _solve_in(frame, read, context, moves=0)
+        except (DenominatorError, SolverError):  # the checks passed, so this is the new rounding
+            break
+        if outcome.x is None or outcome.status == "unattained":
+            break
+        answer, blur = frame.absolute(outcome), _blur(frame, outcome)
+        if blur <= tol and not _doubts(frame, outcome, context):
+            return answer
+        nearer = frame.moved(outcome.x, read)
+    if not feasible:
+        raise SolverError(f"rounding hides whether the constraint holds. {_REMEDY}")
+    return _best_of(feasible, first, lossy, base.program.maximize, tol)
+
+
+def _is_feasible(frame: Frame) -> bool:
+    """Whether the frame's origin satisfies the constraints, as closely as they could be read."""
+    limits = [block for block in frame.program.constraints if isinstance(block, Constraint)]
+    for limit, reading in zip(limits, frame.readings[2:], strict=True):
+        q = limit.form
+        size = max(reading.size, dot(frame.origin, diagonal_sizes(q.A) * frame.origin))
+        unseen = (ZERO if reading.error < SHARPER * size else ROUNDING) * size
+        allowed = max(_EXCESS * _scale(q, q.f, frame.origin), 10 * reading.error, unseen)
+        if (abs(q.c) if limit.equality else q.c) > allowed:
+            return False
+    return True
+
+
+def _blur(frame: Frame, outcome: Outcome) -> float:
+    """The share of the value that the errors of the frame's constants leave uncertain."""
+    assert outcome.x is not None
+    program, (top, bottom, *limits) = frame.program, frame.readings
+    if outcome.duals is None or not outcome.value:
+        return math.inf
+    rows = [place.start for place, block in program.blocks() if isinstance(block, Constraint)]
+    pressed = sum(abs(outcome.duals[row]) * r.error for row, r in zip(rows, limits, strict=True))
+    parts = ((top, program.numerator(outcome.x)), (bottom, program.denominator(outcome.x)))
+    shares = [reading.error / abs(value) if value else math.inf for reading, value in parts]
+    return float(sum(shares) + pressed / abs(outcome.value))
+
+
+def _best_of(
+    answers: list[tuple[Outcome, float]], first: Outcome, lossy: bool, maximize: bool, tol: float
+) -> Outcome:
+    """The best of some feasible answers, none beyond doubt, under the status that it has earned."""
+    sign = -1 if maximize else 1
+    near_zero = first.duals is None or _gap(first) * SLACK >= 1
+    if first.status == "optimal" and answers[0][0] is first and near_zero:
         return first
-    moved, readings = _read_about(first.x, program, read)
-    if first.status == "optimal" and not any(r.is_gain for r in readings):
-        return first
-    steps = len(context.history)
-    # The checks passed, so if they fail now, the fault is the new reading's rounding.
-    with suppress(DenominatorError, SolverError):
-        second = _solve_about(first.x, moved, context)
-        if second and second.status == "optimal" and second.x is not None:
-            at_pole = _cancels(program.denominator, second.x, _BLURRED)
-            if not at_pole or (readings[1].is_gain and readings[1].is_exact):
-                return second
-    del context.history[steps:]
-    return first
-
-
-def _has_room(outcome: Outcome, context: Context) -> bool:
-    """Whether the gap is wider than the tolerance, floor aside, and a search could narrow it."""
-    if outcome.status != "optimal":
-        return outcome.status != "unattained" and not context.exhausted
-    allowed = (context.options.tol or DEFAULT_TOL) * abs(outcome.value)
-    return outcome.duals is not None and abs(outcome.value - outcome.bound) > allowed
-
-
-def _solve_about(origin: Array, program: Program, context: Context) -> Outcome | None:
-    if not single.accepts(program):  # rounding has parted two limits on one form
-        return None
-    context.say("recentre", "terms cancel, so the model is read again about a nearer origin")
-    try:
-        outcome = single.solve(program, context)
-    except DenominatorError as error:
-        error.point = None if error.point is None else error.point + origin
-        raise
-    return outcome if outcome.x is None else replace(outcome, x=outcome.x + origin)
-
-
-def _read_about(origin: Array, program: Program, read: Reader) -> tuple[Program, list[_Reading]]:
-    """The program about `origin`. Its error is how far a second reading, nearby, disagrees."""
-    nearby = origin * (1 + _NUDGE)
-    moved, readings = read(origin), []
-    for old, new, check in zip(_forms(program), _forms(moved), _forms(read(nearby)), strict=True):
-        size = _size(old, origin) or math.inf
-        readings.append(_Reading(abs(new.c) / size, abs(check(origin - nearby) - new.c) / size))
-    return moved, readings
-
-
-def _forms(program: Program) -> list[Quadratic]:
-    constraints = [block.form for block in program.constraints if isinstance(block, Constraint)]
-    return [program.numerator, program.denominator, *constraints]
-
-
-def _size(q: Quadratic, x: Array) -> float:
-    return magnitude(q, diagonal_sizes(q.A), x)
-
-
-def _cancels(q: Quadratic, x: Array, share: float) -> bool:
-    return abs(q(x)) < share * _size(q, x)
+    best = min((answer for answer, _ in answers), key=lambda answer: sign * answer.value)
+    for answer, blur in reversed(answers):
+        as_good = sign * (answer.value - best.value) <= loose(tol) * abs(best.value)
+        if as_good and answer.status.startswith("optimal") and _gap(answer) + blur <= loose(tol):
+            return replace(answer, status="optimal_inaccurate")
+    # A bound rests on the coefficients, so is void if they were seen to lose what matters.
+    trusted = not lossy and sign * first.bound <= sign * best.value
+    bound, proof = (first.bound, first.certificate) if trusted else (-sign * math.inf, None)
+    status: Status = "user_limit" if best.status == "user_limit" else "feasible"
+    note = _REMEDY if lossy else ""
+    return replace(best, status=status, bound=bound, certificate=proof, duals=None, note=note)

@@ -31,11 +31,11 @@ def accepts(program: Program) -> bool:
 
 
 def solve(
-    program: Program, context: Context, elsewhere: Callable[[Array], Outcome | None] | None = None
+    program: Program, context: Context, inspect: Callable[[Array], None] | None = None
 ) -> Outcome:
     """Reduce, check, route, run, judge and undo.
 
-    `elsewhere` is shown each point at which the checks saw terms cancel, and may take over.
+    `inspect` is shown each point at which the checks may have seen terms cancel.
     """
     requested = context.options.backend
     equalities = sum(len(block) for block in program.constraints if block.equality)
@@ -51,14 +51,11 @@ def solve(
         return Outcome("infeasible", worst, worst, requested)
     standard, region = checked
     backends = choose(standard.task, region, requested)
-    if elsewhere and (standard.confined or region.ellipsoid):
-        centre = region.point if region.ellipsoid is None else region.ellipsoid.centre
-        if outcome := elsewhere(standard.flat.lift(centre)):
-            return outcome
+    if inspect and (standard.confined or region.ellipsoid):
+        inspect(standard.flat.lift(region.ellipsoid.centre if region.ellipsoid else region.point))
     region = check_denominator(standard, region, context)
-    trough = region.trough
-    if elsewhere and trough is not None and (outcome := elsewhere(standard.flat.lift(trough))):
-        return outcome
+    if inspect and region.trough is not None:
+        inspect(standard.flat.lift(region.trough))
 
     referee = Referee(standard.task, region, standard.sense, context)
     referee.precondition = _preconditioner(context.options.preconditioner, standard)
