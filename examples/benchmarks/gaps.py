@@ -116,17 +116,23 @@ def is_beaten(result, rival):
     return rival < max(result.bound, claim) - SLACK * max(abs(rival), 1)
 
 
+def pieces(certificate):
+    """Into how many pieces the proof cuts the feasible set."""
+    cases = getattr(certificate, "cases", [certificate])
+    return max(len(getattr(case, "leaves", [case])) for case in cases)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="10 small problems in place of 200")
     each, largest, starts = (2, 6, 5) if parser.parse_args().quick else (40, 15, 30)
     warnings.simplefilter("ignore", FracModelWarning)
     print(
-        f"{'kind':<22}{'problems':>9}{'closed':>8}{'beaten':>8}{'verified':>10}"
+        f"{'kind':<22}{'problems':>9}{'uncut':>7}{'closed':>8}{'beaten':>8}{'verified':>10}"
         f"{'median s':>10}{'worst s':>9}"
     )
     for kind in KINDS:
-        closed = beaten = verified = 0
+        uncut = closed = beaten = verified = 0
         seconds = []
         for seed in range(each):
             instance = draw(kind, seed, largest)
@@ -134,10 +140,11 @@ def main():
             problem.solve()
             seconds.append(time.perf_counter() - start)
             closed += problem.status == "optimal"
+            uncut += problem.status == "optimal" and pieces(problem.result.certificate) == 1
             beaten += is_beaten(problem.result, local_search(instance, starts))
             verified += problem.result.certificate.verify()
         print(
-            f"{kind:<22}{each:>9}{closed / each:>8.0%}{beaten:>8}{verified:>10}"
+            f"{kind:<22}{each:>9}{uncut:>7}{closed:>8}{beaten:>8}{verified:>10}"
             f"{np.median(seconds):>10.2f}{max(seconds):>9.2f}"
         )
 

@@ -69,14 +69,13 @@ def run(
     psd_order: int = 0,
     accuracy: float = 1e-8,
     warm_start: bool = False,
-    solver: str | None = None,
     first_order_steps: int | None = None,
 ) -> str:
     """Solve `problem` in silence, set its values and duals, and return CVXPY's status.
 
     Under "user_limit" the variables hold the solver's last iterate, or None if it had none.
     """
-    solver = solver or solver_for(psd_order, context)
+    solver = solver_for(psd_order, context)
     options = _options(solver, accuracy, context.seconds_left)
     if solver == "SCS" and first_order_steps is not None:
         options["max_iters"] = first_order_steps
@@ -115,7 +114,6 @@ def solve_cones(
     accuracy: float,
     *,
     capped: bool = False,
-    solver: str | None = None,
     first_order_steps: int | None = None,
 ) -> ConeSolution | str:
     """Minimise `top @ w` with `bottom @ w` equal to 1, or at most 1 if `capped`.
@@ -134,7 +132,6 @@ def solve_cones(
             context,
             psd_order=order,
             accuracy=accuracy,
-            solver=solver,
             first_order_steps=first_order_steps,
         )
     except SolverError:

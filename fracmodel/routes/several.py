@@ -34,7 +34,7 @@ from fracmodel.routes import single
 _CHEAP_TRIES = 4
 # Other units are worth another solve only if they differ by more than this factor.
 _OTHER_UNITS = 30.0
-# A point this many units away is running off to infinity, and is no guide to better ones.
+# A point this many of the widest units away is running off to infinity, and is no guide to others.
 _DIVERGED = 1e3
 
 
@@ -141,7 +141,8 @@ def _in_good_units(program: Program, context: Context) -> Outcome:
         outcomes.append(outcome)
         if len(tried) == 1 and outcome.x is not None and (outcome.x != origin).any():
             reach = abs((outcome.x - origin) / units).max()
-            waiting[:0] = [units * reach] if reach < _DIVERGED else []
+            widest = max((other / units).max() for other in [units, *waiting])
+            waiting[:0] = [units * reach] if reach < _DIVERGED * widest else []
     if not outcomes:
         raise failures[0]
     sense = -1 if program.maximize else 1

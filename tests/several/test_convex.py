@@ -1,8 +1,5 @@
 """The convex backend, against PyPortfolioOpt, closed forms and Newton steps in plain CVXPY."""
 
-import contextlib
-import warnings
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -11,12 +8,13 @@ import scipy.sparse as sp
 from examples.benchmarks import portfolio
 from fracmodel import (
     BackendError,
-    FracModelError,
     FracModelWarning,
     Maximize,
     Minimize,
+    NotQuadraticError,
     Problem,
     Quadratic,
+    SolverError,
     ratio,
 )
 from tests.several.support import Portfolio, by_newton_steps, complex_normal, solved
@@ -258,10 +256,8 @@ def test_a_singular_covariance_that_lost_digits_in_a_file():
 def test_a_tiny_concave_term_that_cvxpy_calls_zero_is_not_dropped():
     p = Portfolio()
     spread = cp.quad_form(p.w, -1e-11 * np.eye(p.n)) + 1e-13 * cp.norm1(p.w)
-    problem = p.sharpe(spread <= -0.9e-11)
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(FracModelError):
-        problem.solve()
-    assert p.w.value is None or p.w.value @ p.w.value >= 0.9
+    with pytest.raises((SolverError, NotQuadraticError)):
+        p.sharpe(spread <= -0.9e-11).solve()
 
 
 def test_a_squared_ratio_whose_numerator_reaches_zero_is_not_unbounded():

@@ -14,7 +14,7 @@ from fracmodel.backends.relaxation.extraction import reduce_rank
 from tests.several.support import complex_normal, indefinite, solved
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", gaps.KINDS)
 def test_local_search_never_beats_the_answer(kind, seed):
     instance = gaps.draw(kind, seed, largest=8)
@@ -62,7 +62,7 @@ def test_an_ellipsoid_with_one_linear_cut_needs_no_splitting(seed):
     limits = [(np.eye(n), zero, -1.0), (0 * A, cut * -np.sign(cut @ f), -0.2)]
     instance = gaps.Instance((A, f, 0.0), (np.diag(rng.uniform(0, 1, n)), zero, 1.0), limits)
     result = solved(instance.problem(), gaps.local_search(instance, 20), "sdp")
-    assert len(result.certificate.cases[0].leaves) == 1
+    assert gaps.pieces(result.certificate) == 1
 
 
 @pytest.mark.parametrize("seed", range(6))

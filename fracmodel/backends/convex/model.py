@@ -152,6 +152,7 @@ def _natural_columns(form: ConeProgram) -> Array:
     """Units for all the columns, auxiliaries too, in which the entries of each cone are alike."""
     height, width = form.G.shape
     # A row is scaled by the mean of two exponents. They differ only in the tail of a rotated cone.
+    # The rows of a tail can be rotated at will, so they are merged into their columns' norms.
     first, second, merged = np.arange(height), np.arange(height), np.arange(height)
     is_linear = np.zeros(height, bool)
     for cone, rows in form.blocks():
@@ -161,7 +162,7 @@ def _natural_columns(form: ConeProgram) -> Array:
             a[:, 2:], b[:, 2:], same[:, 2:] = a[:, :1], b[:, 1:2], same[:, 2:3]
         else:
             a[:], b[:] = a[:, :1], b[:, :1]
-            same[:, isinstance(cone, Lorentz) :] = same[:, -1:]
+            same[:, int(isinstance(cone, Lorentz)) :] = same[:, -1:]
     norms = sp.coo_array(incidence(height, merged).T @ form.G.power(2))
     row, column = norms.row, norms.col
     kind = 2 * row + (column == width - 1)

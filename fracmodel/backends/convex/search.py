@@ -28,9 +28,6 @@ from fracmodel.proof.tally import Tally
 # What is asked of the solver, as a share of `tol`, and the most and least that makes sense.
 _ACCURACY, _FINEST, _COARSEST = 1e-4, 1e-12, 1e-9
 _ROUNDS = 4
-# The last round goes to SCS, as Clarabel can stall on exponential cones. It gets this many steps,
-# and this many products with an entry of the matrix.
-_LAST_STEPS, _LAST_WORK = 50_000, 10**9
 # The solver cannot tell a balanced number from zero below this.
 _ZERO = 1e-8
 # A point whose t is below this share of its x may be a direction to infinity. Below the second
@@ -107,16 +104,10 @@ class _Search:
         tally.record()
 
     def _solve(self, form: ConeProgram, attempt: int) -> ConeSolution | str:
-        """First by least squares, which is fast but can cost digits; last by another solver."""
-        context, is_named = self.context, self.context.options.solver is not None
-        if (is_named or not attempt) and (
-            found := solve_as_least_squares(form, context, self.accuracy)
-        ):
-            return found
-        if is_named or attempt < _ROUNDS - 1:
-            return solve_cones(form, context, self.accuracy)
-        steps = min(_LAST_STEPS, _LAST_WORK // form.G.nnz)
-        return solve_cones(form, context, _COARSEST, solver="SCS", first_order_steps=steps)
+        """Squaring is fast but can cost digits, so only a named solver is given it twice."""
+        square = not attempt or self.context.options.solver is not None
+        squared = solve_as_least_squares(form, self.context, self.accuracy) if square else None
+        return squared or solve_cones(form, self.context, self.accuracy)
 
     def _take_bound(self, case: int, solution: ConeSolution) -> Array:
         """Prove what the solver's multipliers allow, and return them, repaired if they could be."""
@@ -164,7 +155,8 @@ class _Search:
         for w in (start, start + step, start - step):
             tally.offer(None if tally.best else self.points.near(model, w, polish=False))
         if tally.best is None:
-            tally.pole = self.landscape.restore(self.inner[: self.n])
+            if self.lifting is None or self.lifting.sides(self.inner) is not None:
+                tally.pole = self.landscape.restore(self.inner[: self.n])
         elif case not in self.proofs and may_have_pole and (pole := self._pole(model)) is not None:
             if tally.sign_only:  # go along it until the top is negative
                 self._offer(model, start + (2 * abs(model.form.top @ start) + start[-1]) * pole)

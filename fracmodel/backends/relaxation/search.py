@@ -82,6 +82,8 @@ class _Search:
             self.explorer.from_columns(found[0][:, None])
             self._prove(root, found[1])
             tally.record()
+        if tally.best is None and 0 < context.seconds_left < math.inf:  # have a point in hand
+            self.explorer.from_columns(np.eye(self.lifted.order)[:, -1:])
         self._bound(root, _ROUNDS)
         if (tally.best is None or tally.bound == -math.inf) and not (
             tally.settled or context.exhausted
@@ -144,7 +146,7 @@ class _Search:
             self.explorer.remember_directions(Z)
             if not self._suffices(node.leaf.ratio):
                 self._prove_empty(node, form)
-        elif len(Z) > 1 and not self._suffices(relaxed.ratio):
+        elif len(Z) > 1:
             node.Z = Z
 
     def _use_failure(self, node: _Node, form: ConeProgram, status: str) -> Array | None:
