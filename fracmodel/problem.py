@@ -8,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 
 from fracmodel import pipeline
-from fracmodel import pipeline
 from fracmodel.core.context import Memory
 from fracmodel.core.errors import ModelError, OptionError
 from fracmodel.core.options import Options

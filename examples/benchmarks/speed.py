@@ -76,7 +76,8 @@ def against_peers(quick):
             seconds = times[name][n] = np.median([row[0] for row in rows])
             _, error, excess = np.max(rows, axis=0)
             print(
-                f"{n:>5}  {name:<16}{seconds:>10.3g}{seconds / ours:>11.1f}{error:>13.0e}{excess:>10.0e}",
+                f"{n:>5}  {name:<16}{seconds:>10.3g}{seconds / ours:>11.1f}"
+                f"{error:>13.0e}{excess:>10.0e}",
                 flush=True,
             )
     return times

@@ -30,6 +30,8 @@ _FIRST_ORDER_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _NEWTON_GAIN = 1e-5
 # Directions that the matrices hardly depend on are stretched by at most the root of this.
 _WHITENING_FLOOR = 1e-10
+# A pivot this small, beside the largest entry, may be rounding.
+_SINGULAR = 1e-13
 _MOST_STEPS = 60
 
 _Method = Callable[[Pencil, Array | None, Referee], Array | None]
@@ -48,9 +50,9 @@ def run_newton(referee: Referee) -> None:
 def _run(referee: Referee, method: _Method) -> None:
     def search(pencil: Pencil, _: Array | None) -> Optimum:
         region = referee.region
-        basis = _by_denominator(pencil, region.nu) if region.definite else None
+        basis = _by_denominator(pencil, region.nu)
         # That basis is triangular, so Z's corner still stands for t^2.
-        bounded = basis is not None and region.ellipsoid is not None
+        bounded = basis is not None and region.definite and region.ellipsoid is not None
         corner = np.diag(np.eye(len(pencil.numerator))[-1]) if bounded else None
         basis = _by_all_three(pencil) if basis is None else basis
         z = method(pencil.restricted(basis), corner, referee)
@@ -145,8 +147,10 @@ def _unit(M: Array) -> Array:
 
 def _by_denominator(pencil: Pencil, nu: float) -> Array | None:
     """Coordinates in which q2 + nu q3 is the squared length. SCS converges far faster in these."""
-    R, failed = lapack.dpotrf(pencil.denominator + pencil.penalty(nu))
-    return None if failed else np.asarray(lapack.dtrtri(R)[0])
+    R, failed = lapack.dpotrf(B := pencil.denominator + pencil.penalty(nu))
+    if failed or R.diagonal().min() ** 2 < _SINGULAR * B.diagonal().max():
+        return None
+    return np.asarray(lapack.dtrtri(R)[0])
 
 
 def _by_all_three(pencil: Pencil) -> Array:

@@ -64,8 +64,8 @@ def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
             weak = found if weak is None or not nu else weak
     if weak is not None and (has_pole or ellipsoid is None):
         return weak
-    found = _by_minimising(task, region, context)
-    if best := (found if found and found.definite else weak or found):
+    least = _by_minimising(task, region, context)
+    if best := (least if least and least.definite else weak or least):
         return best
     raise SolverError(
         "could neither show that the denominator is positive on the feasible set nor find a point "

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import cg
 
 from fracmodel.core.context import Context
 from fracmodel.core.errors import SolverError
-from fracmodel.core.matrices import Array, apply, combine, dot, is_matrix_free
+from fracmodel.core.matrices import Array, apply, combine, dot, is_matrix_free, scatter
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.numerics.basis import Basis
 from fracmodel.numerics.cone import eigh
@@ -65,7 +65,7 @@ def _ellipsoid(task: Task, factor: Factor) -> Region | Face | None:
     ellipsoid = Ellipsoid(factor, centre, depth, drop - task.low)
     if ellipsoid.hollow <= 0:
         return Region(centre, (centre,), ellipsoid, factor)
-    ray = np.cos(np.arange(task.size) ** 2.0) / np.sqrt(task.scaling.sizes[2])
+    ray = scatter(task.size) / np.sqrt(task.scaling.sizes[2])
     point = centre + ray * np.sqrt(depth / dot(ray, apply(q3.A, ray)))
     return Region(point, (centre, ray), ellipsoid, factor)
 

@@ -72,6 +72,11 @@ def zero(n: int) -> Matrix:
     return sp.csr_array((n, n))
 
 
+def scatter(size: int) -> Array:
+    """A fixed vector without structure, with entries of size about one."""
+    return np.asarray(np.cos(np.arange(size) ** 2.0))
+
+
 def is_zero(A: Matrix) -> bool:
     """Whether every entry is known to be zero."""
     if isinstance(A, np.ndarray):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 
-from fracmodel.core.matrices import Array, Matrix, storage, times, to_dense, zero
+from fracmodel.core.matrices import Array, Matrix, is_matrix_free, storage, times, to_dense, zero
 from fracmodel.core.quadratic import Constraint, Quadratic, form
 
 
@@ -80,6 +80,27 @@ class Program:
     def row_count(self) -> int:
         """The number of scalar constraints."""
         return sum(map(len, self.constraints))
+
+    @property
+    def forms(self) -> list[Quadratic]:
+        """The numerator, the denominator and the form of each `Constraint`."""
+        limits = [block.form for block in self.constraints if isinstance(block, Constraint)]
+        return [self.numerator, self.denominator, *limits]
+
+    def with_forms(self, forms: Iterable[Quadratic]) -> Program:
+        """The same program with other `forms`."""
+        numerator, denominator, *limits = forms
+        constraints = tuple(
+            Constraint(limits.pop(0), block.equality) if isinstance(block, Constraint) else block
+            for block in self.constraints
+        )
+        return replace(self, numerator=numerator, denominator=denominator, constraints=constraints)
+
+    def without_operators(self) -> Program:
+        """The same program with each matrix-free form written out."""
+        return self.with_forms(
+            form(to_dense(q.A), q.f, q.c) if is_matrix_free(q.A) else q for q in self.forms
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Constraint | LinearRows]]:
         """Each block of constraints with its place among the multipliers."""

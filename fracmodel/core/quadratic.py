@@ -165,7 +165,7 @@ class Ratio:
         return self * -1.0
 
     def __sub__(self, other: Any) -> Ratio:
-        return self + -other
+        return self.__add__(-other)
 
     def __rsub__(self, other: Any) -> Ratio:
         return (-self).__add__(other)

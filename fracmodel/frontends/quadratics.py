@@ -10,7 +10,16 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import DataError, ModelError
-from fracmodel.core.matrices import Array, Matrix, apply, combine, is_matrix_free, is_zero, zero
+from fracmodel.core.matrices import (
+    Array,
+    Matrix,
+    apply,
+    combine,
+    is_matrix_free,
+    is_zero,
+    scatter,
+    zero,
+)
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, constant, form, shifted
 from fracmodel.core.result import Outcome
@@ -66,7 +75,7 @@ class QuadraticModel:
         """An operator cannot be copied, so give a new identity to one that now acts differently."""
         for i, q in enumerate(self._real):
             if is_matrix_free(q.A):
-                product = np.array(apply(q.A, np.cos(np.arange(q.f.size) ** 2.0)))
+                product = np.array(apply(q.A, scatter(q.f.size)))
                 if not np.array_equal(product, self._fingerprints.setdefault(i, product)):
                     self._real[i] = form(combine([(1.0, q.A)]), q.f, q.c)
                     self._fingerprints[i] = product

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.inputs import require_finite
-from fracmodel.core.matrices import LowRank
+from fracmodel.core.matrices import LowRank, scatter
 from fracmodel.core.quadratic import Quadratic, bordered, form
 from fracmodel.numerics.definite import Factor, factorise
 
@@ -29,7 +29,7 @@ def is_nonnegative(q: Quadratic, tolerance: float = ROUNDING) -> bool:
     diagonal = M.diagonal()
     # The shift below would hide a non-zero row whose diagonal entry is zero.
     empty = diagonal == 0
-    if (M @ (empty * np.cos(np.arange(empty.size) ** 2.0))).any():
+    if (M @ (empty * scatter(empty.size))).any():
         return False
     return isinstance(factorise(M, np.where(empty, 1.0, tolerance * abs(diagonal))), Factor)
 

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import spsolve_triangular
 
-from fracmodel.core.matrices import Array, LowRank, Matrix, dot, times, to_dense
+from fracmodel.core.matrices import Array, LowRank, Matrix, dot, scatter, times, to_dense
 
 # Up to this order, or above this share of non-zeros, the dense factorisation is the faster one.
 _SMALL = 200
@@ -37,7 +37,7 @@ class Factor:
     def is_regular(self, sizes: Array) -> bool:
         """Whether the matrix is definite by more than rounding, by a step of inverse iteration."""
         root = np.sqrt(sizes)
-        right = root * np.cos(np.arange(sizes.size) ** 2.0)  # fixed, and without structure
+        right = root * scatter(sizes.size)
         v = self.solve(right)
         return dot(v, right) > _SINGULAR * dot(v, sizes * v)
 

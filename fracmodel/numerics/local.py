@@ -6,6 +6,7 @@ They only propose points. Each result is checked to be feasible, and is judged b
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from dataclasses import dataclass
 
@@ -35,6 +36,8 @@ _NEWTON_ORDER = 1500
 _MANY_ROWS = 500
 # Beyond this many units from the origin, a local method has diverged.
 _DIVERGED = 1e30
+# Warning filters are global: two threads that overlap in changing them leave them changed.
+_SILENCING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +107,7 @@ class Landscape:
             for kind, mask in (("eq", rows.equality), ("ineq", ~rows.equality))
             if (k := np.flatnonzero(mask & self._general)).size
         ]
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with _SILENCING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             value, gradient = self.cost.slope(start)
             size = max(abs(value), abs(gradient).max()) or 1.0
             if not math.isfinite(size):

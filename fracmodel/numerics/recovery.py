@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fracmodel.core.matrices import EPS, Array
+from fracmodel.core.matrices import EPS, Array, scatter
 from fracmodel.numerics.cone import NOISE, eigh, lowest
 from fracmodel.numerics.pencil import Optimum, Pencil
 from fracmodel.numerics.poles import binding, feasible_part
@@ -62,7 +62,7 @@ def approach(pencil: Pencil, optimum: Optimum, tol: float) -> Array | None:
         limits.append(inside @ lowest(-inside.T @ pencil.denominator @ inside, sides).z)
     axes = np.eye(len(null))
     offsets = [axes[-1], *(null @ eigh(null.T @ pencil.denominator @ null)[1][:, -1:]).T]
-    offsets.append(np.cos(np.arange(len(null)) ** 2.0 + 1))  # for limits that no axis leaves
+    offsets.append(scatter(len(null)))  # for limits that no axis leaves
     repairs = np.pad(eigh(pencil.sides[0][:-1, :-1])[1], ((0, 1), (0, 0)))
     steepest = eigh(pencil.sides[0])[1][:, [0, -1]]
     repairs = np.hstack([repairs, axes[:, -1:], steepest])

@@ -170,11 +170,6 @@ def submatrix(A: Matrix, chosen: Array) -> Array:
     return to_dense(A[chosen][:, chosen])
 
 
-def scatter(size: int) -> Array:
-    """A fixed vector without structure, with entries of size about one."""
-    return np.asarray(np.cos(np.arange(size) ** 2.0))
-
-
 def _evaluate(G: Matrix, curved: dict[int, Matrix], h: Array, x: Array) -> Array:
     values: Array = G @ x + h
     for i, A in curved.items():

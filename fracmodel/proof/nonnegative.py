@@ -135,7 +135,7 @@ def _by_factorisation(
     positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
     wanted = positive and not weights[0] and not total.flat.any()
     definite = wanted and factor.is_regular(total.sizes)
-    strained = not (weights[0] or definite) and _is_strained(total, factor, x)
+    strained = least >= 0 and not definite and _is_strained(total, factor, x)
     return Finding(least >= 0, positive, definite, x, factor, strained=strained)
 
 

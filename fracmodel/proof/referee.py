@@ -22,6 +22,8 @@ _APPROACH = 1e-3
 _TIE = 1e-3
 # A multiplier whose term is this small beside the objective's may stand for zero.
 _NEGLIGIBLE = 1e-7
+# `noise` allows 16 roundings a term, where two are usual.
+_PESSIMISM = 8
 # Margins, relative to the value, at which to look for some bound when no tight one holds.
 _LOOSE_MARGINS = (1e-2, 1.0, 1e2, 1e4, 1e8)
 # Up to this size a factorisation is too quick to matter to a time limit.
@@ -110,6 +112,9 @@ class Referee:
             self._tried.add((level, multiplier))
             weights = (1.0, -level, multiplier)
             finding = examine(self.task, weights, self.context, anchor, self.precondition)
+            # Only a value that is itself rounding can be settled by the allowance for rounding.
+            if finding.strained and abs(self.best.value) > SLACK * self.best.floor:
+                finding = replace(finding, holds=False)
             if finding.holds:
                 break
         if finding.holds and level > self.bound.value:
@@ -150,7 +155,7 @@ class Referee:
 
     def _resolved(self, best: Candidate, tol: float) -> bool:
         """Whether the data's rounding leaves the value sharp enough for the proof to mean much."""
-        return best.noise <= max(self.reach(best.value, tol), SLACK * best.floor)
+        return best.noise <= max(_PESSIMISM * self.reach(best.value, tol), SLACK * best.floor)
 
     def _consider(self, new: Candidate | None, multiplier: float) -> None:
         """A later offer wins a tie, as it is the more accurate, unless it is far noisier."""

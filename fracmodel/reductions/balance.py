@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.errors import BackendError
-from fracmodel.core.matrices import Array, LowRank, Matrix, is_matrix_free, to_dense
+from fracmodel.core.matrices import Array, LowRank, Matrix, is_matrix_free
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, shifted
 from fracmodel.core.result import Outcome
@@ -56,27 +56,13 @@ class Balanced:
 
 def explicit(program: Program) -> Program:
     """The program with every operator written out as a matrix."""
-
-    def written(q: Quadratic) -> Quadratic:
-        if not is_matrix_free(q.A):
-            return q
-        if q.f.size > _LARGEST_OPERATOR:
-            raise BackendError(
-                f"several constraints need the entries of every matrix, and an operator of order "
-                f"{q.f.size} is too large to write out. Pass it as a sparse matrix, or keep one "
-                'constraint and use backend="subspace".'
-            )
-        return form(to_dense(q.A), q.f, q.c)
-
-    return replace(
-        program,
-        numerator=written(program.numerator),
-        denominator=written(program.denominator),
-        constraints=tuple(
-            Constraint(written(b.form), b.equality) if isinstance(b, Constraint) else b
-            for b in program.constraints
-        ),
-    )
+    if program.size > _LARGEST_OPERATOR and any(is_matrix_free(q.A) for q in program.forms):
+        raise BackendError(
+            "several constraints need the entries of every matrix, and an operator of order "
+            f"{program.size} is too large to write out. Pass it as a sparse matrix, or keep one "
+            'constraint and use backend="subspace".'
+        )
+    return program.without_operators()
 
 
 def frames(program: Program) -> tuple[Array, list[Array]]:

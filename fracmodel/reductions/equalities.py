@@ -134,7 +134,7 @@ def _solve(pivots: Matrix, b: Array) -> Array:
 def _eliminate(blocks: list[Matrix], metric: Array) -> tuple[Matrix, tuple[_Stage, ...]]:
     entries = sum(G.shape[0] * G.shape[1] for G in blocks)
     if entries <= _SMALL or not any(map(sp.issparse, blocks)):
-        whole = np.vstack([to_dense(G) for G in blocks])
+        whole: Matrix = np.vstack([to_dense(G) for G in blocks])
     else:
         whole = sp.vstack([sp.csr_array(G) for G in blocks], format="csr")
         whole.eliminate_zeros()

@@ -15,14 +15,16 @@ import numpy as np
 
 from fracmodel.core.matrices import EPS, Array, LowRank, is_matrix_free
 from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.core.quadratic import Quadratic, form, shifted
 from fracmodel.core.result import Outcome
 from fracmodel.numerics.scaling import ROUNDING, diagonal_sizes, magnitude
 
 Reader = Callable[[Array], Program]
 
-# Two readings about origins this share apart round differently, yet are simple to compare.
-_NUDGE = math.pi * 1e-7
+# Readings about origins these shares apart round differently. One alone might agree by chance.
+_NUDGES = (math.pi * 1e-7, -math.e * 1e-7)
+# However short the step, a nudge must move the origin by many of its last digits.
+_LEAST_REACH = 1e-6
 # A value this much smaller than its terms has lost some digits, or is a true zero.
 CANCELLED, ZERO = 1e-4, 1e8 * EPS**2
 # A new reading is worth having if it gains two digits, and beyond doubt if it gains four.
@@ -40,7 +42,7 @@ class Reading(NamedTuple):
 
     @property
     def is_gain(self) -> bool:
-        """Whether the expression holds a small value, not zero, that the coefficients had blurred."""
+        """Whether the expression holds a small value, not zero, that the coefficients blurred."""
         small = max(ZERO * self.size, 100 * self.error) < abs(self.value) < CANCELLED * self.size
         return small and self.error < SHARPER * self.size
 
@@ -52,18 +54,11 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`program` is in d = x - `origin`. `readings` has an entry for each of its `forms`, if moved."""
+    """`program` is in d = x - `origin`. If moved, it has a reading for each of its forms."""
 
     program: Program
     origin: Array
     readings: tuple[Reading, ...] = ()
-
-    @property
-    def forms(self) -> list[Quadratic]:
-        """The numerator, the denominator and the quadratic constraints."""
-        blocks = self.program.constraints
-        limits = [block.form for block in blocks if isinstance(block, Constraint)]
-        return [self.program.numerator, self.program.denominator, *limits]
 
     def absolute(self, outcome: Outcome) -> Outcome:
         """An outcome of this frame, with its point in x."""
@@ -71,35 +66,29 @@ class Frame:
         return replace(outcome, x=self.origin + outcome.x) if moved else outcome
 
     def moved(self, step: Array, read: Reader) -> Frame:
-        """The frame about d = step. An error is how far a second reading, nearby, disagrees."""
+        """The frame about d = step. An error is how far other readings, nearby, disagree."""
         origin = self.origin + step
-        nearby = origin + _NUDGE * step
-        new, check = Frame(read(origin), origin), Frame(read(nearby), nearby)
-        readings = (
-            Reading(q.c, abs(other(origin - nearby) - q.c), size_at(old, step))
-            for old, q, other in zip(self.forms, new.forms, check.forms, strict=True)
-        )
+        reach = step + _LEAST_REACH * origin
+        new, *others = (Frame(read(x), x) for x in (origin + n * reach for n in (0, *_NUDGES)))
+        checks = [[q(origin - other.origin) for q in other.program.forms] for other in others]
+        readings = []
+        for k, (old, q) in enumerate(zip(self.program.forms, new.program.forms, strict=True)):
+            error = max(abs(values[k] - q.c) for values in checks)
+            readings.append(Reading(q.c, error, size_at(old, step)))
         return replace(new, readings=tuple(readings))
 
     def sharpened(self, base: Frame) -> Frame:
         """Where expressions gained nothing, move `base`'s coefficients in extended precision."""
-        forms, readings = self.forms, list(self.readings)
-        for k, old in enumerate(base.forms):
-            size = size_at(old, self.origin)
-            if readings[k].error >= SHARPER * size:
+        forms, readings = self.program.forms, list(self.readings)
+        for k, old in enumerate(base.program.forms):
+            size, plain = size_at(old, self.origin), shifted(old, self.origin)
+            same = plain.c == forms[k].c and np.array_equal(plain.f, forms[k].f)
+            if same or readings[k].error >= SHARPER * size:
                 error = ROUNDING * size
                 if not is_matrix_free(old.A):
                     forms[k], error = _shifted_precisely(old, self.origin), 2 * _LONG_EPS * size
                 readings[k] = Reading(forms[k].c, error, size)
-        numerator, denominator, *limits = forms
-        constraints = tuple(
-            Constraint(limits.pop(0), block.equality) if isinstance(block, Constraint) else block
-            for block in self.program.constraints
-        )
-        program = replace(
-            self.program, numerator=numerator, denominator=denominator, constraints=constraints
-        )
-        return Frame(program, self.origin, tuple(readings))
+        return Frame(self.program.with_forms(forms), self.origin, tuple(readings))
 
 
 def size_at(q: Quadratic, x: Array) -> float:

@@ -70,7 +70,8 @@ def _solve_in(frame: Frame, read: Reader, context: Context, moves: int) -> tuple
 
 
 def _inspect(frame: Frame, read: Reader, point: Array) -> None:
-    if point.any() and any(abs(q(point)) < CANCELLED * size_at(q, point) for q in frame.forms[1:]):
+    forms = frame.program.forms[1:]
+    if point.any() and any(abs(q(point)) < CANCELLED * size_at(q, point) for q in forms):
         nearer = frame.moved(point, read)
         readings = nearer.readings[1:]
         better = any(r.is_gain for r in readings) and all(r.is_exact for r in readings)
@@ -80,7 +81,7 @@ def _inspect(frame: Frame, read: Reader, point: Array) -> None:
 
 def _doubts(frame: Frame, outcome: Outcome, context: Context) -> list[int]:
     """The forms whose rounding leaves the value, or the point's feasibility, in doubt."""
-    x, forms = outcome.x, frame.forms
+    x, forms = outcome.x, frame.program.forms
     assert x is not None
     if outcome.status != "optimal" or _gap(outcome) > (context.options.tol or DEFAULT_TOL):
         return list(range(len(forms)))
@@ -107,7 +108,7 @@ def _scale(q: Quadratic, gradient: Array, x: Array) -> float:
 
 
 def _refine(first: Outcome, nearer: Frame, base: Frame, read: Reader, context: Context) -> Outcome:
-    """Solve again about each answer until one is beyond doubt, or else keep the best feasible one."""
+    """Solve again about each answer until one is beyond doubt, or keep the best feasible one."""
     tol = context.options.tol or DEFAULT_TOL
     lossy = any(reading.is_gain for reading in nearer.readings)
     answer, blur, feasible = first, 0.0, []

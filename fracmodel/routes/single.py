@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,8 @@ from fracmodel.checks.denominator import not_positive
 from fracmodel.checks.single import check_constraint, check_denominator
 from fracmodel.core.context import Context
 from fracmodel.core.errors import ModelError, OptionError, SolverError
-from fracmodel.core.matrices import Array, is_matrix_free, to_dense
+from fracmodel.core.matrices import Array
 from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Constraint, Quadratic, form
 from fracmodel.core.result import Outcome, Status
 from fracmodel.proof.certificate import LagrangianCertificate
 from fracmodel.proof.referee import Referee
@@ -41,7 +39,7 @@ def solve(
     equalities = sum(len(block) for block in program.constraints if block.equality)
     require_fits(program.size - equalities, context)
     if requested not in ("auto", "subspace"):
-        program = _without_operators(program)
+        program = program.without_operators()
     shape = recognise(program)
     assert shape is not None
     standard = standardise(program, shape, context.memory)
@@ -66,23 +64,6 @@ def solve(
         if referee.settled or context.exhausted or not standard.task.size:
             break
     return _outcome(program, standard, referee, referee.conclude(), backend)
-
-
-def _without_operators(program: Program) -> Program:
-    def stored(q: Quadratic) -> Quadratic:
-        return form(to_dense(q.A), q.f, q.c) if is_matrix_free(q.A) else q
-
-    return replace(
-        program,
-        numerator=stored(program.numerator),
-        denominator=stored(program.denominator),
-        constraints=tuple(
-            Constraint(stored(block.form), block.equality)
-            if isinstance(block, Constraint)
-            else block
-            for block in program.constraints
-        ),
-    )
 
 
 def _outcome(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from fracmodel import NotQuadraticError
+from fracmodel import Minimize, ModelError, NotQuadraticError, Problem
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.rules import RULES
 from tests.frontends.support import assert_reads_exactly, read
@@ -233,3 +233,9 @@ def test_random_trees_match_their_values(seed, storage):
     if seed % 2:
         leaves += [Z, cp.Variable((3, 3), hermitian=True), cp.Variable((3, 3), imag=True)]
     assert_reads_exactly(random_tree(rng, 2, 4, leaves), rng)
+
+
+def test_a_running_sum_too_long_to_write_out_is_refused():
+    x = cp.Variable(100_000)
+    with pytest.raises(ModelError, match="variable of its own"):
+        Problem(Minimize(cp.sum_squares(cp.cumsum(x)))).coefficients()

@@ -138,7 +138,7 @@ def shared_null_space(rng, n):
 
 
 def harmless_poles(rng, n):
-    """The denominator vanishes on a subspace that crosses the ball, where the numerator does not."""
+    """The denominator vanishes on a subspace that crosses the ball; the numerator does not."""
     q3 = Quadratic(gram(rng, n), rng.standard_normal(n), -1)
     return positive(rng, n), Quadratic(gram(rng, n, max(n // 2, 1))), [q3 <= 0]
 

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.backends.convex.shape import AFFINE, Graph, NotConvexError, Written
-from fracmodel.core.matrices import Array, Matrix
+from fracmodel.core.matrices import Array, Matrix, scatter
 from fracmodel.core.program import ConicParts
 from fracmodel.numerics import conic_form
 from fracmodel.numerics.conic_form import Cone
 from fracmodel.numerics.corrections import least_change
-from fracmodel.numerics.rows import FEASIBLE, padded, scatter
+from fracmodel.numerics.rows import FEASIBLE, padded
 
 # The user's own inequalities must hold to within their change when the point moves by this share.
 # They do unless CVXPY misjudged a curvature, as it does for a quad_form with tiny entries.

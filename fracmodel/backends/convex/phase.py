@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from scipy.linalg import lstsq
 
-from fracmodel.core.matrices import Array, Matrix, apply
+from fracmodel.core.matrices import Array, Matrix, apply, scatter
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.numerics.rows import FEASIBLE, Rows, absolute, scatter
+from fracmodel.numerics.rows import FEASIBLE, Rows, absolute
 
 # Atoms whose value depends only on the moduli, or the singular values, of their first argument.
 _MODULI = (

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 from fracmodel.backends.convex.lifting import Lifting
 from fracmodel.backends.convex.model import Model
-from fracmodel.core.matrices import EPS, Array
+from fracmodel.core.matrices import EPS, Array, scatter
 from fracmodel.core.program import Program
 from fracmodel.numerics.conic_form import ConeProgram
 from fracmodel.numerics.corrections import least_change
 from fracmodel.numerics.local import Landscape, Point
-from fracmodel.numerics.rows import padded, scatter
+from fracmodel.numerics.rows import padded
 
 # How far a point may lie outside cones that are not the program's own rows.
 CONE_FEASIBLE = 1e-9

@@ -15,13 +15,13 @@ from fracmodel.backends.convex.model import Model, constraint_pieces
 from fracmodel.backends.convex.points import CONE_FEASIBLE, Points, project
 from fracmodel.backends.convex.shape import CONCAVE, CONVEX, NotConvexError, recognise
 from fracmodel.core.context import Context
-from fracmodel.core.matrices import Array
+from fracmodel.core.matrices import Array, scatter
 from fracmodel.core.options import CONIC_TOL
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
 from fracmodel.numerics.conic_form import ConeProgram, Nonnegative
 from fracmodel.numerics.local import Landscape, Point
-from fracmodel.numerics.rows import FEASIBLE, scatter
+from fracmodel.numerics.rows import FEASIBLE
 from fracmodel.proof.duality import ConeProof, repair
 from fracmodel.proof.tally import Tally
 

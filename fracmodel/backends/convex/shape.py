@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from fracmodel.backends.convex.phase import ignores_phase
 from fracmodel.core.errors import BackendError
-from fracmodel.core.matrices import Matrix, apply, combine, is_zero, zero
+from fracmodel.core.matrices import Matrix, apply, combine, is_zero, scatter, zero
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.numerics.conic_form import Cone, Lorentz, Rotated, Zero
-from fracmodel.numerics.rows import NOISE, absolute, scatter
+from fracmodel.numerics.rows import NOISE, absolute
 from fracmodel.numerics.squares import affine_root, as_cone, square_root
 from fracmodel.proof.levels import Reading
 from fracmodel.reductions.balance import size_of

@@ -14,10 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from fracmodel.core.errors import ModelError
 from fracmodel.core.matrices import Array
 from fracmodel.frontends.cvx import maps, values
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Side, Value, as_polynomial, readable
+
+# A running sum is a triangular matrix. With this many entries in its square, it takes about 4 GB.
+_LARGEST_RUNNING_SUM = 16_000**2
 
 
 @lru_cache(maxsize=16)  # so that x[i] costs the same for any length of x
@@ -97,6 +101,11 @@ def cumulative_sum(node: Any, arg: Value) -> Value:
         sources, targets = places.ravel(), lines
     else:
         sources = targets = np.moveaxis(lines, node.axis, 0)
+    if len(sources) * node.size > _LARGEST_RUNNING_SUM:
+        raise ModelError(
+            f"{values.describe(node)} is too long to write out. Give the running sum a variable "
+            "of its own, s, and constrain diff(s) and s[0]."
+        )
     later, earlier = np.tril_indices(len(sources))
     rows, columns = targets[later].ravel(), sources[earlier].ravel()
     shape = (node.size, node.size)

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.errors import ModelError
-from fracmodel.core.matrices import LowRank, Matrix
+from fracmodel.core.matrices import LowRank, Matrix, scatter
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.assembly import Assembler
@@ -93,5 +93,5 @@ def _least(M: maps.Map) -> float:
 def _largest(M: Matrix) -> float:
     """The largest entry in magnitude; if M is factored, that of its product with a vector."""
     if isinstance(M, LowRank):
-        return float(abs(M @ np.cos(np.arange(M.shape[0]) ** 2.0)).max())
+        return float(abs(M @ scatter(M.shape[0])).max())
     return 1.0 if M is None else float(abs(maps.stored(M)).max(initial=0.0))
