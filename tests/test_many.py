@@ -95,6 +95,8 @@ def process_pool(workers):
 @pytest.fixture(scope="module")
 def client():
     local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    # Without a dashboard, the scheduler still serves its status page: on loopback, at any port.
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         dask.config.set({"distributed.worker.multiprocessing-method": START_METHOD}),
         LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,

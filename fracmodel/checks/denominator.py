@@ -6,6 +6,7 @@ usually settles it in one factorisation. Otherwise q2 is minimised, which gives 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -46,10 +47,16 @@ def require_nonnegative(task: Task, region: Region, context: Context) -> Region:
         return replace(region, nu=nu, definite=ellipsoid is not None)
 
     has_pole = at_point <= noise
-    weak = None
+    weak, too_small = None, -math.inf
     for nu in (0.0,) if has_pole else _guesses(task, region, at_point, context):
+        if nu < too_small:
+            continue
         finding = examine(task, (0.0, 1.0, nu), context)
-        if finding.holds:
+        if not finding.holds:
+            # A sum that is negative outside the constraint is more so for any smaller nu.
+            if finding.factor is not None and task.forms[2](finding.direction) > 0:
+                too_small = nu
+        else:
             found = replace(
                 region,
                 nu=nu,
