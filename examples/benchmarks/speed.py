@@ -29,6 +29,8 @@ PEERS = {
     "SCIP": (peers.scip, 10, "pyscipopt"),
     "SLSQP (local)": (peers.slsqp, 2000, "scipy"),
 }
+# Seconds after which a peer gets no more draws of one size.
+PATIENCE = 45
 
 
 def timed(work, *arguments, **options):
@@ -55,32 +57,36 @@ def show(case, seconds, yardstick, reference, note=""):
 def against_peers(quick):
     """Median time and worst error on the paper's generator. Returns times by method and size."""
     times = {name: {} for name in ("fracmodel", *PEERS)}
-    print(
-        f"{'n':>5}  {'method':<16}{'seconds':>10}{'slower by':>11}{'value error':>13}{'excess':>10}"
-    )
+    print("    n  method          draws   seconds  slower by  value error    excess")
     for n in (10, 30) if quick else (10, 100, 200, 500, 1000, 2000, 4000):
-        draws, skipped = paper.valid_draws(
-            n, 1 if quick else 9 if n <= 200 else 5 if n <= 2000 else 3
-        )
+        draws, _ = paper.valid_draws(n, 1 if quick else 15 if n <= 200 else 5)
         problems = [paper.model(data) for data in draws]
-        ours = times["fracmodel"][n] = np.median([solve_time(problem) for problem in problems])
-        print(f"{n:>5}  {'fracmodel':<16}{ours:>10.3g}   {len(draws)} draws, {skipped} skipped")
+        ours = [solve_time(problem) for problem in problems]
+        times["fracmodel"][n] = np.median(ours)
+        print(f"{n:>5}  {'fracmodel':<16}{len(draws):>5}{np.median(ours):>10.3g}")
         for name, (method, largest, package) in PEERS.items():
             if n > largest or not importlib.util.find_spec(package) or (quick and name == "SCIP"):
                 continue
-            rows = []
-            for data, problem in zip(draws, problems, strict=True):
-                seconds, x = timed(method, data)
-                q1, q2, q3 = (paper.value_at(part, x) for part in data)
-                rows.append((seconds, abs(q1 / q2 / problem.value - 1), max(q3, 0) / -data[2][2]))
-            seconds = times[name][n] = np.median([row[0] for row in rows])
-            _, error, excess = np.max(rows, axis=0)
+            seconds, errors, excesses = np.transpose(list(peer_runs(method, draws, problems)))
+            times[name][n] = np.median(seconds)
             print(
-                f"{n:>5}  {name:<16}{seconds:>10.3g}{seconds / ours:>11.1f}"
-                f"{error:>13.0e}{excess:>10.0e}",
+                f"{n:>5}  {name:<16}{seconds.size:>5}{np.median(seconds):>10.3g}"
+                f"{np.median(seconds / ours[: seconds.size]):>11.1f}"
+                f"{errors.max():>13.0e}{excesses.max():>10.0e}",
                 flush=True,
             )
     return times
+
+
+def peer_runs(method, draws, problems):
+    """Seconds, relative error and relative violation on each draw, until patience runs out."""
+    spent = 0
+    for data, problem in zip(draws, problems, strict=True):
+        seconds, x = timed(method, data)
+        q1, q2, q3 = (paper.value_at(part, x) for part in data)
+        yield seconds, abs(q1 / q2 / problem.value - 1), max(q3, 0) / -data[2][2]
+        if (spent := spent + seconds) > PATIENCE:
+            return
 
 
 def backends(quick):

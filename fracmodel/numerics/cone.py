@@ -25,6 +25,7 @@ NOISE = 8 * EPS
 _ON_BOUNDARY = 4 * EPS
 # A plane's multiplier refines a converged one only if it moves the matrix by less than this.
 _REFINEMENT = 1e-6
+_FAST = 0.05
 _MOST_STEPS = 100
 
 
@@ -63,7 +64,7 @@ def _on_boundary(
     mu, low, high = 0.0, 0.0, math.inf
     left, right = vectors[:, 0], None
     best: tuple[float, Array, float] | None = None
-    dual, dual_mu, noise = -math.inf, 0.0, 0.0
+    dual, dual_mu, noise, gap = -math.inf, 0.0, 0.0, math.inf
     for step in range(_MOST_STEPS):
         if step == 0 and guess > 0:
             mu = guess
@@ -82,7 +83,9 @@ def _on_boundary(
             high, right = mu, v
         derivative = vectors[:, 1:] @ (coupling[1:] / (values[1:] - values[0] + (level or EPS)))
         found = [_in_plane(P, Q, v, derivative)]
-        if found[0] is None or found[0][0] - dual > noise:
+        # While the first plane closes the gap fast, there is no kink to look for.
+        last_gap, gap = gap, math.inf if found[0] is None else found[0][0] - dual
+        if gap > noise and gap >= _FAST * last_gap:
             if right is None and found[0] is None:
                 right = eigh(Q)[1][:, 0]  # where the eigenvector ends as mu grows
             if right is not None:
