@@ -3,8 +3,6 @@
 Each takes the three (A, f, c) and returns a point. GALAHAD and SCIP need the `peers` extra.
 """
 
-import os
-
 import cvxpy as cp
 import numpy as np
 import scipy.linalg
@@ -34,13 +32,11 @@ def in_the_unit_ball(data):
 def galahad(data):
     """Newton steps over TRS. It needs a diagonally dominant norm, so the problem is whitened once.
 
-    Its dense Cholesky solver is several times faster here than its default, a sparse one.
+    Its dense Cholesky solver is several times faster here than its default, a sparse one. The
+    warnings that it prints about OpenMP concern only that default.
     """
     from galahad import trs
 
-    # It warns at every call without these, though only its default solver needs them. They are
-    # set after the import, when they no longer pin this process to one core.
-    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
     ball, undo = in_the_unit_ball(data)
     n, lower = len(data[0][1]), np.tril_indices(len(data[0][1]))
     options = trs.initialize()

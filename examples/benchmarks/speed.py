@@ -6,10 +6,11 @@ python -m examples.benchmarks.speed [SECTION ...] [--quick] [--plot FILE]
 import argparse
 import importlib.util
 import multiprocessing
-import resource
-import sys
+import re
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -141,9 +142,11 @@ def shapes(quick):
             "no constraint": [],
             "ellipsoid and 10 equalities": [q3 <= 0, A1[:10] @ x == 0],
         }
+        Problem(Minimize(ratio(q1, q2))).solve()  # the first is slow, and would flatter the rest
         for name, constraints in cases.items():
             problem = Problem(Minimize(ratio(q1, q2)), constraints)
-            seconds, _ = timed(problem.solve)
+            with warnings.catch_warnings(action="ignore"):  # a half-space's optimum may be a limit
+                seconds, _ = timed(problem.solve)
             assert problem.status in ("optimal", "unattained"), (name, problem.status)
             rows.setdefault(name, []).append(seconds)
         quotient = Problem(Minimize(ratio(cp.quad_form(x, A1), cp.quad_form(x, B))))
@@ -178,9 +181,10 @@ def in_a_new_process(work, *arguments):
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    """From Linux, or NaN. `getrusage` would count the parent's peak as this process's own."""
+    status = Path("/proc/self/status")
+    found = status.exists() and re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return int(found[1]) * 1024 / 1e9 if found else np.nan
 
 
 def one_grid(side, seed):
