@@ -104,8 +104,8 @@ class _Search:
             self.factor = factor or self.factor
             for point in points:
                 self.basis.add(point)
-        for q in self.task.forms:
-            self.basis.add(q.f / self.task.scaling.metric)
+        for f in (q.f for q in self.task.forms if q.f.any()):
+            self.basis.add(self.factor.solve(f) if self.factor else f / self.task.scaling.metric)
         self.basis.add(self._random())
 
     def _remember(self) -> None:
@@ -150,15 +150,14 @@ class _Search:
             return 0.0
         if len(values) <= self.period:
             return None
-        if (
-            len(values) > 2 * window
-            and (before := values[-1 - 2 * window] - values[-1]) > 2 * error
-        ):
+        before = values[-1 - 2 * window] - values[-1] if len(values) > 2 * window else 0.0
+        if before > 2 * error:
             rate = error / (before - error)
             if error * rate ** (self.period / window) <= goal:
                 return None  # it will get there in less time than a factorisation takes
             error = max(error * rate / (1 - rate), gain if self.fitted else 0.0)
-        return self.caution * error
+        # With a Lagrangian's own factor, the gain is Newton's estimate of what is left.
+        return self.caution * (min(error, 2 * gain) if self.fitted else error)
 
     def _attempt(self, margin: float, weights: Weights) -> None:
         finding = self.referee.prove(margin)
