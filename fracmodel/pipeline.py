@@ -12,9 +12,10 @@ from fracmodel.core.errors import (
     NotQuadraticError,
 )
 from fracmodel.core.model import Model
-from fracmodel.core.options import Options
+from fracmodel.core.options import CONIC_TOL, Options
 from fracmodel.core.program import Program
 from fracmodel.core.result import Iteration, Outcome, Result
+from fracmodel.proof.audit import audited
 from fracmodel.routes import recentring, several, single
 
 _WARNINGS = {
@@ -77,11 +78,12 @@ def _route(model: Model, program: Program, context: Context) -> Outcome:
     if backend != "convex" and single.accepts(program):
         return recentring.solve(program, model.read, context)
     if backend in ("auto", "sdp", "convex"):
-        return several.solve(program, context)
-    advice = 'Use backend="auto", "convex" or "sdp".'
+        tol = context.options.tol or CONIC_TOL
+        return audited(several.solve(program, context), program, model.read, tol)
     if program.conic is not None:
         raise NotQuadraticError(f'{program.conic.reason} Use backend="auto" or "convex".')
     raise BackendError(
         f"backend={backend!r} takes a ratio of quadratics with one quadratic constraint and any "
-        f"linear equalities, and this problem has more constraints or a square root. {advice}"
+        "linear equalities, and this problem has more constraints or a square root. "
+        'Use backend="auto", "convex" or "sdp".'
     )

@@ -226,13 +226,13 @@ def matrix_free(quick):
 def plot(times, path):
     from matplotlib.figure import Figure
 
-    axes = Figure(figsize=(6.4, 4), layout="constrained").subplots()
+    axes = Figure(figsize=(7.6, 4), layout="constrained").subplots()
     for name, by_size in times.items():
         width = 3 if name == "fracmodel" else 1.2
         axes.loglog(list(by_size), list(by_size.values()), "o-", label=name, lw=width)
     axes.set(xlabel="variables", ylabel="seconds, median", title="The paper's test problems")
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.figure.legend(loc="outside right upper")
     axes.figure.savefig(path, dpi=110)
 
 

@@ -46,10 +46,12 @@ def choose(task: Task, region: Region, requested: str) -> list[str]:
     if requested == "diagonalization" and region.ellipsoid is None and task.size:
         A = to_dense(task.forms[2].A)
         smallest = float(scipy.linalg.eigh(A, eigvals_only=True, subset_by_index=(0, 0))[0])
+        remark = ", which is zero to rounding" if smallest > 0 else ""
+        remark = remark if A.any() else ": there is no quadratic constraint"
         raise NotPositiveDefiniteError(
             'backend="diagonalization" needs a constraint whose matrix A3 is positive definite '
             f"where the equalities hold, but its smallest eigenvalue is {smallest:.3g}"
-            f"{', which is zero to rounding' if smallest > 0 else ''}. "
+            f"{remark}. "
             'The backends "auto", "subspace", "sdp" and "sdp-newton" do without that.',
             smallest,
         )

@@ -34,6 +34,8 @@ class Quadratic:
         else:
             raise DataError("a Quadratic needs A or f, to know the number of variables.")
         n = matrix.shape[0]
+        if A is None and linear is not None and max(linear.shape, default=1) != n:
+            raise DataError(f"f has shape {linear.shape}, but must be a vector.")
         if linear is None or (linear.ndim == 0 and linear == 0):
             linear = np.zeros(n)
         if linear.size != n or max(linear.shape, default=1) != n:
@@ -94,6 +96,12 @@ class Quadratic:
         return weighted_sum([(_real_scalar(other, "a factor of a Quadratic"), self)])
 
     __rmul__ = __mul__
+
+    def __pow__(self, exponent: Any) -> Quadratic:
+        raise NotQuadraticError(
+            f"{self} ** {exponent}: a Quadratic has no powers. For (a'x)^2, write "
+            "Quadratic(np.outer(a, a)). For a square root, write the model in CVXPY or SymPy."
+        )
 
     def __truediv__(self, other: Any) -> Quadratic | Ratio:
         if isinstance(other, Quadratic):

@@ -14,23 +14,17 @@ import numpy as np
 
 from fracmodel.core.context import Context
 from fracmodel.core.errors import DenominatorError, SolverError
-from fracmodel.core.matrices import Array, apply, dot
+from fracmodel.core.matrices import Array
 from fracmodel.core.options import DEFAULT_TOL, loose
 from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Constraint, Quadratic
+from fracmodel.core.quadratic import Constraint
 from fracmodel.core.result import Outcome, Status
-from fracmodel.numerics.scaling import ROUNDING, diagonal_sizes
+from fracmodel.proof.audit import REMEDY, doubtful_limits, hidden_breach, is_feasible, relative_gap
 from fracmodel.proof.points import SLACK
-from fracmodel.reductions.frames import CANCELLED, SHARPER, ZERO, Frame, Reader, size_at
+from fracmodel.reductions.frames import CANCELLED, Frame, Reader, size_at
 from fracmodel.routes import single
 
 _MOVES, _REFINEMENTS = 3, 3
-# A constraint may be exceeded by this share of its own scale.
-_EXCESS = 1e-9
-_REMEDY = (
-    "The data are too ill-conditioned: a sum of squares squares its matrix's condition number. "
-    "Change to better conditioned variables, and write a limit of zero as linear equalities."
-)
 
 
 class _Move(Exception):
@@ -83,28 +77,9 @@ def _doubts(frame: Frame, outcome: Outcome, context: Context) -> list[int]:
     """The forms whose rounding leaves the value, or the point's feasibility, in doubt."""
     x, forms = outcome.x, frame.program.forms
     assert x is not None
-    if outcome.status != "optimal" or _gap(outcome) > (context.options.tol or DEFAULT_TOL):
+    if outcome.status != "optimal" or relative_gap(outcome) > (context.options.tol or DEFAULT_TOL):
         return list(range(len(forms)))
-    doubts = []
-    for k, q in enumerate(forms[2:], start=2):
-        noise, Ax = ROUNDING * size_at(q, x), apply(q.A, x)
-        near = abs(dot(x, Ax + q.f) + q.c) < SLACK * noise
-        if near and noise > _EXCESS * _scale(q, 2 * Ax + q.f, frame.origin + x):
-            doubts.append(k)
-    return doubts
-
-
-def _gap(outcome: Outcome) -> float:
-    gap = abs(outcome.value - outcome.bound)
-    return gap / abs(outcome.value) if outcome.value else math.inf if gap else 0.0
-
-
-def _scale(q: Quadratic, gradient: Array, x: Array) -> float:
-    """A lower estimate of the limit that a constraint was written with, from its gradient at x."""
-    sizes = diagonal_sizes(q.A)
-    curved = sizes > 0
-    depth = dot(gradient[curved], gradient[curved] / sizes[curved]) / (4 * x.size)
-    return max(depth, abs(dot(gradient, x)), dot(abs(gradient), abs(x) * ~curved))
+    return doubtful_limits(frame, x)
 
 
 def _refine(first: Outcome, nearer: Frame, base: Frame, read: Reader, context: Context) -> Outcome:
@@ -113,7 +88,7 @@ def _refine(first: Outcome, nearer: Frame, base: Frame, read: Reader, context: C
     lossy = any(reading.is_gain for reading in nearer.readings)
     answer, blur, feasible = first, 0.0, []
     for remaining in reversed(range(_REFINEMENTS + 1)):
-        if _is_feasible(nearer):
+        if is_feasible(nearer):
             feasible.append((answer, blur))
         flat = answer.status == "optimal" and answer.duals is None
         frame = nearer.sharpened(base)
@@ -130,21 +105,8 @@ def _refine(first: Outcome, nearer: Frame, base: Frame, read: Reader, context: C
             return answer
         nearer = frame.moved(outcome.x, read)
     if not feasible:
-        raise SolverError(f"rounding hides whether the constraint holds. {_REMEDY}")
+        raise hidden_breach()
     return _best_of(feasible, first, lossy, base.program.maximize, tol)
-
-
-def _is_feasible(frame: Frame) -> bool:
-    """Whether the frame's origin satisfies the constraints, as closely as they could be read."""
-    limits = [block for block in frame.program.constraints if isinstance(block, Constraint)]
-    for limit, reading in zip(limits, frame.readings[2:], strict=True):
-        q = limit.form
-        size = max(reading.size, dot(frame.origin, diagonal_sizes(q.A) * frame.origin))
-        unseen = (ZERO if reading.error < SHARPER * size else ROUNDING) * size
-        allowed = max(_EXCESS * _scale(q, q.f, frame.origin), 10 * reading.error, unseen)
-        if (abs(q.c) if limit.equality else q.c) > allowed:
-            return False
-    return True
 
 
 def _blur(frame: Frame, outcome: Outcome) -> float:
@@ -165,17 +127,21 @@ def _best_of(
 ) -> Outcome:
     """The best of some feasible answers, none beyond doubt, under the status that it has earned."""
     sign = -1 if maximize else 1
-    near_zero = first.duals is None or _gap(first) * SLACK >= 1
+    near_zero = first.duals is None or relative_gap(first) * SLACK >= 1
     if first.status == "optimal" and answers[0][0] is first and near_zero:
         return first
     best = min((answer for answer, _ in answers), key=lambda answer: sign * answer.value)
     for answer, blur in reversed(answers):
         as_good = sign * (answer.value - best.value) <= loose(tol) * abs(best.value)
-        if as_good and answer.status.startswith("optimal") and _gap(answer) + blur <= loose(tol):
+        if (
+            as_good
+            and answer.status.startswith("optimal")
+            and relative_gap(answer) + blur <= loose(tol)
+        ):
             return replace(answer, status="optimal_inaccurate")
     # A bound rests on the coefficients, so is void if they were seen to lose what matters.
     trusted = not lossy and sign * first.bound <= sign * best.value
     bound, proof = (first.bound, first.certificate) if trusted else (-sign * math.inf, None)
     status: Status = "user_limit" if best.status == "user_limit" else "feasible"
-    note = _REMEDY if lossy else ""
+    note = REMEDY if lossy else ""
     return replace(best, status=status, bound=bound, certificate=proof, duals=None, note=note)

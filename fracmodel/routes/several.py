@@ -56,7 +56,8 @@ def solve(program: Program, context: Context) -> Outcome:
             return outcome
         raise NotQuadraticError(
             f"{conic.reason} Only the convex backend takes such terms, and it cannot take this "
-            f"problem: {reason}."
+            f"problem: {reason}. Write the term with linear constraints on new variables if you "
+            "can: norm1(x) <= r is abs(x) <= t with sum(t) <= r."
         ) from None
 
 

@@ -100,9 +100,11 @@ def _outcome(
     if status.startswith("optimal") and not standard.confined:
         rate = sense.rate(best.value) / best.denominator
         duals = rate * standard.multipliers(best.value, referee.multiplier, best.x)
+    # An exact fit is zero, and not the small negative number that rounding may make of it.
+    value = 0.0 if -best.floor <= best.value < 0 else best.value
     return Outcome(
         status,
-        sense.to_user(best.value),
+        sense.to_user(value),
         endless if certificate is None else certificate.bound,
         backend,
         standard.flat.lift(best.x),

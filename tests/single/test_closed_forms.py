@@ -163,3 +163,12 @@ def test_regularised_total_least_squares_of_integral_equations(equation, noise):
 
     found = scipy.optimize.minimize_scalar(dual, bounds=(-20, 10), options={"xatol": 1e-4})
     assert value == pytest.approx(-found.fun, rel=1e-6)
+
+
+def test_an_exact_fit_is_never_negative():
+    for seed in range(10):
+        rng, x = np.random.default_rng(seed), cp.Variable(3)
+        A, truth = rng.standard_normal((8, 3)), rng.standard_normal(3)
+        problem = Problem(Minimize(cp.sum_squares(A @ x - A @ truth) / (1 + cp.sum_squares(x))))
+        assert 0 <= problem.solve() <= 1e-14
+        assert x.value == pytest.approx(truth)

@@ -41,7 +41,10 @@ class Guards:
         elif cp.Power in kinds and abs(args[1].item()) == 0.5:
             radicands = [args[0].top.value] if isinstance(args[0], Fraction) else args[:1]
             if not all(map(self._is_nonnegative, radicands)):
-                raise Refusal("is not the square root of a quadratic that is never negative")
+                raise Refusal(
+                    "is not the square root of a quadratic that is never negative. If a covariance "
+                    "matrix was rounded, set its negative eigenvalues to zero or add a small ridge"
+                )
         elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
             plain = p.degree < 2 or not p.is_complex
             if not (plain or (self.is_real(p) and self._is_nonnegative(p))):
