@@ -27,7 +27,6 @@ _WARNINGS = {
 
 def solve(model: Model, options: Options, memory: Memory) -> Result:
     """Solve a model, and write the answer into its variables and constraints."""
-    model.write(None)
     return report(model, *run(model, options, memory))
 
 

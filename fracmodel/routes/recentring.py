@@ -91,8 +91,10 @@ def _refine(first: Outcome, nearer: Frame, base: Frame, read: Reader, context: C
         if is_feasible(nearer):
             feasible.append((answer, blur))
         flat = answer.status == "optimal" and answer.duals is None
+        if not remaining or flat or context.exhausted:
+            break
         frame = nearer.sharpened(base)
-        if not remaining or flat or context.exhausted or not single.accepts(frame.program):
+        if not single.accepts(frame.program):
             break
         try:
             frame, outcome = _solve_in(frame, read, context, moves=0)
