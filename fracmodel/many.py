@@ -22,7 +22,7 @@ import cvxpy as cp
 from tqdm import tqdm
 
 from fracmodel import pipeline
-from fracmodel.core.context import Memory
+from fracmodel.core.context import Cache
 from fracmodel.core.errors import FracModelError, ModelError, OptionError
 from fracmodel.core.options import Options
 from fracmodel.core.result import Result
@@ -177,7 +177,7 @@ def _solve_copy(parcel: bytes, first_free_id: int) -> bytes:
     """What a worker does."""
     reserve_ids(first_free_id)
     objective, constraints, options = pickle.loads(parcel)
-    return _pack(pipeline.run(Problem(objective, constraints)._model, options, Memory()))
+    return _pack(pipeline.run(Problem(objective, constraints)._model, options, Cache()))
 
 
 def _receive(job: _Job) -> Result:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 
-from fracmodel.core.context import Context, Memory
+from fracmodel.certify.audit import audited
+from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
     BackendError,
     DenominatorError,
@@ -15,8 +16,9 @@ from fracmodel.core.model import Model
 from fracmodel.core.options import CONIC_TOL, Options
 from fracmodel.core.program import Program
 from fracmodel.core.result import Iteration, Outcome, Result
-from fracmodel.proof.audit import audited
-from fracmodel.routes import recentring, several, single
+from fracmodel.drivers import rereading as recentring
+from fracmodel.drivers import several
+from fracmodel.solvers.single import solve as single
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",
@@ -25,17 +27,17 @@ _WARNINGS = {
 }
 
 
-def solve(model: Model, options: Options, memory: Memory) -> Result:
+def solve(model: Model, options: Options, cache: Cache) -> Result:
     """Solve a model, and write the answer into its variables and constraints."""
-    return report(model, *run(model, options, memory))
+    return report(model, *run(model, options, cache))
 
 
 def run(
-    model: Model, options: Options, memory: Memory
+    model: Model, options: Options, cache: Cache
 ) -> tuple[Outcome, tuple[Iteration, ...], float]:
     """The outcome, its history and the seconds taken, leaving the model untouched."""
-    memory.begin()
-    context = Context(options, memory)
+    cache.begin()
+    context = Context(options, cache)
     program = model.read()
     if options.verbose:
         context.say("parsed", program.describe())

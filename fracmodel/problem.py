@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 
 from fracmodel import pipeline
-from fracmodel.core.context import Memory
+from fracmodel.core.context import Cache
 from fracmodel.core.errors import ModelError, OptionError
 from fracmodel.core.options import Options
 from fracmodel.core.program import Coefficients
@@ -38,7 +38,7 @@ class Problem:
         self._objective, self._constraints = objective, as_constraints(constraints)
         maximize = isinstance(objective, Maximize | cp.Maximize)
         self._model = model_for(objective.expr, maximize, self._constraints)
-        self._memory = Memory()
+        self._memory = Cache()
         self._result: Result | None = None
 
     def solve(

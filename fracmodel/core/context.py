@@ -14,7 +14,7 @@ from fracmodel.core.result import Iteration
 T = TypeVar("T")
 
 
-class Memory:
+class Cache:
     """What one solve of a problem leaves for the next: factorisations and starting points.
 
     Nothing here is trusted: cached work is keyed by the identity of immutable data, and `hints`
@@ -39,16 +39,16 @@ class Memory:
             self._current[tag] = self._previous.pop(tag) if known else (key, compute())
         return cast(T, self._current[tag][1])
 
-    def __reduce__(self) -> tuple[type[Memory], tuple[()]]:
-        return Memory, ()
+    def __reduce__(self) -> tuple[type[Cache], tuple[()]]:
+        return Cache, ()
 
 
 class Context:
     """One solve in progress."""
 
-    def __init__(self, options: Options, memory: Memory | None = None) -> None:
+    def __init__(self, options: Options, cache: Cache | None = None) -> None:
         self.options = options
-        self.memory = Memory() if memory is None else memory
+        self.cache = Cache() if cache is None else cache
         self.history: list[Iteration] = []
         self._started = time.perf_counter()
 

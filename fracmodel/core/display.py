@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fracmodel.core.matrices import EPS
+from fracmodel.linalg.arrays import EPS
 
 if TYPE_CHECKING:
     from fracmodel.core.result import Result

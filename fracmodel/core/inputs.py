@@ -10,7 +10,7 @@ from scipy.linalg import issymmetric
 from scipy.sparse.linalg import aslinearoperator
 
 from fracmodel.core.errors import DataError
-from fracmodel.core.matrices import Array, Matrix
+from fracmodel.linalg.arrays import Array, Matrix
 
 # A complex matrix this close to Hermitian, relative to its largest entry, differs by rounding.
 _HERMITIAN_TOLERANCE = {np.dtype(np.complex64): 1e-5}

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-from fracmodel.core.matrices import Array
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
+from fracmodel.linalg.arrays import Array
 
 
 class Model(Protocol):

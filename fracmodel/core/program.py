@@ -9,8 +9,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from fracmodel.core.matrices import Array, Matrix, is_matrix_free, storage, times, to_dense, zero
 from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
+from fracmodel.linalg.symmetric import zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ class Program:
     def without_operators(self) -> Program:
         """The same program with each matrix-free form written out."""
         return self.with_forms(
-            form(to_dense(q.A), q.f, q.c) if is_matrix_free(q.A) else q for q in self.forms
+            form(q.matrix.dense, q.f, q.c) if q.matrix.is_matrix_free else q for q in self.forms
         )
 
     def blocks(self) -> Iterator[tuple[slice, Constraint | LinearRows]]:
@@ -112,7 +113,7 @@ class Program:
     def describe(self) -> str:
         """One line on the size and shape of the program."""
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
-        storages = ", ".join(storage(q.A) for q in (self.numerator, self.denominator))
+        storages = ", ".join(q.matrix.storage for q in (self.numerator, self.denominator))
         return (
             f"{'maximise' if self.maximize else 'minimise'} a ratio ({storages}); {self.size} real "
             f"variables; constraints: {quadratic} quadratic, {self.row_count - quadratic} linear"

@@ -11,7 +11,8 @@ import numpy as np
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.inputs import as_array, as_symmetric
-from fracmodel.core.matrices import Array, Matrix, apply, combine, dot, to_dense, zero
+from fracmodel.linalg.arrays import Array, Matrix, dot
+from fracmodel.linalg.symmetric import Dense, Symmetric, combine, symmetric, zero
 
 
 class Quadratic:
@@ -28,12 +29,12 @@ class Quadratic:
     def __init__(self, A: Any, f: Any = None, c: Any = 0.0) -> None:
         linear = None if f is None else as_array(f, "f")
         if A is not None:
-            matrix = as_symmetric(A, "A")
+            matrix = symmetric(as_symmetric(A, "A"))
         elif linear is not None and linear.size:
             matrix = zero(linear.size)
         else:
             raise DataError("a Quadratic needs A or f, to know the number of variables.")
-        n = matrix.shape[0]
+        n = matrix.order
         if A is None and linear is not None and max(linear.shape, default=1) != n:
             raise DataError(f"f has shape {linear.shape}, but must be a vector.")
         if linear is None or (linear.ndim == 0 and linear == 0):
@@ -41,13 +42,18 @@ class Quadratic:
         if linear.size != n or max(linear.shape, default=1) != n:
             raise DataError(f"f has shape {linear.shape}, but A is {n} x {n}: f needs {n} entries.")
         self._A, self._f, self._c = matrix, linear.ravel(), _real_scalar(c, "c")
-        for array in (self._A, self._f):
+        for array in (matrix.data, self._f):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False  # factorisations are cached by identity
 
     @property
     def A(self) -> Matrix:
         """The symmetric matrix of the quadratic term."""
+        return self._A.data
+
+    @property
+    def matrix(self) -> Symmetric:
+        """`A` with the methods of its storage, for the library's own use."""
         return self._A
 
     @property
@@ -62,13 +68,18 @@ class Quadratic:
 
     def __call__(self, x: Any) -> float:
         x = np.asarray(x).ravel()
-        half = apply(self._A, x) + self._f
+        half = self._A.dot(x) + self._f
         if half.dtype.kind == "c":
             return float(np.vdot(x, half).real) + self._c
         return dot(x, half) + self._c
 
+    def magnitude(self, x: Array) -> float:
+        """The size of the terms that make up the value at a real x, for the library's own use."""
+        x = abs(x)
+        return dot(x, self._A.diagonal_sizes * x + abs(self._f)) + abs(self._c)
+
     def __repr__(self) -> str:
-        return f"Quadratic(n={self._f.size}, A={type(self._A).__name__}, c={self._c:g})"
+        return f"Quadratic(n={self._f.size}, A={type(self.A).__name__}, c={self._c:g})"
 
     def __add__(self, other: Any) -> Quadratic:
         if isinstance(other, Quadratic):
@@ -190,7 +201,7 @@ class Ratio:
     __ge__ = __le__
 
 
-def form(A: Matrix, f: Array, c: float) -> Quadratic:
+def form(A: Symmetric, f: Array, c: float) -> Quadratic:
     """A `Quadratic` over data known to be finite, symmetric and ours; no copy and no check."""
     q = object.__new__(Quadratic)
     q._A, q._f, q._c = A, f, float(c)
@@ -208,7 +219,7 @@ def weighted_sum(terms: Iterable[tuple[float, Quadratic]]) -> Quadratic:
     if len(sizes := {q.f.size for _, q in terms}) > 1:
         raise DataError(f"Quadratics of different sizes, {sorted(sizes)}, cannot be combined.")
     return form(
-        combine((w, q.A) for w, q in terms),
+        combine((w, q.matrix) for w, q in terms),
         np.asarray(sum(w * q.f for w, q in terms)),
         sum(w * q.c for w, q in terms),
     )
@@ -216,18 +227,13 @@ def weighted_sum(terms: Iterable[tuple[float, Quadratic]]) -> Quadratic:
 
 def shifted(q: Quadratic, origin: Array) -> Quadratic:
     """The real quadratic d -> q(origin + d)."""
-    Ax = apply(q.A, origin)
-    return form(q.A, q.f + 2 * Ax, dot(origin, Ax + q.f) + q.c)
+    Ax = q.matrix.dot(origin)
+    return form(q.matrix, q.f + 2 * Ax, dot(origin, Ax + q.f) + q.c)
 
 
 def bordered(q: Quadratic) -> Array:
     """The dense M with q(x) = z'Mz for z = (x, 1)."""
-    n = q.f.size
-    M = np.empty((n + 1, n + 1))
-    M[:n, :n] = to_dense(q.A)
-    M[:n, n] = M[n, :n] = q.f / 2
-    M[n, n] = q.c
-    return M
+    return Dense(q.matrix.toarray()).bordered(q.f, q.c).toarray()
 
 
 def _is_numeric(value: Any) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from fracmodel.core import display
-from fracmodel.core.matrices import Array
+from fracmodel.linalg.arrays import Array
 
 Status: TypeAlias = Literal[
     "optimal",

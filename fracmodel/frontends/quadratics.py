@@ -10,19 +10,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import DataError, ModelError
-from fracmodel.core.matrices import (
-    Array,
-    Matrix,
-    apply,
-    combine,
-    is_matrix_free,
-    is_zero,
-    scatter,
-    zero,
-)
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, constant, form, shifted
 from fracmodel.core.result import Outcome
+from fracmodel.linalg.arrays import Array, Matrix, scatter
+from fracmodel.linalg.symmetric import combine, symmetric, zero
 
 
 class QuadraticModel:
@@ -59,7 +51,7 @@ class QuadraticModel:
         forms = self._real if origin is None else [shifted(q, origin) for q in self._real]
         blocks = tuple(
             LinearRows(self._row(i), np.array([q.c]), equality)
-            if is_zero(q.A)
+            if q.matrix.is_zero
             else Constraint(q, equality)
             for i, (q, equality) in enumerate(zip(forms[2:], self._equalities, strict=True), 2)
         )
@@ -74,10 +66,10 @@ class QuadraticModel:
     def _notice_changed_operators(self) -> None:
         """An operator cannot be copied, so give a new identity to one that now acts differently."""
         for i, q in enumerate(self._real):
-            if is_matrix_free(q.A):
-                product = np.array(apply(q.A, scatter(q.f.size)))
+            if q.matrix.is_matrix_free:
+                product = np.array(q.matrix.dot(scatter(q.f.size)))
                 if not np.array_equal(product, self._fingerprints.setdefault(i, product)):
-                    self._real[i] = form(combine([(1.0, q.A)]), q.f, q.c)
+                    self._real[i] = form(combine([(1.0, q.matrix)]), q.f, q.c)
                     self._fingerprints[i] = product
 
     def coefficients(self) -> Coefficients:
@@ -108,13 +100,11 @@ class QuadraticModel:
 
 def _realified(q: Quadratic) -> Quadratic:
     """The same function of (Re x, Im x)."""
-    return form(_real_matrix(q.A), np.concatenate([q.f.real, q.f.imag]), q.c)
+    matrix = zero(2 * q.f.size) if q.matrix.is_zero else symmetric(_real_matrix(q.A))
+    return form(matrix, np.concatenate([q.f.real, q.f.imag]), q.c)
 
 
 def _real_matrix(A: Matrix) -> Matrix:
-    n = A.shape[0]
-    if is_zero(A):
-        return zero(2 * n)
     if isinstance(A, np.ndarray):
         return np.block([[A.real, -A.imag], [A.imag, A.real]])
     if sp.issparse(A):

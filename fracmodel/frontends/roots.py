@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import scipy.sparse as sp
 
 from fracmodel.core.inputs import require_finite
-from fracmodel.core.matrices import LowRank, scatter
-from fracmodel.core.quadratic import Quadratic, bordered, form
-from fracmodel.numerics.definite import Factor, factorise
+from fracmodel.core.quadratic import Quadratic, form
+from fracmodel.linalg.arrays import scatter
+from fracmodel.linalg.definite import Factor
 
 # A computed covariance matrix falls short of semidefinite by less than this share of its diagonal.
 ROUNDING = 1e-10
@@ -18,20 +17,13 @@ ROUNDING = 1e-10
 
 def is_nonnegative(q: Quadratic, tolerance: float = ROUNDING) -> bool:
     """Whether q >= 0 everywhere, up to rounding: its bordered matrix is semidefinite."""
-    if isinstance(q.A, np.ndarray):
-        M = bordered(q)
-    else:
-        base = q.A.base if isinstance(q.A, LowRank) else q.A
-        half = sp.csr_array(q.f[None] / 2)
-        M = sp.block_array([[base, half.T], [half, sp.csr_array([[q.c]])]], format="csr")
-        if isinstance(q.A, LowRank):
-            M = LowRank(M, np.pad(q.A.rows, ((0, 0), (0, 1))), q.A.weights)
+    M = q.matrix.bordered(q.f, q.c)
     diagonal = M.diagonal()
     # The shift below would hide a non-zero row whose diagonal entry is zero.
     empty = diagonal == 0
-    if (M @ (empty * scatter(empty.size))).any():
+    if M.dot(empty * scatter(empty.size)).any():
         return False
-    return isinstance(factorise(M, np.where(empty, 1.0, tolerance * abs(diagonal))), Factor)
+    return isinstance(M.factorise(np.where(empty, 1.0, tolerance * abs(diagonal))), Factor)
 
 
 def sign_of_row(scale: float, equality: bool) -> float:
@@ -50,7 +42,9 @@ def bound_on_root(
     radius, sign = -offset / scale, sign_of_row(scale, equality)
     if radius < 0 or (radius == 0 and sign < 0):
         # It holds nowhere or everywhere. So does this row, and by more than rounding.
-        return form(signed.A, np.zeros(signed.f.size), sign), 0.0
+        return form(signed.matrix, np.zeros(signed.f.size), sign), 0.0
     constant = signed.c - sign * radius * radius
     require_finite(np.array(constant), "the square of a bound on a norm")
-    return form(signed.A, signed.f, constant), 2 * radius / (sign * scale) if radius else math.nan
+    return form(signed.matrix, signed.f, constant), 2 * radius / (
+        sign * scale
+    ) if radius else math.nan

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from fracmodel.certify.levels import LevelCertificate
 from fracmodel.core.errors import BackendError
-from fracmodel.core.matrices import Array, LowRank, Matrix, is_matrix_free
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, shifted
 from fracmodel.core.result import Outcome
-from fracmodel.numerics.rows import Rows, absolute
-from fracmodel.numerics.units import enclosure, natural_units, power_of_two
-from fracmodel.proof.levels import LevelCertificate
+from fracmodel.core.rows import Rows
+from fracmodel.linalg.arrays import Array, power_of_two
+from fracmodel.reductions.units import enclosure, natural_units
 
 # A variable is measured from its centre if that is this many half-widths from zero.
 _FAR = 4.0
@@ -56,7 +56,7 @@ class Balanced:
 
 def explicit(program: Program) -> Program:
     """The program with every operator written out as a matrix."""
-    if program.size > _LARGEST_OPERATOR and any(is_matrix_free(q.A) for q in program.forms):
+    if program.size > _LARGEST_OPERATOR and any(q.matrix.is_matrix_free for q in program.forms):
         raise BackendError(
             "several constraints need the entries of every matrix, and an operator of order "
             f"{program.size} is too large to write out. Pass it as a sparse matrix, or keep one "
@@ -106,15 +106,15 @@ def balance(program: Program, origin: Array, units: Array) -> Balanced:
 
 def size_of(q: Quadratic) -> float:
     """The power of two nearest to the largest coefficient."""
-    A = absolute(q.A)
-    curvature = max(A.diagonal().max(), A.base.max()) if isinstance(A, LowRank) else A.max()
+    A = q.matrix.absolute
+    curvature = max(A.diagonal().max(), A.entries.max())
     return float(power_of_two(max(curvature, abs(q.f).max(), abs(q.c))))
 
 
 def _moved(program: Program, origin: Array, units: Array) -> Program:
     def move(q: Quadratic) -> Quadratic:
         q = shifted(q, origin) if origin.any() else q
-        return form(_stretched(q.A, units), q.f * units, q.c)
+        return form(q.matrix.scaled(units), q.f * units, q.c)
 
     blocks = tuple(
         Constraint(move(b.form), b.equality)
@@ -132,12 +132,3 @@ def _moved(program: Program, origin: Array, units: Array) -> Program:
         constraints=blocks,
         conic=conic,
     )
-
-
-def _stretched(A: Matrix, units: Array) -> Matrix:
-    if isinstance(A, LowRank):
-        return LowRank(_stretched(A.base, units), A.rows * units, A.weights)
-    if isinstance(A, np.ndarray):
-        return A * units * units[:, None]
-    entries = A.data * np.repeat(units, np.diff(A.indptr)) * units[A.indices]
-    return sp.csr_array((entries, A.indices, A.indptr), A.shape)

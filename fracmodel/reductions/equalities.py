@@ -14,13 +14,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from fracmodel.core.context import Memory
+from fracmodel.core.context import Cache
 from fracmodel.core.errors import SolverError
-from fracmodel.core.matrices import Array, Matrix, times, to_dense
 from fracmodel.core.program import LinearRows
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.numerics.scaling import ROUNDING
-from fracmodel.numerics.substitution import Substitution
+from fracmodel.core.quadratic import Quadratic, form
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, times, to_dense
+from fracmodel.linalg.substitution import Substitution
 
 # A row that shrinks by this factor when the others are removed was a combination of them.
 _DEPENDENT = 1e-13
@@ -46,19 +45,19 @@ class _Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Flat:
+class AffineSubspace:
     """The solutions of some equalities, as x = `lift`(y) for any y."""
 
     stages: tuple[_Stage, ...] = ()
     origins: tuple[Array, ...] = ()
 
-    def then(self, inner: Flat) -> Flat:
+    def then(self, inner: AffineSubspace) -> AffineSubspace:
         """The part of this flat where y lies in `inner`."""
-        return Flat(self.stages + inner.stages, self.origins + inner.origins)
+        return AffineSubspace(self.stages + inner.stages, self.origins + inner.origins)
 
-    def through(self, point: Array) -> Flat:
+    def through(self, point: Array) -> AffineSubspace:
         """This flat, moved so that y = 0 stands for `point`. It must hold the origin."""
-        return Flat(self.stages, (point, *self.origins[1:]))
+        return AffineSubspace(self.stages, (point, *self.origins[1:]))
 
     def lift(self, y: Array) -> Array:
         """The point that y stands for."""
@@ -66,10 +65,10 @@ class Flat:
             y = origin + stage.substitution.expand(y)
         return y
 
-    def restrict(self, q: Quadratic, memory: Memory) -> Quadratic:
+    def restrict(self, q: Quadratic, cache: Cache) -> Quadratic:
         """q as a function of y."""
         for stage, origin in zip(self.stages, self.origins, strict=True):
-            q = stage.substitution.restrict(q, origin, memory)
+            q = _restricted(q, stage.substitution, origin, cache)
         return q
 
     def free(self, size: int) -> Array:
@@ -93,12 +92,12 @@ class Flat:
         return m
 
 
-def solutions(blocks: Sequence[LinearRows], metric: Array, memory: Memory) -> Flat | None:
+def solutions(blocks: Sequence[LinearRows], metric: Array, cache: Cache) -> AffineSubspace | None:
     """The flat on which every row is zero, or None if the rows are inconsistent."""
     if not blocks:
-        return Flat()
+        return AffineSubspace()
     key = ("equalities", *(block.G for block in blocks))
-    G, stages = memory.cached(key, lambda: _eliminate([block.G for block in blocks], metric))
+    G, stages = cache.cached(key, lambda: _eliminate([block.G for block in blocks], metric))
     given = np.concatenate([block.h for block in blocks])
     h, origins = given, []
     for stage in stages:
@@ -107,22 +106,32 @@ def solutions(blocks: Sequence[LinearRows], metric: Array, memory: Memory) -> Fl
         h = h + times(stage.columns, basic)
         origins.append(origin)
     if stages:  # a point near zero loses less to cancellation than one with many zeros
-        weights = metric[Flat(stages[:-1], ()).free(metric.size)]
+        weights = metric[AffineSubspace(stages[:-1], ()).free(metric.size)]
         origins[-1] = stages[-1].substitution.shortest(origins[-1], weights)
-    flat = Flat(stages, tuple(origins))
-    x = flat.lift(np.zeros(flat.free(metric.size).size))
+    subspace = AffineSubspace(stages, tuple(origins))
+    x = subspace.lift(np.zeros(subspace.free(metric.size).size))
     # Each entry of x carries the rounding of the largest, in the metric.
     spread = abs(x) + _DEPENDENT / _CONSISTENT * np.sqrt((metric * x * x).max() / metric)
     consistent = abs(times(G, x) + given) <= _CONSISTENT * (times(abs(G), spread) + abs(given))
-    return flat if consistent.all() else None
+    return subspace if consistent.all() else None
 
 
-def along(normal: Array, pivot: int, level: float) -> Flat:
+def along(normal: Array, pivot: int, level: float) -> AffineSubspace:
     """All of space, in variables where normal @ x = level + normal[pivot] * y[pivot]."""
     T, origin = -normal[None] / normal[pivot], np.zeros(normal.size)
     T[0, pivot], origin[pivot] = 0.0, level / normal[pivot]
     shear = Substitution(np.array([pivot]), np.arange(normal.size), T, normal.size)
-    return Flat((_Stage(shear, np.zeros(0, dtype=int), None),), (origin,))
+    return AffineSubspace((_Stage(shear, np.zeros(0, dtype=int), None),), (origin,))
+
+
+def _restricted(q: Quadratic, N: Substitution, origin: Array, cache: Cache) -> Quadratic:
+    """The quadratic y -> q(origin + Ny), with the terms that cancel made exactly zero."""
+    A = cache.cached(("restricted", N, q.matrix), lambda: q.matrix.congruence(N))
+    Ax, sizes = q.matrix.dot(origin), q.matrix.diagonal_sizes
+    f, c = N.contract(q.f + 2 * Ax), dot(origin, Ax + q.f) + q.c
+    slope = abs(q.f) + 2 * abs(Ax) + 2 * np.sqrt(sizes * dot(origin, sizes * origin))
+    f[abs(f) <= ROUNDING * (slope[N.free] + times(abs(N.T).T, slope[N.basic]))] = 0.0
+    return form(A, f, c if abs(c) > ROUNDING * q.magnitude(origin) else 0.0)
 
 
 def _solve(pivots: Matrix, b: Array) -> Array:
@@ -163,10 +172,12 @@ def _eliminate(blocks: list[Matrix], metric: Array) -> tuple[Matrix, tuple[_Stag
 
 def _require_all_hold(G: Matrix, stages: list[_Stage], metric: Array) -> None:
     """A row that was dropped as dependent must be zero along a random direction of the flat."""
-    flat = Flat(tuple(stages), tuple(np.zeros(stage.substitution.size) for stage in stages))
+    subspace = AffineSubspace(
+        tuple(stages), tuple(np.zeros(stage.substitution.size) for stage in stages)
+    )
     root = np.sqrt(metric)
-    free = root[flat.free(root.size)]
-    x = flat.lift(np.random.default_rng(0).standard_normal(free.size) / free)
+    free = root[subspace.free(root.size)]
+    x = subspace.lift(np.random.default_rng(0).standard_normal(free.size) / free)
     if (abs(times(G, x)) > _CONSISTENT * times(abs(G), abs(x * root).max() / root)).any():
         raise SolverError(
             "rounding hides which of the linear equalities are independent. Remove the redundant "

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracmodel.core.matrices import EPS, Array, LowRank, is_matrix_free
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, form, shifted
 from fracmodel.core.result import Outcome
-from fracmodel.numerics.scaling import ROUNDING, diagonal_sizes, magnitude
+from fracmodel.linalg.arrays import EPS, ROUNDING, Array
+from fracmodel.linalg.symmetric import LowRank
 
 Reader = Callable[[Array], Program]
 
@@ -74,29 +74,24 @@ class Frame:
         readings = []
         for k, (old, q) in enumerate(zip(self.program.forms, new.program.forms, strict=True)):
             error = max(abs(values[k] - q.c) for values in checks)
-            readings.append(Reading(q.c, error, size_at(old, step)))
+            readings.append(Reading(q.c, error, old.magnitude(step)))
         return replace(new, readings=tuple(readings))
 
     def sharpened(self, base: Frame) -> Frame:
         """Where expressions gained nothing, move `base`'s coefficients in extended precision."""
         forms, readings = self.program.forms, list(self.readings)
         for k, old in enumerate(base.program.forms):
-            size, plain = size_at(old, self.origin), shifted(old, self.origin)
+            size, plain = old.magnitude(self.origin), shifted(old, self.origin)
             same = plain.c == forms[k].c and np.array_equal(plain.f, forms[k].f)
             if same or readings[k].error >= SHARPER * size:
                 error = ROUNDING * size
-                if not is_matrix_free(old.A):
+                if not old.matrix.is_matrix_free:
                     forms[k], error = _shifted_precisely(old, self.origin), 2 * _LONG_EPS * size
                 readings[k] = Reading(forms[k].c, error, size)
         return Frame(self.program.with_forms(forms), self.origin, tuple(readings))
 
 
-def size_at(q: Quadratic, x: Array) -> float:
-    """The size of the terms of q at x."""
-    return magnitude(q, diagonal_sizes(q.A), x)
-
-
 def _shifted_precisely(q: Quadratic, origin: Array) -> Quadratic:
-    A, x = q.A, origin.astype(np.longdouble)
-    Ax = A.base @ x + (A.weights * (A.rows @ x)) @ A.rows if isinstance(A, LowRank) else A @ x
+    A, x = q.matrix, origin.astype(np.longdouble)
+    Ax = A.base @ x + (A.weights * (A.rows @ x)) @ A.rows if isinstance(A, LowRank) else A.data @ x
     return form(A, (q.f + 2 * Ax).astype(float), float(x @ (Ax + q.f) + q.c))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from fracmodel.core.context import Memory
-from fracmodel.core.matrices import combine, is_zero
+from fracmodel.core.context import Cache
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, constant, form
+from fracmodel.linalg.symmetric import combine
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Sense:
             return abs(self.scale)
         return abs(self.scale) / (2 * math.sqrt(abs(ratio))) if ratio else math.nan
 
-    def reach(self, ratio: float, tol: float) -> float:
+    def gap_tolerance(self, ratio: float, tol: float) -> float:
         """The change in the ratio that moves the objective by the share `tol`."""
         if self.root and not ratio:
             return 0.0
@@ -47,10 +47,10 @@ def is_plain_ratio(program: Program) -> bool:
 
 def is_constant(q: Quadratic) -> bool:
     """Whether q has no term in x."""
-    return not q.f.any() and is_zero(q.A)
+    return not q.f.any() and q.matrix.is_zero
 
 
-def minimised(program: Program, memory: Memory) -> tuple[Quadratic, Quadratic, Sense]:
+def minimised(program: Program, cache: Cache) -> tuple[Quadratic, Quadratic, Sense]:
     """The numerator and denominator of the ratio to minimise, for a plain ratio."""
     q1, q2, scale = program.numerator, program.denominator, program.scale
     if program.root_numerator and not program.root_denominator:
@@ -59,9 +59,11 @@ def minimised(program: Program, memory: Memory) -> tuple[Quadratic, Quadratic, S
         q1, scale = constant(program.size, q1.c**2), -scale if q1.c < 0 else scale
     sign = -1.0 if program.maximize == (scale > 0) else 1.0
     root = program.root_numerator or program.root_denominator
-    return (q1 if sign > 0 else negated(q1, memory)), q2, Sense(sign, scale, program.offset, root)
+    return (q1 if sign > 0 else negated(q1, cache)), q2, Sense(sign, scale, program.offset, root)
 
 
-def negated(q: Quadratic, memory: Memory) -> Quadratic:
+def negated(q: Quadratic, cache: Cache) -> Quadratic:
     """-q, with the same matrix from one solve to the next, so that its factors are reused."""
-    return form(memory.cached(("negated", q.A), lambda: combine([(-1.0, q.A)])), -q.f, -q.c)
+    return form(
+        cache.cached(("negated", q.matrix), lambda: combine([(-1.0, q.matrix)])), -q.f, -q.c
+    )

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fracmodel.core.matrices import Array, apply
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint
-from fracmodel.numerics.rows import FEASIBLE
+from fracmodel.core.rows import FEASIBLE
+from fracmodel.linalg.arrays import Array
 
 
 def restricted(program: Program, used: Array) -> Program:
@@ -31,6 +31,6 @@ def violated(program: Program, x: Array) -> Array:
             values, terms = block(x), abs(block.G) @ abs(x) + abs(block.h)
         else:
             q = block.form
-            values, terms = np.array(q(x)), abs(x) @ (abs(apply(q.A, x)) + abs(q.f)) + abs(q.c)
+            values, terms = np.array(q(x)), abs(x) @ (abs(q.matrix.dot(x)) + abs(q.f)) + abs(q.c)
         failed[place] = (abs(values) if block.equality else values) > FEASIBLE * terms
     return failed

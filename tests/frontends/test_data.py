@@ -13,8 +13,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from examples.benchmarks import parsing
 from fracmodel import DataError, Minimize, ModelError, NotQuadraticError, Problem, Quadratic, ratio
-from fracmodel.core.matrices import LowRank, is_matrix_free
 from fracmodel.frontends.cvx import assembly
+from fracmodel.linalg.symmetric import LowRank, Sparse
 from tests.frontends.support import assert_reads_exactly, model_of, move_to, read, rows_at
 
 UNSYMMETRIC = np.array([[2, 1, 0], [3, -4, 0], [0, 6, 1]])
@@ -153,9 +153,9 @@ ROWS = np.random.default_rng(0).standard_normal((3, N))
 BAND = sp.diags_array([-1.0, 3.0, -2.0], offsets=[-1, 0, 1], shape=(N, N))
 GAIN = cp.Parameter(value=2.0)
 LARGE = {
-    "band": (lambda x: x @ (BAND @ x) + cp.sum_squares(cp.diff(x)), sp.csr_array),
-    "scaled band": (lambda x: x @ ((GAIN * BAND + cp.Constant(BAND).T / GAIN) @ x), sp.csr_array),
-    "diagonal": (lambda x: x @ (cp.diag(GAIN * ROWS[0]) @ x), sp.csr_array),
+    "band": (lambda x: x @ (BAND @ x) + cp.sum_squares(cp.diff(x)), Sparse),
+    "scaled band": (lambda x: x @ ((GAIN * BAND + cp.Constant(BAND).T / GAIN) @ x), Sparse),
+    "diagonal": (lambda x: x @ (cp.diag(GAIN * ROWS[0]) @ x), Sparse),
     "wide": (lambda x: cp.sum_squares(ROWS @ x - 1) + cp.sum_squares(x), LowRank),
     "factors": (lambda x: cp.quad_form(ROWS @ x, np.eye(3) + 1), LowRank),
     "outer": (lambda x: (1e6 * ROWS[0] @ x) * (1e-6 * ROWS[1] @ x), LowRank),
@@ -173,7 +173,7 @@ def test_large_models_take_memory_in_proportion_to_their_data(name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200 * 8 * N
-    assert isinstance(program.numerator.A, storage)
+    assert isinstance(program.numerator.matrix, storage)
     assert_allclose(rows_at(program, point), [*-point, point.sum() - 1])
     x.value = point
     expected = {  # where CVXPY's own evaluation would be dense
@@ -259,7 +259,7 @@ def test_complex_quadratics_are_realified_and_reported_complex():
         assert program.objective(point) == pytest.approx(np.vdot(z, dense @ z).real + linear + 1)
         assert_allclose(rows_at(program, point), [linear - 2, point @ point - 1])
         assert_allclose(point[program.complex_pairs] @ [1, 1j], model.values(point)["x"])
-        assert is_matrix_free(program.numerator.A) == isinstance(A, LinearOperator)
+        assert program.numerator.matrix.is_matrix_free == isinstance(A, LinearOperator)
         assert_array_equal(model.coefficients().numerator.f, f)
 
 

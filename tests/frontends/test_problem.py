@@ -22,7 +22,7 @@ from fracmodel import (
     pipeline,
     ratio,
 )
-from fracmodel.core.context import Memory
+from fracmodel.core.context import Cache
 from fracmodel.core.options import Options
 
 # The minimum of (-2a^2 + b^2 + 0.3a) / (1 + a^2 + b^2) over the unit disc, at (-1, 0).
@@ -84,7 +84,7 @@ def test_problems_pickle_with_their_answer_and_solve_again(build):
 def test_an_answer_computed_on_a_copy_is_adopted(build):
     problem = build()
     copy = pickle.loads(pickle.dumps(problem))
-    answer = pickle.dumps(pipeline.run(copy._model, Options(), Memory()))
+    answer = pickle.dumps(pipeline.run(copy._model, Options(), Cache()))
     problem._adopt(*pickle.loads(answer))
     assert_solved(problem)
 

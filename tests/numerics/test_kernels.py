@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from fracmodel.core.matrices import LowRank
-from fracmodel.numerics.curvature import find_negative_curvature
-from fracmodel.numerics.definite import Factor, factorise
-from fracmodel.numerics.rank_one import equalise
-from fracmodel.numerics.secular import solve_diagonal
+from fracmodel.linalg.curvature import find_negative_curvature
+from fracmodel.linalg.definite import Factor
+from fracmodel.linalg.rank_one import equalise
+from fracmodel.linalg.secular import solve_diagonal
+from fracmodel.linalg.symmetric import LowRank, symmetric
 
 N = 300
 BASES = {
@@ -34,7 +34,7 @@ def test_sparse_plus_low_rank_is_judged_and_solved_as_dense(base, last_weight):
     rows[0, 0] = 30
     A = LowRank(sp.csr_array(BASES[base](rng)), rows[[0, 1, 2, 3, 3]], np.r_[[1] * 4, last_weight])
     M = A.toarray()
-    found = factorise(A)
+    found = A.factorise()
     assert isinstance(found, Factor) == (np.linalg.eigvalsh(M)[0] > -1e-9)
     if isinstance(found, Factor):
         b = M @ rng.standard_normal(N)
@@ -46,7 +46,7 @@ def test_sparse_plus_low_rank_is_judged_and_solved_as_dense(base, last_weight):
 @pytest.mark.parametrize("convert", [np.array, sp.csr_array])
 def test_a_failed_factorisation_shows_negative_curvature(convert):
     M = _path(-1e-3).toarray()
-    direction = factorise(convert(M)).direction
+    direction = symmetric(convert(M)).factorise().direction
     assert direction @ M @ direction < 0
 
 

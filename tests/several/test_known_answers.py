@@ -125,7 +125,7 @@ def test_finding_no_point_is_not_infeasible(monkeypatch):
     problem = Problem(Minimize(x[0]), [cp.square(x) == 1, cp.sum(x) == 0])
     problem.solve(backend="sdp", max_iters=1)
     assert problem.status == "user_limit" and x.value is None
-    monkeypatch.setattr("fracmodel.backends.relaxation.search._RELAXATIONS", 0)
+    monkeypatch.setattr("fracmodel.drivers.branch_and_bound._RELAXATIONS", 0)
     with pytest.raises(SolverError, match="no proof that there is none"):
         problem.solve(backend="sdp")
 

@@ -10,7 +10,7 @@ import pytest
 
 from examples.benchmarks import gaps
 from fracmodel import FracModelWarning, Maximize, Minimize, Problem
-from fracmodel.backends.relaxation.extraction import reduce_rank
+from fracmodel.solvers.local.rounding import reduce_rank
 from tests.several.support import complex_normal, indefinite, solved
 
 
@@ -128,7 +128,7 @@ def test_splitting_closes_the_gap_and_every_leaf_is_needed():
 
 
 def test_a_gap_that_stays_open_is_feasible_and_warns(monkeypatch):
-    monkeypatch.setattr("fracmodel.backends.relaxation.search._RELAXATIONS", 0)
+    monkeypatch.setattr("fracmodel.drivers.branch_and_bound._RELAXATIONS", 0)
     problem = pentagon()
     with pytest.warns(FracModelWarning, match="left a gap"):
         assert problem.solve() == pytest.approx(4)

@@ -16,8 +16,9 @@ from fracmodel import (
     SolverError,
     ratio,
 )
-from fracmodel.backends import conic, diagonalization, routing
-from fracmodel.checks import feasible
+from fracmodel.certify import feasible_set as feasible
+from fracmodel.solvers.conic import interface as conic
+from fracmodel.solvers.single import diagonalization, routing
 from tests.single import shapes
 from tests.single.support import BACKENDS, solved
 
@@ -193,8 +194,8 @@ def test_a_sweep_factorises_the_constraint_once_and_starts_warm(monkeypatch):
     top = cp.quad_form(x, shapes.symmetric(rng, n)) + rng.standard_normal(n) @ x
     objective = Minimize(ratio(top, 1 + cp.quad_form(x, shapes.gram(rng, n))))
     constraints = [cp.quad_form(x, shapes.gram(rng, n)) <= radius**2]
-    problem, calls, factorise = Problem(objective, constraints), [], feasible.factorise
-    monkeypatch.setattr(feasible, "factorise", lambda A: calls.append(A) or factorise(A))
+    problem, calls, factorise = Problem(objective, constraints), [], feasible._definite_factor
+    monkeypatch.setattr(feasible, "_definite_factor", lambda A: calls.append(A) or factorise(A))
     warm = []
     for radius.value in np.linspace(1, 1.5, 8):
         problem.solve()

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 from fracmodel import Maximize, Minimize, Problem, Quadratic
-from fracmodel.backends import diagonalization
+from fracmodel.solvers.single import diagonalization
 from tests.single import shapes
 from tests.single.support import BACKENDS, dense, like, local_minima, solved, substituted
 

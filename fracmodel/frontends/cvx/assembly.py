@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from scipy.linalg import blas, issymmetric
 
 from fracmodel.core.errors import DataError
-from fracmodel.core.matrices import Array, LowRank, Matrix, dot, times, zero
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.linalg.arrays import Array, Matrix, dot, times
+from fracmodel.linalg.symmetric import Dense, LowRank, Sparse, Symmetric, zero
 
 # Up to this many variables, every later step is faster on dense matrices.
 _DENSE_ORDER = 100
@@ -82,20 +83,22 @@ class Assembler:
         if slot is None:
             return build()
         if slot not in self._slots or not maps.same(self._slots[slot][0], source):
-            self._slots[slot] = source, _frozen(build())
+            _freeze(built := build())
+            self._slots[slot] = source, built
         else:
             self._slots[slot] = source, self._slots[slot][1]  # the next comparison is by identity
         return self._slots[slot][1]
 
 
-def _frozen(A: Matrix) -> Matrix:
+def _freeze(built: Matrix | Symmetric) -> None:
+    A = built.entries if isinstance(built, Symmetric) else built
     if maps.is_dense(A) and not A.flags.writeable:  # a leaf's value, checked when it was copied
-        return A
-    if not maps.is_finite(A.diagonal() if isinstance(A, LowRank) else maps.stored(A)):
+        return
+    sizes = built.diagonal_sizes if isinstance(built, LowRank) else maps.stored(A)
+    if not maps.is_finite(sizes):
         raise _overflow()
     if maps.is_dense(A):
         A.setflags(write=False)
-    return A
 
 
 def _overflow() -> DataError:
@@ -123,22 +126,22 @@ def _wide(p: Polynomial, n: int) -> Matrix:
     return sp.csr_array((M.data.copy(), columns[M.indices], M.indptr.copy()), shape=(p.size, n))
 
 
-def _matrix(terms: list[_Term], n: int) -> Matrix:
+def _matrix(terms: list[_Term], n: int) -> Symmetric:
     """The symmetric part of the sum of the terms."""
     if not terms:
         return zero(n)
     if n <= _DENSE_ORDER:
-        return _dense([_product(term) for term in terms], n)
+        return Dense(_dense([_product(term) for term in terms], n))
     split = [_split(term, n) for term in terms]
     blocks = [_product(rest) for rest, _ in split if rest is not None]
     outer = [wide for _, wide in split if wide is not None]
     dense = sum(block.matrix.size for block in blocks if maps.is_dense(block.matrix))
     rank = sum(term.weights.size for term in outer)
     if dense >= _DENSE_SHARE * n * n or _FACTORED_GAIN * rank > n:
-        return _dense(blocks + [_product(term) for term in outer], n)
+        return Dense(_dense(blocks + [_product(term) for term in outer], n))
     base = _sparse(blocks, n)
     if not outer:
-        return base
+        return Sparse(base)
     rows, weights = zip(*(_squares(term, n) for term in outer), strict=True)
     return LowRank(base, rows[0] if len(rows) == 1 else np.vstack(rows), np.concatenate(weights))
 
@@ -229,7 +232,7 @@ def _dense(blocks: list[_Block], n: int) -> Array:
 
 def _sparse(blocks: list[_Block], n: int) -> Matrix:
     if not blocks:
-        return zero(n)
+        return zero(n).data
     parts = []
     for M, rows, columns in blocks:
         values, at_row, at_column = maps.entries(M, rows.size)

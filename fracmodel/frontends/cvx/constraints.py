@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.errors import ModelError
-from fracmodel.core.matrices import Array, is_zero
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint, Quadratic
 from fracmodel.frontends.cvx import internals, values
@@ -19,6 +18,7 @@ from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unread, Value
 from fracmodel.frontends.roots import bound_on_root, sign_of_row
+from fracmodel.linalg.arrays import Array
 
 _EQUALITIES = (internals.Equality, cp.Zero)
 _RATIO = "holds a ratio. Multiply both sides by its denominator, where that is positive"
@@ -26,7 +26,7 @@ _NOT_A_BOUND = "is not a quadratic, nor a norm held to a constant"
 
 
 @dataclass(eq=False)
-class Rows:
+class ConstraintRows:
     """A constraint's blocks. Row r adds `factors[r]` times its dual to entry `owners[r]`."""
 
     blocks: list[Constraint | LinearRows] = field(default_factory=list)
@@ -51,7 +51,9 @@ class ConstraintReader:
         self._parts: list[tuple[complex, Array]] = []
         self.expression = _expression_of(constraint)
 
-    def read(self, value: Value, assembler: Assembler, guards: Guards | None) -> Rows | Unread:
+    def read(
+        self, value: Value, assembler: Assembler, guards: Guards | None
+    ) -> ConstraintRows | Unread:
         """The rows, or why there are none. Without `guards`, the last verdicts of theirs stand."""
         if isinstance(self.constraint, cp.FiniteSet):
             raise ModelError(
@@ -61,7 +63,7 @@ class ConstraintReader:
             return Unread(self.constraint, "is not a quadratic constraint")
         if isinstance(value, Unread):
             return value
-        rows, value = Rows(), values.lifted(value)
+        rows, value = ConstraintRows(), values.lifted(value)
         try:
             if value.size:
                 self._add(rows, value, assembler, guards)
@@ -69,7 +71,7 @@ class ConstraintReader:
             return Unread(self.constraint, _RATIO if isinstance(value, Fraction) else _NOT_A_BOUND)
         return rows
 
-    def write(self, rows: Rows, duals: Array) -> None:
+    def write(self, rows: ConstraintRows, duals: Array) -> None:
         """Set `dual_value` from the duals of the rows. The variables must be set."""
         dual = np.zeros(
             self.expression.size, np.result_type(float, *{f.dtype for f in rows.factors})
@@ -87,7 +89,9 @@ class ConstraintReader:
                 self.constraint, dual.reshape(shape, order="F") if shape else dual.item()
             )
 
-    def _add(self, rows: Rows, value: Value, assembler: Assembler, guards: Guards | None) -> None:
+    def _add(
+        self, rows: ConstraintRows, value: Value, assembler: Assembler, guards: Guards | None
+    ) -> None:
         owners = np.arange(value.size)
         is_abs = isinstance(value, Root) and value.signed is not None
         if isinstance(value, values.Peak) or (
@@ -138,7 +142,7 @@ class ConstraintReader:
         return [(unit, chosen) for unit, chosen in parts if chosen.size]
 
     def _add_root(
-        self, rows: Rows, root: Root, owner: int, assembler: Assembler, slot: Hashable
+        self, rows: ConstraintRows, root: Root, owner: int, assembler: Assembler, slot: Hashable
     ) -> None:
         scale, offset = float(root.scale[0]), float(root.offset[0])
         if scale == 0:
@@ -150,7 +154,7 @@ class ConstraintReader:
         rows.append(self._block(row, assembler, slot), owner, factor)
 
     def _block(self, q: Quadratic, assembler: Assembler, slot: Hashable) -> Constraint | LinearRows:
-        if not is_zero(q.A):
+        if not q.matrix.is_zero:
             return Constraint(q, self._equality)
         G = assembler.kept((slot, "row"), q.f, lambda: q.f[None].copy())
         return LinearRows(G, np.array([q.c]), self._equality)

@@ -12,14 +12,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import ModelError
-from fracmodel.core.matrices import LowRank, Matrix, scatter
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Value, describe
+from fracmodel.linalg.arrays import Matrix, scatter
 
 # What `roots.ROUNDING` becomes once any of the data were computed in single precision.
 SINGLE_ROUNDING = 1e-5
@@ -95,6 +96,6 @@ def _least(M: maps.Map) -> float:
 
 def _largest(M: Matrix) -> float:
     """The largest entry in magnitude; if M is factored, that of its product with a vector."""
-    if isinstance(M, LowRank):
+    if isinstance(M, LinearOperator):
         return float(abs(M @ scatter(M.shape[0])).max())
     return 1.0 if M is None else float(abs(maps.stored(M)).max(initial=0.0))

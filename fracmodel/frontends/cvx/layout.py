@@ -13,10 +13,10 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.errors import ModelError
-from fracmodel.core.matrices import Array
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.affine_rules import positions
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.linalg.arrays import Array
 
 _MIRRORED = {"symmetric", "hermitian", "PSD", "NSD"}
 _COMPLEX = {"complex", "imag", "hermitian"}

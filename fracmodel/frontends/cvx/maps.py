@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.errors import ModelError
-from fracmodel.core.matrices import Array, times
+from fracmodel.linalg.arrays import Array, times
 
 Map: TypeAlias = Any
 

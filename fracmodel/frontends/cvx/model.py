@@ -10,17 +10,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
-from fracmodel.core.matrices import Array
 from fracmodel.core.program import Coefficients, ConicParts, LinearRows, Program
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.cvx import internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
-from fracmodel.frontends.cvx.constraints import ConstraintReader, Rows
+from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import follows_dcp, read_objective
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
+from fracmodel.linalg.arrays import Array
 
 
 class CvxpyModel:
@@ -48,7 +48,7 @@ class CvxpyModel:
         }
         self._fixed_bounds: list[Array] = []
         self._program: Program | None = None
-        self._readings: dict[ConstraintReader, Rows | Unread] = {}
+        self._readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
 
     @cached_property
     def _layout(self) -> Layout:
@@ -123,7 +123,9 @@ class CvxpyModel:
             guards.require_real(self._objective, values.lifted(value))
         objective = read_objective(self._objective, value, self._maximize)
         readings = {r: r.read(known[key], assembler, guards) for r, key in self._readers.items()}
-        blocks = [b for rows in readings.values() if isinstance(rows, Rows) for b in rows.blocks]
+        blocks = [
+            b for rows in readings.values() if isinstance(rows, ConstraintRows) for b in rows.blocks
+        ]
         reasons = [objective.reason] if objective.reason else []
         cones = []
         for reader, unread in readings.items():

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracmodel.core.matrices import Array
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
+from fracmodel.linalg.arrays import Array
 
 # Past this many, a sum's small products are merged, so that a Python loop is assembled at once.
 _MANY_PRODUCTS = 16

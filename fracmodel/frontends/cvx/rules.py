@@ -16,11 +16,11 @@ import numpy as np
 import scipy.linalg
 
 from fracmodel.core.errors import DataError
-from fracmodel.core.matrices import to_dense
 from fracmodel.frontends.cvx import affine_rules as affine
 from fracmodel.frontends.cvx import internals, maps, polynomial, values
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Side, Value, as_polynomial
+from fracmodel.linalg.arrays import to_dense
 
 Rule: TypeAlias = Callable[..., Value]
 

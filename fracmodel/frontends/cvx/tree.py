@@ -12,7 +12,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.matrices import Array
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import constants, internals
 from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
@@ -20,6 +19,7 @@ from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import Refusal, Unread, Value, is_constant
+from fracmodel.linalg.arrays import Array
 
 _SINGLE = (np.float32, np.complex64)
 

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.errors import NotQuadraticError
-from fracmodel.core.matrices import Array
 from fracmodel.frontends.cvx import maps, polynomial
 from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.linalg.arrays import Array
 
 Value: TypeAlias = Any
 

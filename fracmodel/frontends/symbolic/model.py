@@ -17,14 +17,15 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from fracmodel.core.errors import ModelError, NotQuadraticError
 from fracmodel.core.inputs import require_finite
-from fracmodel.core.matrices import Array, zero
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
 from fracmodel.frontends.symbolic import polynomial
-from fracmodel.frontends.symbolic.fraction import Fraction, read_fraction, scalar
+from fracmodel.frontends.symbolic.fraction import Quotient, read_fraction, scalar
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
+from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 
 # Up to this many symbols, or above this share of non-zeros, matrices are dense.
 _DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8
@@ -37,7 +38,7 @@ class _Row:
 
     terms: Terms
     equality: bool
-    root: Fraction | None = None
+    root: Quotient | None = None
     source: Any = None
 
 
@@ -152,7 +153,7 @@ class _Reading:
         f.flags.writeable = False
         return form(self._matrices[key], f, c)
 
-    def _matrix(self, terms: Terms) -> Any:
+    def _matrix(self, terms: Terms) -> Symmetric:
         n = len(self.coordinates)
         pairs = [monomial for monomial in terms if len(monomial) == 2]
         if not pairs:
@@ -162,12 +163,12 @@ class _Reading:
         require_finite(halves, "a coefficient of the model")
         if n > _DENSE_ORDER and 2 * len(pairs) < _DENSE_SHARE * n * n:
             half = sp.csr_array((halves, (rows, columns)), shape=(n, n))
-            return sp.csr_array(half + half.T)
+            return Sparse(sp.csr_array(half + half.T))
         half = np.zeros((n, n))
         half[rows, columns] = halves
         A = half + half.T
         A.flags.writeable = False
-        return A
+        return Dense(A)
 
 
 def _rows_of(constraint: Any, expander: Expander) -> Iterator[_Row]:

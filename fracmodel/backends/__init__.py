@@ -1,1 +1,0 @@
-"""The methods. Each proposes points and multipliers, and none decides a status."""

@@ -1,0 +1,1 @@
+"""Evaluating points and checking proofs, and the one judge. Calls no solver."""

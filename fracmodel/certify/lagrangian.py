@@ -1,0 +1,177 @@
+"""Decide whether a Lagrangian, a weighted sum of a task's forms, is never negative.
+
+Every proof rests on this test: the sum's bordered matrix must be positive semidefinite. The matrix
+is singular at an optimum, so each diagonal entry is first raised by the rounding error of its
+terms. What passes is therefore true of data within a few roundings of the data given.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fracmodel.core.context import Context
+from fracmodel.core.standard_form import StandardForm, Weights
+from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot
+from fracmodel.linalg.curvature import FAILURE_PROBABILITY, find_negative_curvature
+from fracmodel.linalg.definite import Factor, Indefinite
+
+Preconditioner = Callable[[Array], Array]
+
+# The error of a factorisation grows with the length of its inner products, taken as at most this.
+_LONGEST_SUM = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """`holds` if the sum is never negative, `positive` if never zero, `definite` if also curved.
+
+    `direction` spans the sum's lowest point or, if it has none, a line on which it falls for ever.
+    `factor` is that of its matrix, if that is positive definite. It `needs_shift` if only the
+    allowance for rounding stops it falling, so that the data do not settle its lowest value.
+    """
+
+    holds: bool
+    positive: bool = False
+    definite: bool = False
+    direction: Array | None = None
+    factor: Factor | None = None
+    failure_probability: float = 0.0
+    needs_shift: bool = False
+
+
+class _Lagrangian:
+    """The sum, with its allowance for rounding added or, for a `strict` test, taken away."""
+
+    def __init__(self, standard: StandardForm, weights: Weights, strict: bool = False) -> None:
+        self.terms = standard.terms(weights)
+        self.rounding = rounding = -2 * ROUNDING if strict else _rounding(standard)
+        self.f, slopes = np.zeros(standard.size), np.zeros(standard.size)
+        for w, q, _ in self.terms:
+            self.f += w * q.f
+            slopes += abs(w * q.f)
+        self.f[abs(self.f) <= rounding * slopes] = 0.0
+        self.corner = sum(abs(w * q.c) for w, q, _ in self.terms) + standard.hidden(weights)
+        self.c = sum(w * q.c for w, q, _ in self.terms) + rounding * self.corner
+        # A variable that is never squared must cancel from the sum. Then any pivot serves it.
+        sizes = standard.sizes(weights)
+        self.flat = sizes == 0
+        self.sizes = standard.positive(sizes)
+        self.shift = np.where(self.flat, self.sizes, rounding * sizes)
+
+    def product(self, v: Array) -> Array:
+        image = self.shift * v
+        for w, q, _ in self.terms:
+            image += w * q.matrix.dot(v)
+        return image
+
+    def expand(self, x: Array) -> tuple[float, Array]:
+        """The value at x, and half the gradient."""
+        image = self.product(x)
+        return dot(x, image + self.f) + self.c, image + self.f / 2
+
+
+def examine(
+    standard: StandardForm,
+    weights: Weights,
+    context: Context,
+    anchor: Array | None = None,
+    precondition: Preconditioner | None = None,
+) -> Finding:
+    """Test a Lagrangian. A matrix-free test is faster with an `anchor` near the lowest point."""
+    total = _Lagrangian(standard, weights)
+    if not any(q.matrix.is_matrix_free for _, q, _ in total.terms):
+        finding = _by_factorisation(standard, weights, total, context)
+    else:
+        finding = Finding(False)
+        if not weights[0] and total.corner and not total.flat.any():  # a check may want `definite`
+            finding = _by_iteration(
+                _Lagrangian(standard, weights, strict=True), context, anchor, None
+            )
+            finding = replace(finding, positive=finding.holds, definite=finding.holds)
+        if not finding.holds:
+            finding = _by_iteration(total, context, anchor, precondition)
+    if (slope := total.f * total.flat).any():
+        return Finding(False, direction=slope / standard.scaling.metric, factor=finding.factor)
+    return finding
+
+
+def _rounding(standard: StandardForm) -> float:
+    """Errors grow with the root of the length of a row, unless every row is sparse."""
+    dense = any(q.matrix.storage in ("dense", "low-rank") for q in standard.forms)
+    return ROUNDING + (2 * EPS * math.sqrt(standard.size) if dense else ROUNDING)
+
+
+def _by_factorisation(
+    standard: StandardForm, weights: Weights, total: _Lagrangian, context: Context
+) -> Finding:
+    if not standard.size:
+        return Finding(total.c >= 0)
+
+    def compute() -> Factor | Indefinite:
+        first = standard.hessian(weights).factorise(total.shift, overwrite=True)
+        if isinstance(first, Factor) or (d := first.direction) is None:
+            return first
+        # Rounding adds up in a singular matrix whose rows are alike, and may be all that failed.
+        more = 2 * EPS * min(standard.size, _LONGEST_SUM) * total.sizes
+        if dot(d, total.product(d) + more * d) < 0:
+            return first
+        return standard.hessian(weights).factorise(total.shift + more, overwrite=True)
+
+    key = ("lagrangian", *(part for w, q, _ in total.terms for part in (w, q.matrix)))
+    # Only the checks ask the same question twice.
+    factor = compute() if weights[0] or not total.terms else context.cache.cached(key, compute)
+    if isinstance(factor, Indefinite):
+        if factor.direction is None:  # a breakdown, which decides nothing
+            return _by_iteration(total, context, None, None)
+        return Finding(False, direction=factor.direction)
+    x, least = np.zeros(standard.size), total.c
+    if total.f.any():
+        x = -factor.solve(total.f) / 2
+        least, slope = total.expand(x)  # one step of refinement makes up for an inexact solve
+        least -= abs(dot(slope, factor.solve(slope)))
+    positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
+    wanted = positive and not weights[0] and not total.flat.any()
+    definite = wanted and factor.is_regular(total.sizes)
+    needs_shift = least >= 0 and not definite and _needs_shift(total, factor, x)
+    return Finding(least >= 0, positive, definite, x, factor, needs_shift=needs_shift)
+
+
+def _needs_shift(total: _Lagrangian, factor: Factor, x: Array) -> bool:
+    """Whether the allowance holds up the lowest point x, by more than a slope of rounding would."""
+    pull = total.shift * x * ~total.flat
+    return dot(pull, factor.solve(pull)) > max(dot(pull, x) / 8, EPS * total.corner)
+
+
+def _by_iteration(
+    total: _Lagrangian, context: Context, anchor: Array | None, given: Preconditioner | None
+) -> Finding:
+    """Test the bordered matrix about the anchor, scaled to a unit diagonal."""
+    root = np.sqrt(total.sizes)
+    if anchor is None or not (total.f.any() or total.corner):
+        anchor = np.zeros(root.size)
+    value, slope = total.expand(anchor)
+    value -= EPS * dot(anchor, total.sizes * anchor)  # what evaluating so far out may have added
+    if value < 0 or (value == 0 and slope.any()):
+        return Finding(False, direction=anchor if value else slope / total.sizes)
+    border = slope / root / math.sqrt(value or 1.0)
+
+    def product(z: Array) -> Array:
+        image = total.product(z[:-1] / root) / root + z[-1] * border
+        return np.append(image, dot(border, z[:-1]) + z[-1])
+
+    def precondition(z: Array) -> Array:
+        return z if given is None else np.append(root * given(root * z[:-1]), z[-1])
+
+    # Each test needs a vector that the search has not seen, so the weights join the seed.
+    words = np.array([w for w, _, _ in total.terms]).view(np.uint32)
+    start = np.random.default_rng([context.options.seed, *words]).standard_normal(root.size + 1)
+    found = find_negative_curvature(product, precondition, start, lambda: not context.seconds_left)
+    if found is None:
+        return Finding(True, direction=anchor, failure_probability=FAILURE_PROBABILITY)
+    if (z := found.direction) is None:
+        return Finding(False)
+    return Finding(False, direction=z[:-1] / root + anchor * z[-1] / math.sqrt(value or 1.0))

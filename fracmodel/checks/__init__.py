@@ -1,1 +1,0 @@
-"""What is established about a problem before any backend runs."""

@@ -1,0 +1,28 @@
+"""Write a convex quadratic as a sum of squares or as a cone, or find that it is not convex."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.quadratic import Quadratic
+from fracmodel.linalg.arrays import Matrix
+
+
+def affine_root(q: Quadratic, lenient: bool = False) -> Matrix | None:
+    """R with q(x) = |R (x, 1)|^2, or None if q is negative somewhere."""
+    if q.f.any():
+        return q.matrix.bordered(q.f, q.c).square_root(lenient)
+    R = q.matrix.square_root(lenient) if q.c >= 0 else None
+    if R is None:
+        return None
+    return sp.block_diag([R, np.full((int(q.c > 0), 1), np.sqrt(q.c))], format="csr")
+
+
+def as_cone(q: Quadratic) -> Matrix | None:
+    """G such that q(x) <= 0 when G (x, 1) lies in a rotated cone, or None if q is not convex."""
+    if (R := q.matrix.square_root()) is None:
+        return None
+    sides = np.zeros((2, q.f.size + 1))
+    sides[0, -1], sides[1] = 0.5, -np.append(q.f, q.c)
+    return sp.vstack([sp.csr_array(sides), sp.hstack([R, sp.csr_array((R.shape[0], 1))])], "csr")

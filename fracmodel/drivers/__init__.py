@@ -1,0 +1,1 @@
+"""Methods that call solvers: branch and bound, sign tests, re-reading."""

@@ -1,0 +1,1 @@
+"""Matrix storages, factorisations, eigenproblems and cones. Knows no `Program`."""

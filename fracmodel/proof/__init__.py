@@ -1,1 +1,0 @@
-"""The code that checks what backends propose, and so decides every status."""

@@ -1,0 +1,175 @@
+"""The cone program of a convex ratio, in units that can be changed exactly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.certify.duality import ConeProof
+from fracmodel.core.convexity import as_cone
+from fracmodel.core.rows import Rows
+from fracmodel.frontends.cvx.cones import Lifting
+from fracmodel.linalg.arrays import Array, Matrix, power_of_two
+from fracmodel.linalg.cones import Cone, ConeProgram, Lorentz, Nonnegative, Rotated, Zero
+from fracmodel.reductions.convex_ratio import ConicSide, Epigraph, NotConvexError
+from fracmodel.reductions.units import SAY_OF_BOUNDS, fit_scales, incidence
+
+# A value that vanishes at a point says nothing of its unit, so no unit shrinks by more at once.
+_MOST_SHRINKING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Cones with their rows over (x, t), and the row of the program that each row's dual is for."""
+
+    cone: Cone
+    G: Matrix
+    owners: dict[int, int]
+
+
+def constraint_pieces(rows: Rows) -> list[Piece]:
+    """The program's constraints as cones, and t >= 0."""
+    affine = -sp.hstack([rows.G, rows.h[:, None]], format="csr")
+    n = rows.G.shape[1]
+    pieces = [Piece(Nonnegative(1), sp.eye_array(1, n + 1, k=n, format="csr"), {})]
+    for kind, mask in ((Zero, rows.equality), (Nonnegative, ~rows.equality)):
+        chosen = np.flatnonzero(mask & rows.is_linear)
+        pieces.append(Piece(kind(chosen.size), affine[chosen], dict(enumerate(chosen.tolist()))))
+    by_size: dict[int, dict[int, Matrix]] = {}
+    for index, q in rows.curved.items():
+        if rows.equality[index] or (G := as_cone(q)) is None:
+            raise NotConvexError(f"constraint {index} of `problem.coefficients()` is not convex")
+        by_size.setdefault(G.shape[0], {})[index] = G
+    for size, group in by_size.items():
+        owners = {place * size + 1: index for place, index in enumerate(group)}
+        pieces.append(
+            Piece(Rotated(len(group), size), sp.vstack(list(group.values()), "csr"), owners)
+        )
+    return pieces
+
+
+@dataclass(frozen=True, eq=False)
+class ConeModel:
+    """`form` is over w, where `columns * w` is (x, top, bottom, auxiliaries, t) for n variables x.
+
+    Its rows are the original ones, the lifting's first, times `row_factors`.
+    """
+
+    form: ConeProgram
+    n: int
+    columns: Array
+    row_factors: Array
+    readout: Matrix
+
+    @classmethod
+    def of(
+        cls,
+        pieces: list[Piece],
+        sides: list[Epigraph | ConicSide],
+        sign: int,
+        lifting: Lifting | None,
+        row_count: int,
+    ) -> ConeModel:
+        """Minimise `sign` times the first side over the second."""
+        n = pieces[0].G.shape[1] - 1
+        width = n + 3 if lifting is None else lifting.G.shape[1]
+        identity = sp.eye_array(width, format="csr")
+        spread = identity[np.append(np.arange(n), width - 1)]
+        cones, blocks = ([], []) if lifting is None else (list(lifting.cones), [lifting.G])
+        start = sum(block.shape[0] for block in blocks)
+        owners: dict[int, int] = {}
+        for piece in pieces:
+            owners |= {start + row: owner for row, owner in piece.owners.items()}
+            start += piece.G.shape[0]
+            cones.append(piece.cone)
+            blocks.append(piece.G @ spread)
+        for column, side in enumerate(sides, n):
+            if isinstance(side, Epigraph):
+                cones.append(side.cone)
+                blocks.append(side.G @ spread + side.slot @ identity[[column]])
+        G = sp.vstack(blocks, format="csr")
+        G.eliminate_zeros()
+        places = np.array([list(owners.values()), list(owners)], dtype=int)
+        readout = sp.csr_array((np.ones(len(owners)), tuple(places)), (row_count, G.shape[0]))
+        top, bottom = identity[[n, n + 1]].toarray()
+        form = ConeProgram(G, tuple(cones), sign * top, bottom)
+        model = cls(form, n, np.ones(width), np.ones(G.shape[0]), readout)
+        columns = np.concatenate([np.ones(n), [side.size for side in sides], [1.0]])
+        return model._rescaled(columns if lifting is None else _natural_columns(form))
+
+    @property
+    def unit(self) -> float:
+        """The level at which the form's ratio is one."""
+        return float(self.columns[self.n] / self.columns[self.n + 1])
+
+    def original(self, w: Array) -> Array:
+        """A point with t > 0 in the original units, scaled so that t = 1."""
+        return np.asarray(self.columns * w / (self.columns[-1] * w[-1]))
+
+    def multipliers(self, y: Array) -> Array:
+        """The multipliers of the original rows, for the original top."""
+        return np.asarray(self.columns[self.n] * self.row_factors * y)
+
+    def proof(self, y: Array, ratio: float) -> ConeProof:
+        """The proof that these multipliers make."""
+        readout = self.readout @ sp.diags_array(self.multipliers(np.ones(y.size)))
+        return ConeProof(self.form, y, ratio, self.unit, readout)
+
+    def over_t(self, top: Array) -> ConeProgram:
+        """The program that minimises `top @ w` at t = 1."""
+        return replace(self.form, top=top, bottom=np.eye(1, top.size, top.size - 1)[0])
+
+    def centred_on(self, w: Array) -> ConeModel:
+        """The model in units in which a point with t > 0 has entries of size one."""
+        sizes = abs(w) / w[-1]
+        sizes[: self.n] = common = sizes[: self.n].max() or 1.0
+        sizes[self.n : -1] = np.maximum(sizes[self.n : -1], _MOST_SHRINKING * min(common, 1.0))
+        return self._rescaled(sizes)
+
+    def _rescaled(self, columns: Array) -> ConeModel:
+        columns = power_of_two(columns)
+        G = self.form.G @ sp.diags_array(columns)
+        factors = np.ones(G.shape[0])
+        largest = abs(G).max(axis=1).toarray().ravel()
+        for (cone, sizes), (_, part) in zip(
+            self.form.split(largest), self.form.split(factors), strict=True
+        ):
+            if isinstance(cone, Rotated):  # a s and b / s bound the same squares as a and b
+                tilt = power_of_two(np.sqrt(power_of_two(sizes[:, 1]) / power_of_two(sizes[:, 0])))
+                part[:, 0], part[:, 1] = tilt, 1 / tilt
+            part /= power_of_two((sizes * part).max(axis=1, keepdims=True))
+        return replace(
+            self,
+            form=replace(self.form, G=sp.csr_array(sp.diags_array(factors) @ G)),
+            columns=self.columns * columns,
+            row_factors=self.row_factors * factors,
+        )
+
+
+def _natural_columns(form: ConeProgram) -> Array:
+    """Units for all the columns, auxiliaries too, in which the entries of each cone are alike."""
+    height, width = form.G.shape
+    # A row is scaled by the mean of two exponents. They differ only in the tail of a rotated cone.
+    # The rows of a tail can be rotated at will, so they are merged into their columns' norms.
+    first, second, merged = np.arange(height), np.arange(height), np.arange(height)
+    is_linear = np.zeros(height, bool)
+    for cone, rows in form.blocks():
+        is_linear[rows] = cone.size == 1
+        a, b, same = (v[rows].reshape(cone.count, cone.size) for v in (first, second, merged))
+        if isinstance(cone, Rotated):
+            a[:, 2:], b[:, 2:], same[:, 2:] = a[:, :1], b[:, 1:2], same[:, 2:3]
+        else:
+            a[:], b[:] = a[:, :1], b[:, :1]
+            same[:, int(isinstance(cone, Lorentz)) :] = same[:, -1:]
+    norms = sp.coo_array(incidence(height, merged).T @ form.G.power(2))
+    row, column = norms.row, norms.col
+    kind = 2 * row + (column == width - 1)
+    counts = np.bincount(kind, minlength=2 * height)
+    is_bound = is_linear[row] & (counts[2 * row] == 1)
+    weights = np.where(is_bound, SAY_OF_BOUNDS / width, 1.0) / counts[kind]
+    design = sp.hstack(
+        [incidence(width, column)[:, :-1], incidence(height, first[row], second[row]) / 2], "csr"
+    )
+    return np.append(np.exp2(fit_scales(design, np.sqrt(norms.data), weights)[: width - 1]), 1.0)

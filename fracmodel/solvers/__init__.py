@@ -1,0 +1,1 @@
+"""Methods for one continuous problem each. They propose; `certify` decides."""

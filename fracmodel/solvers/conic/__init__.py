@@ -1,0 +1,1 @@
+"""Cone programs: convex ratios, and the relaxations of the others."""

@@ -1,0 +1,1 @@
+"""Local methods, which find points and rays but no bounds."""
