@@ -26,16 +26,17 @@ _STRUCTURE = _MIRRORED | _COMPLEX | {"diag", "sparsity"}
 _HONOURED = _STRUCTURE | set(_SIGNS) | {"bounds"}
 
 
+def _is_set(attribute: Any) -> bool:
+    """Its truth, as in CVXPY. An array lists entries, so `np.array([0])` is set."""
+    return bool(attribute.size if getattr(attribute, "ndim", 0) else attribute)
+
+
 class Slot:
     """One variable's coordinates: those of the real parts of the entries `real`, then `imag`."""
 
     def __init__(self, variable: Any, start: int) -> None:
         self.variable = variable
-        self.attributes = {
-            name
-            for name, setting in variable.attributes.items()
-            if setting is not False and setting is not None
-        }
+        self.attributes = {name for name, given in variable.attributes.items() if _is_set(given)}
         self._refuse_unknown_attributes()
         free, mirror = self._free_entries()
         none = free[:0]
