@@ -78,10 +78,11 @@ class Context:
         if self.options.verbose:
             print(f"{stage:<10}{text}")
 
-    def record(self, value: float, bound: float, residual: float) -> None:
+    def record(self, value: float, bound: float, residual: float, remark: str = "") -> None:
         """Count one iteration."""
         self.history.append(Iteration(value, bound, residual, self.elapsed))
         self.say(
             f"iter {len(self.history)}",
-            f"value {value:< 19.12g} bound {bound:< 19.12g} residual {residual:.1e}",
+            f"value {value:< 19.12g} bound {bound:< 19.12g} residual {residual:.1e}"
+            + (remark and f"  {remark}"),
         )

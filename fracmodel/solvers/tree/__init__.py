@@ -1,0 +1,1 @@
+"""Branch and bound: one search, and the relaxations that plug into it."""

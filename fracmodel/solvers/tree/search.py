@@ -1,0 +1,124 @@
+"""Best-first branch and bound (Land and Doig, 1960), for any relaxation.
+
+The search owns the heap, the limits and the log. The relaxation owns what a node holds, looks for
+points, and afterwards makes a proof of the leaves of the nodes that the search returns.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from fracmodel.certify.cover import Path
+from fracmodel.core.context import Context
+
+# What the nodes of one tree may hold, in bytes.
+MEMORY = 2**30
+# The history takes each new point, and otherwise a line when the count has grown by this factor.
+_LOG_GROWTH = 1.1
+
+
+@dataclass(eq=False, kw_only=True)
+class Node:
+    """Part of the feasible set, with a lower `bound` on the cost there. Relaxations add fields.
+
+    A child starts with its parent's bound. `nbytes` and `check_seconds` are what it takes to keep
+    the node and to check its proof, for which the search leaves time.
+    """
+
+    path: Path = ()
+    bound: float = -math.inf
+    relaxed: bool = False
+    nbytes: int = 1000
+    check_seconds: float = 0.0
+
+
+N = TypeVar("N", bound=Node)
+
+
+class Relaxation(Protocol[N]):
+    """What the search needs of a problem."""
+
+    def relax(self, node: N) -> None:
+        """Raise the node's bound, and look for points in it."""
+
+    def branch(self, node: N) -> Sequence[N]:
+        """Nodes that cover a relaxed node, or none if dividing it cannot help."""
+
+    def suffices(self, bound: float) -> bool:
+        """Whether a node with this bound needs no more work."""
+
+    def progress(self, bound: float) -> tuple[float, float]:
+        """The best value so far and this bound, both as values of the user's objective."""
+
+
+@dataclass(frozen=True)
+class Searched:
+    """Why a search ended, as a sentence for the user if a gap is left, and its count of nodes."""
+
+    note: str
+    count: int
+
+
+def search(
+    root: N, relaxation: Relaxation[N], context: Context, budget: float
+) -> tuple[list[N], Searched]:
+    """Nodes that cover the root. `budget` caps the relaxations if the user has set no limit."""
+    options, log = context.options, _Log(context)
+    if options.max_iters is not None:
+        budget = options.max_iters - len(context.history)
+    elif options.time_limit is not None:
+        budget = math.inf
+    order = itertools.count(0, -1)  # of equal bounds the newest goes first, so the search dives
+    heap, closed = [(root.bound, next(order), root)], []
+    count, nbytes, reserved, least_closed = 0, root.nbytes, root.check_seconds, math.inf
+    note = "The solver's accuracy ran out before the gap closed."
+    while heap and heap[0][0] < math.inf and not relaxation.suffices(heap[0][0]):
+        if limit := _limit(count >= budget, nbytes, context.seconds_left - reserved):
+            note = f"The search stopped after {count} nodes, {limit}."
+            break
+        node = heapq.heappop(heap)[2]
+        nbytes, reserved = nbytes - node.nbytes, reserved - node.check_seconds
+        is_new = not node.relaxed
+        if is_new:
+            relaxation.relax(node)
+            node.relaxed, count = True, count + 1
+        successors = [node] if is_new else relaxation.branch(node)
+        if not successors:
+            closed.append(node)
+            least_closed = min(least_closed, node.bound)
+        for each in successors:
+            heapq.heappush(heap, (each.bound, next(order), each))
+        for each in successors or [node]:
+            nbytes, reserved = nbytes + each.nbytes, reserved + each.check_seconds
+        if is_new:
+            log.update(count, len(heap), *relaxation.progress(min(heap[0][0], least_closed)))
+    nodes = closed + [entry[2] for entry in heap]
+    log.update(count, len(heap), *relaxation.progress(min(n.bound for n in nodes)), last=True)
+    return nodes, Searched(note, count)
+
+
+def _limit(is_spent: bool, nbytes: int, seconds: float) -> str | None:
+    if seconds <= 0:
+        return "at `time_limit`"
+    if is_spent:
+        return "its budget; a larger `max_iters` or a `time_limit` lets it go on"
+    return "as the tree has filled its memory" if nbytes > MEMORY else None
+
+
+class _Log:
+    """Thins the nodes out to a history that can be read and drawn."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._count, self._value = context, 0, math.nan
+
+    def update(self, count: int, kept: int, value: float, bound: float, last: bool = False) -> None:
+        is_due = last or count >= _LOG_GROWTH * self._count or value != self._value
+        if is_due and count > self._count:
+            self._count, self._value = count, value
+            gap = abs(value - bound) if math.isfinite(value) else math.inf
+            self._context.record(value, bound, gap, f"nodes {count} ({kept} kept)")
