@@ -18,6 +18,7 @@ from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import follows_dcp, read_objective
+from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
 from fracmodel.linalg.arrays import Array
@@ -121,7 +122,8 @@ class CvxpyModel:
         assembler, value = self._assembler, known[self._objective_key]
         if guards is not None:
             guards.require_real(self._objective, values.lifted(value))
-        objective = read_objective(self._objective, value, self._maximize)
+        speller = Speller(self._layout, origin)
+        objective = read_objective(*speller.objective(self._objective, value), self._maximize)
         readings = {r: r.read(known[key], assembler, guards) for r, key in self._readers.items()}
         blocks = [
             b for rows in readings.values() if isinstance(rows, ConstraintRows) for b in rows.blocks
@@ -130,9 +132,9 @@ class CvxpyModel:
         cones = []
         for reader, unread in readings.items():
             if isinstance(unread, Unread):
-                if not follows_dcp(reader.constraint):
+                cones.append(speller.with_norms(reader.constraint))
+                if not follows_dcp(cones[-1]):
                     raise unread.error(reader.place)
-                cones.append(reader.constraint)
                 reasons.append(unread.reason(reader.place))
         for slot in self._layout.slots.values():
             blocks += self._attribute_rows(slot, known, origin)

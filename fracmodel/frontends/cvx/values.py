@@ -31,11 +31,7 @@ SEVERAL_RATIOS = (
 _HIGH_DEGREE = "has a degree above two"
 # An error shows at most this many nodes and characters of an expression.
 _SHOWN_NODES, _SHOWN_CHARACTERS = 100, 300
-_ADVICE = (
-    "Drop any increasing function, such as a logarithm, from around the objective. Write "
-    "sqrt(sum_squares(e)) as norm(e), and sqrt(quad_form(x, S)) as norm(F @ x) with S = F.T @ F, "
-    "so that CVXPY can tell if the term is convex."
-)
+_ADVICE = "Drop any increasing function, such as a logarithm, from around the objective."
 
 
 class Refusal(Exception):
