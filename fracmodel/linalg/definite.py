@@ -106,7 +106,7 @@ class _Sparse:
         if self._solver is None:
             return B
         L, _, order = self._solver.factors()
-        return np.asarray(spsolve_triangular(L, B[order], lower=True, unit_diagonal=True))
+        return np.asarray(spsolve_triangular(_with_unit_diagonal(L), B[order], lower=True))
 
     def backward(self, Y: Array) -> Array:
         """P L^-T Y."""
@@ -114,7 +114,7 @@ class _Sparse:
             return Y
         L, _, order = self._solver.factors()
         X = np.empty_like(Y)
-        X[order] = spsolve_triangular(L.T, Y, lower=False, unit_diagonal=True)
+        X[order] = spsolve_triangular(_with_unit_diagonal(L.T), Y, lower=False)
         return X
 
     def multiply(self, Y: Array) -> Array:
@@ -134,6 +134,11 @@ class _Sparse:
         L, pivots, order = self._solver.factors()
         grown = L.power(2) @ abs(pivots) + abs(pivots)
         return bool((grown <= _GROWTH * abs(self.diagonal[order])).all())
+
+
+def _with_unit_diagonal(strict: Matrix) -> Matrix:
+    """SciPy 1.13 takes the last entry of each row for the diagonal, even with `unit_diagonal`."""
+    return sp.csr_matrix(strict + sp.eye_array(strict.shape[0]))
 
 
 def _low_rank(

@@ -83,8 +83,9 @@ class Speller:
         rest = Assembler(self._layout.size).quadratic(self._read(split.rest, self._layout))
         if (R := affine_root(rest, lenient=True)) is None:
             return None
-        terms = [R[:, :-1] @ self._layout.coordinates() + R[:, [-1]].toarray().ravel()]
-        terms = terms if R.shape[0] else []
+        terms = []
+        if R.shape[0]:  # CVXPY 1.8 has no empty expressions
+            terms.append(R[:, :-1] @ self._layout.coordinates() + R[:, [-1]].toarray().ravel())
         for atom, w in zip(split.atoms, split.weights, strict=True):
             if isinstance(atom, cp.quad_over_lin):
                 w = np.full(atom.args[0].size, w[0] / np.ravel(atom.args[1].value)[0])
