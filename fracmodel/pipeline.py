@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import warnings
 
-from fracmodel.certify.audit import audited
+import numpy as np
+
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
-    BackendError,
     DenominatorError,
     FracModelWarning,
-    NotQuadraticError,
+    SolverError,
 )
 from fracmodel.core.model import Model
-from fracmodel.core.options import CONIC_TOL, Options
-from fracmodel.core.program import Program
+from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration, Outcome, Result
-from fracmodel.drivers import rereading as recentring
-from fracmodel.drivers import several
-from fracmodel.solvers.single import solve as single
+from fracmodel.drivers import rereading
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",
@@ -42,10 +39,14 @@ def run(
     if options.verbose:
         context.say("parsed", program.describe())
     try:
-        outcome = _route(model, program, context)
+        outcome = rereading.solve(model, program, context)
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise
+    except np.linalg.LinAlgError as error:
+        raise SolverError(
+            f"a factorisation failed ({error}). Change the units of the variables or the data."
+        ) from error
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )
@@ -71,20 +72,4 @@ def report(
         history,
         outcome.certificate,
         seconds,
-    )
-
-
-def _route(model: Model, program: Program, context: Context) -> Outcome:
-    backend = context.options.backend
-    if backend != "convex" and single.accepts(program):
-        return recentring.solve(program, model.read, context)
-    if backend in ("auto", "sdp", "convex"):
-        tol = context.options.tol or CONIC_TOL
-        return audited(several.solve(program, context), program, model.read, tol)
-    if program.conic is not None:
-        raise NotQuadraticError(f'{program.conic.reason} Use backend="auto" or "convex".')
-    raise BackendError(
-        f"backend={backend!r} takes a ratio of quadratics with one quadratic constraint and any "
-        "linear equalities, and this problem has more constraints or a square root. "
-        'Use backend="auto", "convex" or "sdp".'
     )

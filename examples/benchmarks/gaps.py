@@ -118,8 +118,9 @@ def is_beaten(result, rival):
 
 def pieces(certificate):
     """Into how many pieces the proof cuts the feasible set."""
-    cases = getattr(certificate, "cases", [certificate])
-    return max(len(getattr(case, "leaves", [case])) for case in cases)
+    while hasattr(certificate, "proof"):  # under the reductions
+        certificate = certificate.proof
+    return len(getattr(certificate, "leaves", [certificate]))
 
 
 def main():

@@ -10,6 +10,7 @@ import numpy as np
 
 from fracmodel.core.lines import crossing
 from fracmodel.core.standard_form import StandardForm
+from fracmodel.core.tolerances import SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, dot
 from fracmodel.linalg.recovery import AT_INFINITY
 
@@ -21,8 +22,6 @@ _FIRST_ORDER = 1e-6
 _MOST_CANCELLATION = 1e6
 # A point this many times longer than any length in the data is on its way to infinity.
 _FAR = 1e3
-# One rounding error may exceed another by this factor and still be of the same order.
-SLACK = 100
 _REPAIRS = 3
 
 

@@ -14,10 +14,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.rows import NOISE
-from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.certify.points import is_feasible
+from fracmodel.certify.proof import Bound, Proof, Witness, needs_a_sign
+from fracmodel.core.conic import CONCAVE
+from fracmodel.core.context import Context
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Constraint, constant
+from fracmodel.core.rows import padded
+from fracmodel.core.tolerances import FEASIBLE, NOISE
+from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.least_change import least_change
+from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
 
 # Times a balanced ratio lower than this, rounding in the denominator could hide a pole.
 _LOWEST_RATIO = -1e8
@@ -32,31 +40,93 @@ _NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class ConeProof:
-    """Multipliers y for `form`, whose ratio times `unit` is the level.
+class Case:
+    """Multipliers y that prove `ratio` for one of the `cone_models`, after these `rescalings`."""
 
-    `readout @ y` are the multipliers of the program's rows. With `empty`, the claim is instead
-    that the last coordinate, which is 1 at every finite point, is not positive.
-    """
-
-    form: ConeProgram
+    rescalings: tuple[Array, ...]
     y: Array
     ratio: float
-    unit: float
-    readout: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class ConeProof(Proof):
+    """One case for each of the `cone_models`. The multipliers reported are those of the lowest.
+
+    With `empty` there is one case, which claims that t, 1 at every finite point, is not positive.
+    """
+
+    cases: tuple[Case, ...]
     empty: bool = False
 
-    @property
-    def level(self) -> float:
-        if self.empty:
-            return math.inf
-        return 0.0 if 0 < self.ratio < NOISE else self.ratio * self.unit  # rounding shows no sign
+    def check(self, program: Program, context: Context) -> Bound | None:
+        shape, _, models = cone_models(program, context)
+        if len(self.cases) != (1 if self.empty else len(models)):
+            return None
+        bounds = []
+        for case, base in zip(self.cases, models, strict=False):
+            model = _replayed(base, case.rescalings, context)
+            form, ratio = (model.largest_t(), 0.0) if self.empty else (model.form, case.ratio)
+            if case.y.size != form.G.shape[0] or not _residual(form, form.enter(case.y), ratio)[1]:
+                return None
+            level = 0.0 if 0 < ratio < NOISE else ratio * model.unit  # rounding shows no sign
+            cost = math.inf if self.empty else shape.levels.cost(level)
+            multipliers = model.readout @ model.multipliers(case.y)
+            bounds.append(Bound(cost, multipliers, conditional=needs_a_sign(program, cost)))
+        return min(bounds, key=lambda bound: bound.cost)
 
-    def multipliers(self) -> Array:
-        return np.asarray(self.readout @ self.y)
 
-    def holds(self) -> bool:
-        return _residual(self.form, self.form.enter(self.y), self.ratio)[1]
+@dataclass(frozen=True, eq=False)
+class ConePole(Witness):
+    """A point or direction w of a cone model, with a negative top over a zero bottom.
+
+    With the feasible point x, it gives points whose ratio falls for ever.
+    """
+
+    case: int
+    rescalings: tuple[Array, ...]
+    w: Array
+    x: Array
+
+    def holds(self, program: Program, context: Context) -> bool:
+        shape, _, models = cone_models(program, context)
+        form, w = _replayed(models[self.case], self.rescalings, context).form, self.w
+        if shape.levels.power < 0 or shape.bottom.curvature == CONCAVE:
+            return False
+        inside = all((part <= FEASIBLE).all() for part in form.violations(w, padded(w)))
+        return inside and bool(form.top @ w < 0 == form.bottom @ w) and is_feasible(program, self.x)
+
+
+@dataclass(frozen=True, eq=False)
+class ConvexPartIsEmpty(Proof):
+    """A proof that no point satisfies the `convex_part` of a program."""
+
+    proof: Proof
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        bound = self.proof.checked(convex_part(program, context), context)
+        return bound if bound is not None and bound.cost == math.inf else None
+
+
+def convex_part(program: Program, context: Context) -> Program:
+    """A constant objective under convex rows that the program's imply, one for one."""
+    one = constant(program.size, 1.0)
+
+    def implied(block: Constraint | LinearRows) -> Constraint | LinearRows:
+        if isinstance(block, LinearRows) or block.form.matrix.is_zero:
+            return block
+        is_convex = block.form.matrix.square_root() is not None
+        return Constraint(block.form if is_convex else -one, equality=False)
+
+    key = "convex part", program
+    return context.memo.cached(
+        key, lambda: Program(one, one, tuple(map(implied, program.constraints)))
+    )
+
+
+def _replayed(model: ConeModel, rescalings: tuple[Array, ...], context: Context) -> ConeModel:
+    for columns in rescalings:
+        model = model.rescaled(columns, context)
+    return model
 
 
 def repair(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import orth
 from scipy.sparse.linalg import cg
 
 from fracmodel.certify.lagrangian import Finding, examine
@@ -17,9 +18,8 @@ from fracmodel.core.standard_form import Ellipsoid, FeasibleSet, StandardForm
 from fracmodel.linalg.arrays import Array, dot, scatter
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.eigen import eigh
-from fracmodel.linalg.symmetric import combine
+from fracmodel.linalg.symmetric import Dense, combine
 from fracmodel.reductions.sense import is_constant
-from fracmodel.solvers.single.basis import Basis
 
 # A direction is inside a limit beyond doubt at this share of the form's size.
 _CLEARLY_INSIDE = 1e-10
@@ -130,11 +130,12 @@ def _stationary(q: Quadratic, sign: float, x: Array, factor: Factor) -> Array:
 
 def _steeper(standard: StandardForm, sign: float, line: Array) -> Array:
     """A failed factorisation's line may barely enter the set. One of its neighbours does better."""
-    q3, metric = standard.forms[2], standard.scaling.metric
-    basis = Basis(
-        standard, FeasibleSet(line, (line, q3.matrix.dot(line) / metric, q3.f / metric)), 3
-    )
-    side = basis.pencil().sides[sign < 0]
-    values, vectors = eigh(side)
+    q, scaling = standard.limit(sign), standard.scaling
+    root = np.sqrt(scaling.metric)
+    span = np.column_stack([line * root, q.matrix.dot(line) / root, q.f / root])
+    span = span[:, span.any(axis=0)]
+    V = orth(span / abs(span).max(axis=0)) * (scaling.length / root)[:, None]
+    images = np.column_stack([q.matrix.dot(v) for v in V.T])
+    values, vectors = eigh(sign * Dense(V.T @ images).bordered(q.f @ V, q.c).toarray())
     clear = values[0] < -_CLEARLY_INSIDE * abs(values).max() and vectors[:-1, 0].any()
-    return basis.lift(vectors[:, 0])[:-1] if clear else line
+    return V @ vectors[:-1, 0] if clear else line

@@ -95,8 +95,22 @@ def examine(
         if not finding.holds:
             finding = _by_iteration(total, context, anchor, precondition)
     if (slope := total.f * total.flat).any():
-        return Finding(False, direction=slope / standard.scaling.metric, factor=finding.factor)
+        finding = Finding(False, direction=slope / standard.scaling.metric, factor=finding.factor)
+    context.memo.store(("verdict", standard, *weights), _risk(finding))
     return finding
+
+
+def verdict(
+    standard: StandardForm, weights: Weights, context: Context, anchor: Array | None = None
+) -> float | None:
+    """None unless a Lagrangian is never negative, and then the chance that its test erred."""
+    return context.memo.cached(
+        ("verdict", standard, *weights), lambda: _risk(examine(standard, weights, context, anchor))
+    )
+
+
+def _risk(finding: Finding) -> float | None:
+    return finding.failure_probability if finding.holds else None
 
 
 def _rounding(standard: StandardForm) -> float:

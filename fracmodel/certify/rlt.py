@@ -11,96 +11,28 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
+from fracmodel.certify.proof import Bound, Proof, needs_a_sign
+from fracmodel.certify.sign import SignProof, minimising
+from fracmodel.core.context import Context
 from fracmodel.core.program import Program
-from fracmodel.core.rows import NOISE
-from fracmodel.linalg.arrays import EPS, Array, Matrix
+from fracmodel.core.tolerances import NOISE
+from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import (
     ConeProgram,
-    Nonnegative,
-    Rotated,
-    Zero,
-    pack,
     unpack,
-    unpacking,
 )
 from fracmodel.linalg.definite import Factor, factorise_dense
-from fracmodel.solvers.local.nlp import LocalNLP
+from fracmodel.reductions.homogenisation import homogenised, signed_root
+from fracmodel.reductions.lifted import LiftedProgram, Region
 
 # Multipliers pay for their own rounding, so that huge ones which cancel prove nothing.
 _ROUNDING = 4 * EPS
 # For the same reason, a balanced term or ratio beyond this earns no allowance for rounding.
 _LARGEST_TERM = 1e3
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """The part of the feasible set where `branches @ z >= 0`, and the products in use there.
-
-    The cuts are numbered after the problem's own lines. `rlt_cuts` holds the numbers of two lines
-    a row, and `soc_cuts` those of a line and a body.
-    """
-
-    branches: Array
-    rlt_cuts: Array
-    soc_cuts: Array
-
-
-@dataclass(frozen=True, eq=False)
-class LiftedProgram:
-    """A problem in homogeneous coordinates z that satisfy its linear equalities; z[-1] is t.
-
-    The first `equalities` rows of `forms` are zero on the feasible set, and the rest not negative.
-    `linear_rows @ z >= 0`, line 0 being t, and each of `soc_rows` takes z into a rotated cone.
-    """
-
-    top: Array
-    bottom: Array
-    unit: float
-    forms: Matrix
-    equalities: int
-    linear_rows: Array
-    soc_rows: tuple[Array, ...]
-
-    @property
-    def order(self) -> int:
-        """The number of coordinates."""
-        return int(self.linear_rows.shape[1])
-
-    def ratio(self, z: Array) -> float:
-        """The ratio at a point."""
-        point = pack(np.outer(z, z))
-        return float(self.top @ point / (self.bottom @ point))
-
-    def linear_rows_in(self, region: Region) -> Array:
-        """The problem's lines and the region's cuts."""
-        return np.vstack([self.linear_rows, region.branches])
-
-    def relaxation(self, region: Region) -> ConeProgram:
-        """The constraints on Z = zz' that hold in a region, other than being semidefinite."""
-        linear_rows = self.linear_rows_in(region)
-        sparse, (first, second) = sp.csr_array(linear_rows), region.rlt_cuts.T
-        with_t = (
-            np.append(np.arange(len(linear_rows)), first),
-            np.append(np.zeros(len(linear_rows), int), second),
-        )
-        left, right = [sparse[with_t[0]]], [sparse[with_t[1]]]
-        cones = [
-            Zero(self.equalities),
-            Nonnegative(self.forms.shape[0] - self.equalities + left[0].shape[0]),
-        ]
-        rotated = [Rotated(1, len(self.soc_rows[body])) for body in region.soc_cuts[:, 1]]
-        for line, body in region.soc_cuts:
-            left.append(sparse[np.full(len(self.soc_rows[body]), line)])
-            right.append(sp.csr_array(self.soc_rows[body]))
-        products = _outer_rows(sp.vstack(left, "csr"), sp.vstack(right, "csr")) @ unpacking(
-            self.order
-        )
-        G = sp.vstack([self.forms, products], format="csr")
-        return ConeProgram(G, (*cones, *rotated), self.top, self.bottom)
 
 
 class Slack:
@@ -140,37 +72,40 @@ class Leaf:
     y: Array
     ratio: float
 
+    def holds(self, lifted: LiftedProgram) -> bool:
+        """Whether the multipliers do prove it."""
+        form = lifted.relaxation(self.region)
+        return self.y.size == form.G.shape[0] and Slack(form, self.y).proves(self.ratio)
+
 
 @dataclass(frozen=True, eq=False)
-class TreeProof:
-    """Leaves that cover the lifted set. Outside that set, the level is at least `ceiling`.
+class TreeProof(Proof):
+    """Leaves that cover the lifted set. `positive` shows that the `signed_root` is not negative.
 
-    Products have no row of their own, so the multipliers reported are those at `anchor`, the
-    best point of `program`: with them alone, the Lagrangian is stationary there.
+    Products have no row of their own, so the `multipliers` to report are those at the best point:
+    with them alone, the Lagrangian is stationary there.
     """
 
-    lifted: LiftedProgram
     leaves: tuple[Leaf, ...]
-    ceiling: float
-    program: Program
-    anchor: Array | None = None
+    positive: SignProof | None
+    multipliers: Array
 
-    @property
-    def level(self) -> float:
-        return min(self.lifted.unit * min(leaf.ratio for leaf in self.leaves), self.ceiling)
-
-    def multipliers(self) -> Array:
-        program, x = self.program, self.anchor
-        if x is None:
-            return np.zeros(program.row_count)
-        bottom = program.denominator(x) ** (0.5 if program.root_denominator else 1.0)
-        return np.asarray(LocalNLP(program).duals(x) * bottom / abs(program.scale))
-
-    def holds(self) -> bool:
-        return _cover([leaf.region.branches for leaf in self.leaves]) and all(
-            Slack(self.lifted.relaxation(leaf.region), leaf.y).proves(leaf.ratio)
-            for leaf in self.leaves
-        )
+    def check(self, program: Program, context: Context) -> Bound | None:
+        if program.features or not _cover([leaf.region.branches for leaf in self.leaves]):
+            return None
+        signed = signed_root(program)
+        lowest = None if signed is None else minimising(signed, None, program, context)
+        if self.positive and lowest and not self.positive.checked(lowest, context):
+            return None
+        lifting = homogenised(program, self.positive is not None, context)
+        if (ratio := min(leaf.ratio for leaf in self.leaves)) == -math.inf:
+            return None
+        for leaf in self.leaves:
+            key = "leaf", leaf, lifting
+            if not context.memo.cached(key, partial(leaf.holds, lifting.lifted)):
+                return None
+        cost = lifting.cost(ratio)
+        return Bound(cost, self.multipliers, conditional=needs_a_sign(program, cost))
 
 
 def _cover(paths: Sequence[Array]) -> bool:
@@ -183,11 +118,3 @@ def _cover(paths: Sequence[Array]) -> bool:
         )
         for side in (1, -1)
     )
-
-
-def _outer_rows(A: Matrix, B: Matrix) -> Matrix:
-    """The matrix whose row k is the outer product of row k of A and row k of B, flattened."""
-    A = A.tocoo()
-    spread = B[A.row].tocoo()
-    places = A.row[spread.row], A.col[spread.row].astype(int) * B.shape[1] + spread.col
-    return sp.csr_array((A.data[spread.row] * spread.data, places), (A.shape[0], B.shape[1] ** 2))

@@ -1,156 +1,182 @@
-"""The best point and the best proofs of a search under several constraints, and their verdict."""
+"""The state of one solve. It changes only through methods that check what they are given."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-from fracmodel.certify.levels import LevelCertificate, Proof, Reading
+from fracmodel.certify.points import Point, assess, is_feasible, typical_cost
+from fracmodel.certify.proof import Bound, Proof, Reduced, ReducedWitness, Witness
+from fracmodel.certify.sign import Premised, SignProof, denominator_is_nonneg
 from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError, SolverError
-from fracmodel.core.options import CONIC_TOL, loose
-from fracmodel.core.result import Outcome, Status
+from fracmodel.core.program import Program
+from fracmodel.core.tolerances import (
+    APPROACH,
+    CONIC_TOL,
+    NOISE,
+    ORDINARY,
+    SLACK,
+    ZERO_LIMIT,
+)
 from fracmodel.linalg.arrays import Array
-from fracmodel.solvers.local.nlp import Point
-
-# A cost is surely negative if it is this many rounding errors below zero.
-CLEARLY = 100.0
-# A point is not on its way to infinity if it is below this share of one that is.
-_ORDINARY = 1e-2
+from fracmodel.reductions.base import Reduction
 
 
-class Tally:
-    """Backends offer points and proofs; this alone turns them into a status.
+class SolveState:
+    """The best point, limit and bound that hold for a program, all as costs to minimise.
 
-    With `sign_only`, the search is over as soon as the sign of the least cost is known.
+    Solvers may set `backend`, `tol` and `note`, which explains a gap that stays open. With
+    `sign_only`, the search is over as soon as the sign of the least cost is known.
     """
 
-    def __init__(self, reading: Reading, context: Context, backend: str, sign_only: bool) -> None:
-        self.reading, self.context, self.backend = reading, context, backend
-        self.sign_only = sign_only
-        self.tol = CONIC_TOL if context.options.tol is None else context.options.tol
-        self.best: Point | None = None
-        self.cases: Sequence[Proof] = ()
-        self.is_unbounded = False
-        self.pole: Array | None = None  # a feasible point whose denominator is zero
+    def __init__(self, program: Program, context: Context, sign_only: bool = False) -> None:
+        self.program, self.context, self.sign_only = program, context, sign_only
+        self.backend, self.note = context.options.backend, ""
+        self.tol = context.options.tol or CONIC_TOL
+        self._best: Point | None = None
         self._limit: Point | None = None
+        self._pole: Array | None = None
+        self._proved: tuple[Proof, Bound] | None = None
+        self._sign: SignProof | None = None
+        self._witness: Witness | None = None
+        self._reduction: Reduction | None = None
+
+    @property
+    def best(self) -> Point | None:
+        """The incumbent."""
+        return self._best
 
     @property
     def cost(self) -> float:
-        """The least cost found."""
-        return math.inf if self.best is None else self.best.cost
+        """The incumbent's cost."""
+        return math.inf if self._best is None else self._best.cost
 
     @property
-    def level(self) -> float:
-        """The level that is proved."""
-        return min((case.level for case in self.cases), default=-math.inf)
+    def proved(self) -> tuple[Proof, Bound] | None:
+        """The best proof, and what it proves."""
+        return self._proved
 
     @property
     def bound(self) -> float:
         """The cost that is proved."""
-        return self.reading.cost(self.level) if self.level > -math.inf else -math.inf
+        return -math.inf if self._proved is None else self._proved[1].cost
+
+    @property
+    def pole(self) -> Array | None:
+        """A feasible point at which the denominator is not positive."""
+        return self._pole
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the cost was shown to fall for ever."""
+        return self._witness is not None
+
+    @property
+    def unattained(self) -> Point | None:
+        """The limit and a point near it, if the bound meets it and no ordinary point does."""
+        limit, best = self._limit, self._best
+        if limit is None or best is None or self.sign_only:
+            return None
+        is_ordinary = abs(best.x).max() < ORDINARY * abs(limit.x).max()
+        if is_ordinary and self.suffices(self.bound) and best.cost <= limit.cost + best.floor:
+            return None
+        return limit if self.is_near(limit, self.bound, self.tol) else None
 
     @property
     def converged(self) -> bool:
         """Whether nothing is left to do."""
-        return self.is_unbounded or self._is_unattained or self.suffices(self.bound)
-
-    @property
-    def _is_unattained(self) -> bool:
-        """Whether the bound has met the limit along a ray, and no ordinary point does as well."""
-        limit, best = self._limit, self.best
-        if limit is None or best is None or self.sign_only:
-            return False
-        is_ordinary = abs(best.x).max() < _ORDINARY * abs(limit.x).max()
-        if is_ordinary and self.suffices(self.bound) and best.cost <= limit.cost + best.abs_error:
-            return False
-        return self.is_near(limit.cost, self.bound, limit.abs_error, self.tol)
-
-    def offer(self, point: Point | None) -> bool:
-        """Keep a point if it beats the best by more than rounding, or ties it with duals."""
-        best = self.best
-        if point is None:
-            return False
-        if best is not None:
-            gain = point.duals is not None and best.duals is None
-            if point.cost >= best.cost + (best.abs_error if gain else -point.abs_error):
-                return False
-        self.best = point
-        return True
-
-    def offer_limit(self, limit: float, near: Point) -> None:
-        """Keep the limit of the cost along a ray, with a point far out on it."""
-        self.offer(near)
-        if self._limit is None or limit < self._limit.cost:
-            self._limit = replace(near, cost=limit)
+        return self.is_unbounded or self.unattained is not None or self.suffices(self.bound)
 
     def suffices(self, bound: float) -> bool:
         """Whether a part of the feasible set with this bound needs no more work."""
-        best = self.best
+        best = self._best
         if best is None:
             return bound == math.inf or (self.sign_only and bound >= 0)
         if self.sign_only:
-            return bound >= -best.abs_error or best.cost < -CLEARLY * best.abs_error
-        return bound >= best.cost or self.is_near(best.cost, bound, best.abs_error, self.tol)
+            return bound >= -best.floor or best.cost < -SLACK * best.floor
+        return bound >= best.cost or self.is_near(best, bound, self.tol)
 
-    def is_near(self, cost: float, bound: float, abs_error: float, tol: float) -> bool:
-        """Whether two costs differ by at most `tol` of the objective, or by rounding."""
-        return (
-            abs(cost - bound) <= max(tol * abs(self.reading.objective(cost)), abs_error) < math.inf
-        )
+    def is_near(self, point: Point, cost: float, tol: float) -> bool:
+        """Whether a cost is within `tol` of the point's objective, or within its floor."""
+        allowed = max(tol * abs(self.program.value_of(point.cost)), point.floor)
+        return abs(point.cost - cost) <= allowed < math.inf
+
+    def update_incumbent(
+        self, x: Array, duals: Array | None = None, conic_duals: tuple[Any, ...] = ()
+    ) -> bool:
+        """Keep a feasible point that beats the best beyond rounding, or ties it with duals."""
+        if (point := assess(self.program, x)) is None:
+            return False
+        if (best := self._best) is not None:
+            gain = duals is not None and best.duals is None
+            if point.cost >= best.cost + (best.floor if gain else -point.abs_error):
+                return False
+        self._best = replace(point, duals=duals, conic_duals=conic_duals)
+        return True
+
+    def update_limit(self, limit: float, x: Array) -> None:
+        """Keep an infimum that no point reaches, if the feasible point x comes close to it."""
+        self.update_incumbent(x)
+        near, scale = assess(self.program, x), typical_cost(self.program)
+        if near is None or not abs(near.cost - limit) <= APPROACH * max(abs(limit), scale):
+            return
+        if self._limit is None or limit < self._limit.cost:
+            floor = (NOISE if limit else ZERO_LIMIT) * scale
+            self._limit = Point(x, limit, 0.0, floor)
+
+    def update_pole(self, x: Array) -> None:
+        """Keep a feasible point that has no cost."""
+        if is_feasible(self.program, x) and assess(self.program, x) is None:
+            self._pole = x
+
+    def update_sign(self, sign: SignProof) -> None:
+        """Keep a proof that the denominator is never negative, for the bounds that follow."""
+        if denominator_is_nonneg(sign, self.program, self.context):
+            self._sign = sign
+
+    def update_bound(self, proof: Proof) -> bool:
+        """Keep a proof that holds and is at least as good as the best."""
+        if self._sign is not None:
+            proof = Premised(proof, self._sign)
+        if (bound := proof.checked(self.program, self.context)) is None:
+            return False
+        if kept := bound.cost >= self.bound and bound.cost > -math.inf:
+            self._proved = proof, bound
+        return kept
+
+    def update_unbounded(self, witness: Witness) -> bool:
+        """Keep evidence that the cost is unbounded, if it holds."""
+        if holds := witness.holds(self.program, self.context):
+            self._witness = witness
+        return holds
 
     def record(self) -> None:
-        """Count one conic solve."""
-        objective, gap = self.reading.objective, abs(self.cost - self.bound)
-        self.context.record(
-            objective(self.cost), objective(self.bound), 0.0 if math.isnan(gap) else gap
-        )
+        """Count one iteration."""
+        value_of, gap = self.program.value_of, abs(self.cost - self.bound)
+        self.context.record(value_of(self.cost), value_of(self.bound), gap if gap >= 0 else 0.0)
 
-    def outcome(self, note: str) -> Outcome:
-        """What has been established. `note` explains a gap that is still open."""
-        objective = self.reading.objective
-        if self.is_unbounded:
-            return Outcome("unbounded", objective(-math.inf), objective(-math.inf), self.backend)
-        best = self._limit if self._is_unattained else self.best
-        status = self._status_without_a_point() if best is None else self._status(best)
-        cost = math.inf if best is None else best.cost
-        bound, certificate = objective(min(self.bound, cost)), None
-        if self.bound > -math.inf:
-            certificate = replace(LevelCertificate.of(self.reading, self.cases), bound=bound)
-        return Outcome(
-            status,
-            objective(cost),
-            bound,
-            self.backend,
-            None if best is None else best.x,
-            best.duals if best is not None and status.startswith("optimal") else None,
-            certificate=certificate,
-            note=note if status in ("feasible", "optimal_inaccurate") else "",
-        )
+    def reduced(self, reduction: Reduction, context: Context | None = None) -> SolveState:
+        """A new state for the program that a reduction makes, to `absorb` once it is solved."""
+        program = reduction.applied(self.program, self.context).program
+        child = SolveState(program, context or self.context, self.sign_only)
+        child.backend, child.tol, child._reduction = self.backend, self.tol, reduction
+        return child
 
-    def _status(self, best: Point) -> Status:
-        if best is self._limit:
-            return "unattained"
-        if self.is_near(best.cost, self.bound, best.abs_error, self.tol):
-            return "optimal"
-        if self.context.exhausted:
-            return "user_limit"
-        nearly = self.is_near(best.cost, self.bound, best.abs_error, loose(self.tol))
-        return "optimal_inaccurate" if nearly else "feasible"
-
-    def _status_without_a_point(self) -> Status:
-        if self.pole is not None and not self.context.exhausted:
-            raise DenominatorError(
-                "the denominator is zero at every feasible point found (see this error's `point`), "
-                "and must be positive. Add a constant to it, or change the constraints.",
-                self.pole,
-            )
-        if self.bound == math.inf:
-            return "infeasible"
-        if self.context.exhausted:
-            return "user_limit"
-        raise SolverError(
-            "found no feasible point, and no proof that there is none. Loosen the constraints, "
-            "or try a larger `max_iters`, another `seed` or another `solver`."
-        )
+    def absorb(self, child: SolveState) -> None:
+        """Take over what a `reduced` state found, as far as it holds for this program."""
+        reduction = child._reduction
+        assert reduction is not None
+        rewrite = reduction.applied(self.program, self.context)
+        if (best := child._best) is not None:
+            duals = None if best.duals is None else rewrite.duals(best.duals)
+            self.update_incumbent(rewrite.point(best.x), duals, best.conic_duals)
+        if (limit := child.unattained) is not None and not reduction.is_relaxation:
+            self.update_limit(limit.cost, rewrite.point(limit.x))
+        if child._pole is not None:
+            self.update_pole(rewrite.point(child._pole))
+        if child._proved is not None:
+            self.update_bound(Reduced(reduction, child._proved[0]))
+        if child._witness is not None:
+            self.update_unbounded(ReducedWitness(reduction, child._witness))
+        self.backend, self.note = child.backend, child.note

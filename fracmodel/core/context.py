@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -32,25 +34,47 @@ class Cache:
 
     def cached(self, key: tuple[Any, ...], compute: Callable[[], T]) -> T:
         """`compute()`, unless it ran for this key: strings and numbers by value, else identity."""
-        tag = tuple(part if isinstance(part, str | float | int) else (id(part),) for part in key)
-        if tag not in self._current:
+        if (tag := _tag(key)) not in self._current:
             # The entry holds the key's objects, so their ids cannot be reused.
             known = tag in self._previous
             self._current[tag] = self._previous.pop(tag) if known else (key, compute())
         return cast(T, self._current[tag][1])
 
+    def store(self, key: tuple[Any, ...], value: Any) -> None:
+        """Keep what `cached` would compute for this key."""
+        self._current[_tag(key)] = key, value
+
     def __reduce__(self) -> tuple[type[Cache], tuple[()]]:
         return Cache, ()
 
 
+def _tag(key: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple([part if isinstance(part, (str, float, int)) else (id(part),) for part in key])
+
+
 class Context:
-    """One solve in progress."""
+    """One solve in progress. `memo` holds what this solve computed, so a check runs only once."""
 
     def __init__(self, options: Options, cache: Cache | None = None) -> None:
         self.options = options
         self.cache = Cache() if cache is None else cache
+        self.memo = Cache()
         self.history: list[Iteration] = []
         self._started = time.perf_counter()
+
+    def aside(self, **options: Any) -> Context:
+        """The context of a side problem: the same clock and memo, but its own iterations."""
+        other = copy.copy(self)
+        other.options, other.history = replace(self.options, max_iters=None, **options), []
+        return other
+
+    def quiet(self) -> Context:
+        """An `aside` that prints nothing."""
+        return self.aside(verbose=False)
+
+    def untimed(self) -> Context:
+        """This context without its time limit, for a check that no answer can do without."""
+        return self if self.options.time_limit is None else self.aside(time_limit=None)
 
     def rng(self) -> np.random.Generator:
         """A generator seeded by the options, so that solves repeat."""

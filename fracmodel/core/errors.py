@@ -39,6 +39,14 @@ class NotPositiveDefiniteError(BackendError):
         self.smallest_eigenvalue = smallest_eigenvalue
 
 
+class NotConvexError(BackendError):
+    """The convex backend cannot take the problem. The message is the reason alone."""
+
+
+class Declined(Exception):
+    """A solver leaves the program to later rows of the table. It never reaches the user."""
+
+
 class SolverError(FracModelError):
     """A numerical method failed before it had a feasible point to report."""
 

@@ -11,14 +11,6 @@ from typing import Any
 from fracmodel.core.errors import OptionError
 
 BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex")
-DEFAULT_TOL = 1e-8
-# The default on routes whose accuracy is that of a conic solver.
-CONIC_TOL = 1e-6
-
-
-def loose(tol: float) -> float:
-    """The second tolerance, which separates `optimal_inaccurate` from `feasible`."""
-    return max(1e-5, 100 * tol) if tol < 1e-4 else max(1e-2, tol)
 
 
 @dataclass(frozen=True)

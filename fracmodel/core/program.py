@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
 
+from fracmodel.core.conic import ConicParts
 from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.core.scaling import Scaling
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
 from fracmodel.linalg.symmetric import zero
 
@@ -31,21 +34,6 @@ class LinearRows:
     def row(self, i: int) -> Quadratic:
         """One row as an affine `Quadratic`."""
         return form(zero(self.G.shape[1]), to_dense(self.G[i : i + 1]).ravel(), self.h[i])
-
-
-@dataclass(frozen=True, eq=False)
-class ConicParts:
-    """The parts of a CVXPY model that are not quadratic, which only `convex` can take.
-
-    The expressions and constraints are the user's own. `coordinates` is an affine expression of
-    the user's variables that equals the program's x, and `reason` shows the first unread term.
-    """
-
-    coordinates: Any
-    constraints: tuple[Any, ...]
-    numerator: Any | None
-    denominator: Any | None
-    reason: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +69,34 @@ class Program:
     def row_count(self) -> int:
         """The number of scalar constraints."""
         return sum(map(len, self.constraints))
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What it holds beyond one ratio and quadratic rows. A solver must list each by name."""
+        present = {"cones": self.conic is not None}
+        return frozenset(name for name, is_present in present.items() if is_present)
+
+    @property
+    def conic_sides(self) -> tuple[Any, Any]:
+        """The numerator and the denominator that `conic` holds, or None for each."""
+        conic = self.conic
+        return (None, None) if conic is None else (conic.numerator, conic.denominator)
+
+    @property
+    def has_conic_side(self) -> bool:
+        """Whether `conic` holds the numerator or the denominator."""
+        return any(side is not None for side in self.conic_sides)
+
+    @cached_property
+    def is_equality(self) -> Array:
+        """Which scalar rows are equalities."""
+        kinds = np.array([block.equality for block in self.constraints], bool)
+        return np.repeat(kinds, [len(block) for block in self.constraints])
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        """The natural sizes of the variables."""
+        return Scaling.of(self.forms)
 
     @property
     def forms(self) -> list[Quadratic]:
@@ -119,12 +135,19 @@ class Program:
             f"variables; constraints: {quadratic} quadratic, {self.row_count - quadratic} linear"
         )
 
-    def objective(self, x: Array) -> float:
-        """The objective at x, where the denominator is positive and nothing is in `conic`."""
-        top, bottom = self.numerator(x), self.denominator(x)
+    def cost_at(self, top: float, bottom: float) -> float:
+        """The objective less its offset, negated if maximised, from its sides before any root."""
         top = math.sqrt(max(top, 0.0)) if self.root_numerator else top
         bottom = math.sqrt(bottom) if self.root_denominator else bottom
-        return self.scale * top / bottom + self.offset
+        return (-self.scale if self.maximize else self.scale) * top / bottom
+
+    def value_of(self, cost: float) -> float:
+        """The objective at a cost."""
+        return float(self.offset + (-cost if self.maximize else cost))
+
+    def objective(self, x: Array) -> float:
+        """The objective at x, where the denominator is positive and nothing is in `conic`."""
+        return self.value_of(self.cost_at(self.numerator(x), self.denominator(x)))
 
 
 class _Rows(Sequence[Quadratic]):

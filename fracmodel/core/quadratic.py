@@ -75,8 +75,8 @@ class Quadratic:
 
     def magnitude(self, x: Array) -> float:
         """The size of the terms that make up the value at a real x, for the library's own use."""
-        x = abs(x)
-        return dot(x, self._A.diagonal_sizes * x + abs(self._f)) + abs(self._c)
+        curved = np.maximum(abs(self._A.diagonal_sizes * x), abs(self._A.dot(x)))
+        return dot(abs(x), curved + abs(self._f)) + abs(self._c)
 
     def __repr__(self) -> str:
         return f"Quadratic(n={self._f.size}, A={type(self.A).__name__}, c={self._c:g})"

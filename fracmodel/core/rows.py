@@ -9,19 +9,13 @@ import scipy.sparse as sp
 
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic
+from fracmodel.core.tolerances import FEASIBLE, LEAST_ENTRY, NOISE
 from fracmodel.linalg.arrays import EPS, Array, Matrix, to_dense
 from fracmodel.linalg.symmetric import Symmetric
 
-# A point is feasible if each row holds to this share of the terms that make it up.
-FEASIBLE = 1e-12
-# Far out, that share would hide a row's constant, so a violation is also held to this in
+# Far out, `FEASIBLE` would hide a row's constant, so a violation is also held to this in
 # balanced units, rounding included.
 _LARGEST_VIOLATION = 1e-8
-# The error of a sum of many terms, as a share of their sizes.
-NOISE = 1e-13
-# A linear solve leaves each entry an error that is relative to the largest, so for judging
-# rounding, no entry counts as smaller than this share of the largest.
-_LEAST_ENTRY = 1e-3
 # A denominator below this share of its terms leaves the ratio fewer than eight digits.
 _POLE = 1e-8
 # Up to this many variables, dense products cost less than the overhead of sparse ones.
@@ -166,4 +160,4 @@ def _evaluate(G: Matrix, curved: dict[int, Symmetric], h: Array, x: Array) -> Ar
 
 def padded(x: Array) -> Array:
     """The size of each entry, as far as rounding goes."""
-    return np.asarray(np.maximum(abs(x), _LEAST_ENTRY * abs(x).max()))
+    return np.asarray(np.maximum(abs(x), LEAST_ENTRY * abs(x).max()))

@@ -130,7 +130,8 @@ class FeasibleSet:
 
     `point` is feasible, and the span of `seeds` holds it and a point inside each limit.
     q2 + nu q3 is never negative, and is positive definite if `definite`. If it is not, it may
-    be zero at `denominator_zero`. `factor` is a first preconditioner, made on the way.
+    be zero at `denominator_zero`. `factor` is a first preconditioner, made on the way. If q2
+    had to be minimised, `nu` is the multiplier of the bound `least` instead.
     """
 
     point: Array
@@ -140,4 +141,4 @@ class FeasibleSet:
     nu: float = 0.0
     definite: bool = True
     denominator_zero: Array | None = None
-    failure_probability: float = 0.0
+    least: float | None = None

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fracmodel.certify.rlt import Leaf, Region, TreeProof
-from fracmodel.certify.state import Tally
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
+from fracmodel.certify.rlt import Leaf, TreeProof
+from fracmodel.certify.sign import SignProof
+from fracmodel.certify.state import SolveState
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.rank_one import factor
-from fracmodel.reductions.homogenisation import lift
+from fracmodel.reductions.homogenisation import homogenised
+from fracmodel.reductions.lifted import Region
 from fracmodel.solvers.conic import cuts, interface, relaxation, simplex
 from fracmodel.solvers.conic.relaxation import Relaxed, SolverAccuracy
 from fracmodel.solvers.local.heuristics import FAR, PrimalHeuristics
@@ -33,23 +32,16 @@ _CUTS_A_COORDINATE = 4
 _ROUNDS = 10
 
 
-def solve(program: Program, context: Context, *, positive: bool = False) -> Outcome:
-    """Solve a balanced program with no conic parts. `positive` is as for `lift`."""
-    search = _Tree(program, context, sign_only=False, positive=positive)
-    search.run()
-    tally = search.tally
-    if (best := tally.best) is not None:
-        duals = search.nlp.duals(best.x) if best.duals is None else best.duals
-        tally.best = replace(best, duals=duals)
-        tally.cases = [search.proof(best.x)] if tally.cases else []
-    return tally.outcome("The relaxation left a gap; a larger `max_iters` lets it cut further.")
-
-
-def find_sign(program: Program, context: Context) -> Tally:
-    """Search only until the sign of the least cost is known."""
-    search = _Tree(program, context, sign_only=True, positive=False)
-    search.run()
-    return search.tally
+def run(state: SolveState, positive: SignProof | None = None) -> None:
+    """Solve a balanced program with no conic parts. `positive` is as for `TreeProof`."""
+    state.note = "The relaxation left a gap; a larger `max_iters` lets it cut further."
+    tree, program = _Tree(state, positive), state.program
+    tree.run()
+    if (best := state.best) is not None and not state.sign_only:
+        duals = tree.nlp.duals(best.x)
+        state.update_incumbent(best.x, duals)
+        bottom = program.denominator(best.x) ** (0.5 if program.root_denominator else 1.0)
+        tree.offer_proof(duals * bottom / abs(program.scale))
 
 
 @dataclass(eq=False)
@@ -62,30 +54,31 @@ class _Node:
 
 
 class _Tree:
-    def __init__(self, program: Program, context: Context, sign_only: bool, positive: bool) -> None:
+    def __init__(self, state: SolveState, positive: SignProof | None) -> None:
+        self.state, self.positive = state, positive
+        program, context = state.program, state.context
         equalities = sum(len(block) for block in program.constraints if block.equality)
         interface.require_fits(program.size + 1 - equalities, context)
         self.program, self.context, self.nlp = program, context, LocalNLP(program)
-        self.homogenisation = lift(program, self.nlp.rows, positive)
+        self.homogenisation = homogenised(program, positive is not None, context)
         self.lifted = self.homogenisation.lifted
-        self.tally = Tally(self.homogenisation.reading, context, "sdp", sign_only)
-        self.heuristics = PrimalHeuristics(program, self.nlp, self.homogenisation, self.tally)
+        self.heuristics = PrimalHeuristics(program, self.nlp, self.homogenisation, self.state)
         is_first_order = interface.solver_for(self.lifted.order, context) == "SCS"
         self.accuracy = _FIRST_ORDER if is_first_order else _INTERIOR_POINT
         region = cuts.whole(self.lifted)
         self.nodes = [_Node(region, Leaf(region, np.zeros(0), -math.inf))]
 
     def run(self) -> None:
-        context, tally, root = self.context, self.tally, self.nodes[0]
+        context, state, root = self.context, self.state, self.nodes[0]
         if not context.exhausted and (found := simplex.best_vertex(self.lifted)):
             self.heuristics.from_columns(found[0][:, None])
             self._prove(root, found[1])
-            tally.record()
-        if tally.best is None and 0 < context.seconds_left < math.inf:  # have a point in hand
+            state.record()
+        if state.best is None and 0 < context.seconds_left < math.inf:  # have a point in hand
             self.heuristics.from_columns(np.eye(self.lifted.order)[:, -1:])
         self._bound(root, _ROUNDS)
-        if (tally.best is None or tally.bound == -math.inf) and not (
-            tally.converged or context.exhausted
+        if (state.best is None or state.bound == -math.inf) and not (
+            state.converged or context.exhausted
         ):
             self.heuristics.multistart()
         self.heuristics.towards_limits()
@@ -93,10 +86,10 @@ class _Tree:
 
     def _cut(self) -> None:
         """Halve the region with the lowest bound, for as long as the budget allows."""
-        context, tally = self.context, self.tally
+        context, state = self.context, self.state
         affordable = _RELAXATIONS * min(1.0, (_SMALL_ORDER / self.lifted.order) ** 3)
         budget = context.options.max_iters or len(context.history) + affordable
-        while not (tally.converged or context.exhausted) and len(context.history) < budget:
+        while not (state.converged or context.exhausted) and len(context.history) < budget:
             node = min(self.nodes, key=lambda node: node.leaf.ratio)
             if (
                 node.Z is None
@@ -121,7 +114,7 @@ class _Tree:
                 retry = self._better_accuracy(node, relaxed, accuracy)
             else:
                 Z, retry = self._use_failure(node, form, relaxed), replace(accuracy, margin=0.0)
-            self.tally.record()
+            self.state.record()
             if (
                 rounds
                 and Z is not None
@@ -139,13 +132,13 @@ class _Tree:
         self.heuristics.from_columns(Z[:, -1:])
         self._certify(node, form, relaxed)
         if not self._suffices(node.leaf.ratio):
-            best = self.tally.best
+            best = self.state.best
             (
                 self.heuristics.at_random
                 if len(node.region.branches)
                 else self.heuristics.round_and_polish
             )(Z)
-            if self.tally.best is not best:
+            if self.state.best is not best:
                 self._certify(node, form, relaxed)
         node.Z = None
         if Z[-1, -1] * FAR**2 <= np.trace(Z):
@@ -157,7 +150,7 @@ class _Tree:
 
     def _use_failure(self, node: _Node, form: ConeProgram, status: str) -> Array | None:
         """Prove the region empty, or else find a matrix along which the relaxation is unbounded."""
-        if (self.tally.best is None or status != "unbounded") and self._prove_empty(node, form):
+        if (self.state.best is None or status != "unbounded") and self._prove_empty(node, form):
             return None
         z = self._best_point()
         ratio = 0.0 if z is None else self.lifted.ratio(z)
@@ -200,17 +193,16 @@ class _Tree:
     def _prove(self, node: _Node, leaf: Leaf) -> None:
         if leaf.ratio > node.leaf.ratio:
             node.leaf = leaf
-            self.tally.cases = [self.proof()]
+            self.offer_proof(np.zeros(self.program.row_count))
 
-    def proof(self, anchor: Array | None = None) -> TreeProof:
-        """The proof that the nodes make together."""
+    def offer_proof(self, multipliers: Array) -> None:
+        """Offer the proof that the nodes make together."""
         leaves = tuple(dict.fromkeys(node.leaf for node in self.nodes))
-        return TreeProof(self.lifted, leaves, self.homogenisation.ceiling, self.program, anchor)
+        self.state.update_bound(TreeProof(leaves, self.positive, multipliers))
 
     def _best_point(self) -> Array | None:
-        best = self.tally.best
+        best = self.state.best
         return None if best is None else self.homogenisation.coordinates(best.x)
 
     def _suffices(self, ratio: float) -> bool:
-        level = min(ratio * self.lifted.unit, self.homogenisation.ceiling)
-        return self.tally.suffices(self.homogenisation.reading.cost(level))
+        return self.state.suffices(self.homogenisation.cost(ratio))

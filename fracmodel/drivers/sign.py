@@ -3,121 +3,103 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fracmodel.certify.levels import LevelCertificate
-from fracmodel.certify.state import CLEARLY, Tally
+from fracmodel.certify.points import assess
+from fracmodel.certify.sign import (
+    Minimum,
+    SignProof,
+    SumOfSquares,
+    Vertices,
+    from_the_corner,
+    minimising,
+)
+from fracmodel.certify.state import SolveState
+from fracmodel.core.conic import CONCAVE
 from fracmodel.core.context import Context
-from fracmodel.core.convexity import affine_root
 from fracmodel.core.errors import BackendError, SolverError
 from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Quadratic, constant, form
-from fracmodel.core.result import Certificate
-from fracmodel.core.rows import Rows
-from fracmodel.drivers import branch_and_bound as relaxation
-from fracmodel.frontends.cvx.cones import Evaluator
+from fracmodel.core.quadratic import Quadratic
+from fracmodel.core.tolerances import SLACK
+from fracmodel.drivers import branch_and_bound
 from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.symmetric import zero
-from fracmodel.reductions.units import enclosure
+from fracmodel.reductions.subsets import WithoutCones
 from fracmodel.solvers.conic import convex
+from fracmodel.solvers.single.denominator import not_positive
 
 # Each vertex of a simplex costs an evaluation through CVXPY.
 _MOST_VERTICES = 1000
-# A concave function that should be zero at a vertex may miss by this share of its largest value.
-_TOUCHING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Sign:
-    """`proved` from any `premises`, or negative with this `value` at `witness`, or else open."""
+    """Never negative by `proof`, or negative with this `value` at `witness`, or else open."""
 
-    proved: bool = False
-    premises: tuple[Certificate, ...] = ()
+    proof: SignProof | None = None
     witness: Array | None = None
     value: float = math.nan
 
 
-def sign_of(q: Quadratic, program: Program, context: Context, rooted: bool = False) -> Sign:
-    """The sign of a quadratic, perhaps `rooted`, on the feasible set of a balanced program."""
-    if affine_root(q, lenient=rooted) is not None:
-        return Sign(proved=True)
-    lowest = _minimising(q, None, program)
-    with suppress(BackendError, SolverError):
-        sign = _read(convex.find_sign(lowest, quietly(context)))
-        if sign.proved or sign.witness is not None:
-            return sign
-    with suppress(BackendError, SolverError):
-        # Without its conic constraints the set is larger: a proof holds, but a witness may not.
-        return _if_feasible(_read(relaxation.find_sign(lowest, quietly(context))), program)
+def require_nonneg_denominator(state: SolveState) -> None:
+    """Give a balanced program's state the proof of its denominator's sign, if one is found."""
+    program, context = state.program, state.context
+    q, side = program.denominator, program.conic_sides[1]
+    sign = context.memo.cached(
+        ("denominator", program),
+        lambda: sign_of(q, side, program, context, program.root_denominator),
+    )
+    if sign.witness is not None:
+        raise not_positive(sign.value, sign.witness)
+    context.say("check", f"the denominator {'is never' if sign.proof else 'may be'} negative")
+    if sign.proof is not None:
+        state.update_sign(sign.proof)
+
+
+def sign_of(
+    q: Quadratic, side: Any, program: Program, context: Context, rooted: bool = False
+) -> Sign:
+    """The sign of q, or else of a conic `side`, on the feasible set of a balanced program."""
+    lowest = minimising(q, side, program, context)
+    if (evident := SumOfSquares(rooted)).checked(lowest, context):
+        return Sign(evident)
+    if side is not None and program.conic and program.conic.curvature(side) == CONCAVE:
+        with suppress(BackendError, SolverError):
+            return _at_vertices(lowest, context)
+        return Sign()
+    state = SolveState(lowest, context.quiet(), sign_only=True)
+    searches: list[Callable[[SolveState], None]] = [convex.run]
+    for search in searches + [_relax] * (side is None):
+        with suppress(BackendError, SolverError):
+            search(state)
+        if (best := state.best) is not None and best.cost < -SLACK * best.floor:
+            return Sign(witness=best.x, value=best.cost)
+        if state.converged and state.proved is not None:
+            return Sign(Minimum(state.proved[0], None if best is None else best.x))
     return Sign()
 
 
-def sign_of_expression(expression: Any, program: Program, context: Context) -> Sign:
-    """The sign of a convex or concave CVXPY expression on the same set."""
-    if expression.is_nonneg():
-        return Sign(proved=True)
-    lowest = _minimising(constant(program.size, 0.0), expression, program)
-    with suppress(BackendError, SolverError):
-        if expression.is_convex():
-            return _read(convex.find_sign(lowest, quietly(context)))
-        return _if_feasible(_at_vertices(expression, program, context), program)
-    return Sign()
+def _relax(state: SolveState) -> None:
+    larger = state.reduced(WithoutCones())
+    branch_and_bound.run(larger)
+    state.absorb(larger)
 
 
-def quietly(context: Context) -> Context:
-    """A context for a side problem: silent, uncounted, and on the same clock."""
-    left = None if context.options.time_limit is None else context.seconds_left
-    options = replace(context.options, verbose=False, max_iters=None, time_limit=left)
-    return Context(options, context.cache)
-
-
-def _minimising(q: Quadratic, expression: Any, program: Program) -> Program:
-    conic = program.conic
-    if conic is not None:
-        needed = expression is not None or conic.constraints
-        conic = replace(conic, numerator=expression, denominator=None) if needed else None
-    return Program(q, constant(program.size, 1.0), program.constraints, conic=conic)
-
-
-def _read(tally: Tally) -> Sign:
-    best = tally.best
-    if best is not None and best.cost < -CLEARLY * best.abs_error:
-        return Sign(witness=best.x, value=best.cost)
-    if tally.converged:
-        return Sign(True, (LevelCertificate.of(tally.reading, tally.cases),))
-    return Sign()
-
-
-def _if_feasible(sign: Sign, program: Program) -> Sign:
-    if sign.witness is None:
-        return sign
-    conic = program.conic
-    holds = conic is None or Evaluator(conic).admits(sign.witness)
-    return sign if holds and Rows(program).hold(sign.witness) else Sign()
-
-
-def _at_vertices(expression: Any, program: Program, context: Context) -> Sign:
+def _at_vertices(lowest: Program, context: Context) -> Sign:
     """A concave function is least at a vertex of a simplex around the set, if there is one."""
-    assert program.conic is not None
-    n, lower = program.size, enclosure(Rows(program))[0]
-    if n > _MOST_VERTICES or not np.isfinite(lower).all():
+    corner, distance = from_the_corner(lowest, context)
+    if distance is None or lowest.size > _MOST_VERTICES:
         return Sign()
-    # The longest way from the corner, with the variables in their balanced units.
-    distance = _minimising(form(zero(n), -np.ones(n), lower.sum()), None, program)
-    farthest = convex.solve(distance, quietly(context))
-    if farthest.certificate is None or not math.isfinite(farthest.bound):
+    convex.run(farthest := SolveState(distance, context.quiet()))
+    if farthest.proved is None or farthest.best is None:
         return Sign()
-    vertices = np.vstack([lower, lower - farthest.bound * np.eye(n)])
-    evaluator, rows = Evaluator(program.conic), Rows(program)
-    values = np.array([evaluator.value(expression, vertex) for vertex in vertices])
-    if np.isfinite(values).all() and values.min() >= -_TOUCHING * values.max():
-        return Sign(True, (farthest.certificate,))
-    inside = [lower, *(lower - farthest.value * np.eye(n))]
-    for x in filter(rows.hold, inside):
-        if (value := evaluator.value(expression, x)) < 0:
-            return Sign(witness=x, value=value)
+    if (proof := Vertices(farthest.proved[0])).checked(lowest, context):
+        return Sign(proof)
+    for x in (corner, *(corner - farthest.cost * np.eye(corner.size))):
+        if (point := assess(lowest, x)) is not None and point.cost < -SLACK * point.floor:
+            return Sign(witness=x, value=point.cost)
     return Sign()

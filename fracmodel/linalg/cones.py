@@ -233,6 +233,11 @@ class ConeProgram:
         for cone, rows in self.blocks():
             yield cone, stacked[rows].reshape(cone.count, cone.size)
 
+    def violations(self, w: Array, sizes: Array) -> list[Array]:
+        """How far w is outside each cone, as a share of the terms that entries of `sizes` make."""
+        pairs = zip(self.split(self.G @ w), self.split(abs(self.G) @ sizes + _TINY), strict=True)
+        return [cone.excess(s) / terms.max(axis=1) for (cone, s), (_, terms) in pairs]
+
     def enter(self, y: Array) -> Array:
         """y moved into the dual cones."""
         return np.concatenate([cone.enter(part).ravel() for cone, part in self.split(y)])

@@ -11,13 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.certify.levels import LevelCertificate
 from fracmodel.core.errors import BackendError
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, shifted
-from fracmodel.core.result import Outcome
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array, power_of_two
+from fracmodel.reductions.base import Reduction, Rewrite
 from fracmodel.reductions.units import enclosure, natural_units
 
 # A variable is measured from its centre if that is this many half-widths from zero.
@@ -29,29 +28,25 @@ _LARGEST_OPERATOR = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Balanced:
-    """`program` is in u, where x = origin + units * u, with row i times `row_factors[i]`."""
+class Balancing(Reduction):
+    """The program in u, where x = origin + units * u, with rows of size one."""
 
-    program: Program
     origin: Array
     units: Array
-    row_factors: Array
 
-    def point(self, u: Array) -> Array:
-        """A point in the original coordinates."""
-        return np.asarray(self.origin + self.units * u)
+    def apply(self, program: Program) -> Rewrite:
+        units = power_of_two(self.units)
+        if (pairs := program.complex_pairs) is not None:  # a change of phase must stay a rotation
+            units[pairs] = units[pairs].max(axis=1, keepdims=True)
+        balanced, factors = _with_unit_rows(_moved(explicit(program), self.origin, units))
+        return Rewrite(balanced, lambda u: self.origin + units * u, lambda duals: duals * factors)
 
-    def undo(self, outcome: Outcome) -> Outcome:
-        """An outcome in the original coordinates and rows."""
-        certificate = outcome.certificate
-        if isinstance(certificate, LevelCertificate):
-            certificate = certificate.for_rows(self.row_factors)
-        return replace(
-            outcome,
-            x=None if outcome.x is None else self.point(outcome.x),
-            duals=None if outcome.duals is None else outcome.duals * self.row_factors,
-            certificate=certificate,
-        )
+
+class WrittenOut(Reduction):
+    """The program with dense matrices in place of operators."""
+
+    def apply(self, program: Program) -> Rewrite:
+        return Rewrite(program.without_operators())
 
 
 def explicit(program: Program) -> Program:
@@ -65,7 +60,7 @@ def explicit(program: Program) -> Program:
     return program.without_operators()
 
 
-def frames(program: Program) -> tuple[Array, list[Array]]:
+def candidate_units(program: Program) -> tuple[Array, list[Array]]:
     """An origin, and the units to try, the most promising first."""
     rows = Rows(program)
     lower, upper = enclosure(rows)
@@ -84,13 +79,8 @@ def frames(program: Program) -> tuple[Array, list[Array]]:
     return origin, [np.minimum(widths, natural), widths]
 
 
-def balance(program: Program, origin: Array, units: Array) -> Balanced:
-    """The program about `origin` in about these units, with rows of size one."""
-    units = power_of_two(units)
-    if (pairs := program.complex_pairs) is not None:  # so that a change of phase stays a rotation
-        units[pairs] = units[pairs].max(axis=1, keepdims=True)
-    moved = _moved(program, origin, units)
-    factors = np.ones(program.row_count)
+def _with_unit_rows(moved: Program) -> tuple[Program, Array]:
+    factors = np.ones(moved.row_count)
     blocks: list[Constraint | LinearRows] = []
     for place, block in moved.blocks():
         if isinstance(block, Constraint):
@@ -101,7 +91,7 @@ def balance(program: Program, origin: Array, units: Array) -> Balanced:
             factors[place] = 1 / power_of_two(np.maximum(largest, abs(block.h)))
             G = sp.diags_array(factors[place]) @ block.G
             blocks.append(LinearRows(G, factors[place] * block.h, block.equality))
-    return Balanced(replace(moved, constraints=tuple(blocks)), origin, units, factors)
+    return replace(moved, constraints=tuple(blocks)), factors
 
 
 def size_of(q: Quadratic) -> float:
@@ -124,7 +114,7 @@ def _moved(program: Program, origin: Array, units: Array) -> Program:
     )
     conic = program.conic
     if conic is not None:
-        conic = replace(conic, coordinates=sp.diags_array(1 / units) @ (conic.coordinates - origin))
+        conic = conic.moved(origin, sp.diags_array(units), sp.diags_array(1 / units))
     return replace(
         program,
         numerator=move(program.numerator),

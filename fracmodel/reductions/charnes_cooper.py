@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.certify.duality import ConeProof
+from fracmodel.core.conic import Lifting
+from fracmodel.core.context import Context
 from fracmodel.core.convexity import as_cone
+from fracmodel.core.errors import NotConvexError
+from fracmodel.core.program import Program
 from fracmodel.core.rows import Rows
-from fracmodel.frontends.cvx.cones import Lifting
 from fracmodel.linalg.arrays import Array, Matrix, power_of_two
 from fracmodel.linalg.cones import Cone, ConeProgram, Lorentz, Nonnegative, Rotated, Zero
-from fracmodel.reductions.convex_ratio import ConicSide, Epigraph, NotConvexError
+from fracmodel.reductions.convex_ratio import ConicSide, ConvexRatio, Epigraph, convex_ratio
 from fracmodel.reductions.units import SAY_OF_BOUNDS, fit_scales, incidence
 
 # A value that vanishes at a point says nothing of its unit, so no unit shrinks by more at once.
@@ -54,7 +56,8 @@ def constraint_pieces(rows: Rows) -> list[Piece]:
 class ConeModel:
     """`form` is over w, where `columns * w` is (x, top, bottom, auxiliaries, t) for n variables x.
 
-    Its rows are the original ones, the lifting's first, times `row_factors`.
+    Its rows are the original ones, the lifting's first, times `row_factors`. `rescalings` lead
+    to it from the model that `cone_models` gives.
     """
 
     form: ConeProgram
@@ -62,6 +65,7 @@ class ConeModel:
     columns: Array
     row_factors: Array
     readout: Matrix
+    rescalings: tuple[Array, ...] = ()
 
     @classmethod
     def of(
@@ -112,21 +116,28 @@ class ConeModel:
         """The multipliers of the original rows, for the original top."""
         return np.asarray(self.columns[self.n] * self.row_factors * y)
 
-    def proof(self, y: Array, ratio: float) -> ConeProof:
-        """The proof that these multipliers make."""
-        readout = self.readout @ sp.diags_array(self.multipliers(np.ones(y.size)))
-        return ConeProof(self.form, y, ratio, self.unit, readout)
-
     def over_t(self, top: Array) -> ConeProgram:
         """The program that minimises `top @ w` at t = 1."""
         return replace(self.form, top=top, bottom=np.eye(1, top.size, top.size - 1)[0])
 
-    def centred_on(self, w: Array) -> ConeModel:
+    def largest_t(self) -> ConeProgram:
+        """The program that maximises t, which is zero throughout just when the set is empty."""
+        return self.over_t(-np.eye(1, self.columns.size, self.columns.size - 1)[0])
+
+    def centred_on(self, w: Array, context: Context) -> ConeModel:
         """The model in units in which a point with t > 0 has entries of size one."""
         sizes = abs(w) / w[-1]
         sizes[: self.n] = common = sizes[: self.n].max() or 1.0
         sizes[self.n : -1] = np.maximum(sizes[self.n : -1], _MOST_SHRINKING * min(common, 1.0))
-        return self._rescaled(sizes)
+        return self.rescaled(sizes, context)
+
+    def rescaled(self, columns: Array, context: Context) -> ConeModel:
+        """The model with its columns times about these factors, built once in a solve."""
+
+        def build() -> ConeModel:
+            return replace(self._rescaled(columns), rescalings=(*self.rescalings, columns))
+
+        return context.memo.cached(("rescaled", self, columns), build)
 
     def _rescaled(self, columns: Array) -> ConeModel:
         columns = power_of_two(columns)
@@ -146,6 +157,25 @@ class ConeModel:
             columns=self.columns * columns,
             row_factors=self.row_factors * factors,
         )
+
+
+def cone_models(
+    program: Program, context: Context
+) -> tuple[ConvexRatio, Lifting | None, list[ConeModel]]:
+    """A balanced program's convex form, its lifting, and a model for each of its cases."""
+
+    def build() -> tuple[ConvexRatio, Lifting | None, list[ConeModel]]:
+        shape = convex_ratio(program)
+        pieces, lifting = constraint_pieces(Rows(program)), None
+        if program.conic is not None:
+            sides = shape.tops[0], shape.bottom
+            curvatures = [s.curvature if isinstance(s, ConicSide) else None for s in sides]
+            lifting = program.conic.lifting(curvatures)
+        cases = ([top, shape.bottom] for top in shape.tops)
+        models = [ConeModel.of(pieces, c, shape.sign, lifting, program.row_count) for c in cases]
+        return shape, lifting, models
+
+    return context.memo.cached(("cone models", program), build)
 
 
 def _natural_columns(form: ConeProgram) -> Array:

@@ -4,29 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.certify.levels import Reading
+from fracmodel.core.conic import AFFINE, CONCAVE, CONVEX
 from fracmodel.core.convexity import affine_root, as_cone
-from fracmodel.core.errors import BackendError
+from fracmodel.core.errors import NotConvexError
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, form
-from fracmodel.core.rows import NOISE
+from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Matrix, scatter
 from fracmodel.linalg.cones import Cone, Lorentz, Rotated, Zero
 from fracmodel.linalg.symmetric import combine, zero
 from fracmodel.reductions.balance import size_of
+from fracmodel.reductions.levels import LevelMap
 from fracmodel.reductions.phase import ignores_phase
 from fracmodel.reductions.sense import is_constant
-
-CONVEX, AFFINE, CONCAVE = 1, 0, -1
-
-
-class NotConvexError(BackendError):
-    """The convex backend cannot take the problem. The message is the reason alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +39,6 @@ class ConicSide:
     """A side that stays a CVXPY expression."""
 
     curvature: int
-    expression: Any
     size: float = 1.0
 
 
@@ -56,20 +49,22 @@ class ConvexRatio:
     tops: list[Epigraph | ConicSide]
     bottom: Epigraph | ConicSide
     sign: int
-    reading: Reading
+    levels: LevelMap
 
 
 def convex_ratio(program: Program) -> ConvexRatio:
     """The convex form of the objective."""
     sign = -1 if program.maximize == (program.scale > 0) else 1
-    conic = program.conic
-    written = (None, None) if conic is None else (conic.numerator, conic.denominator)
+    conic, written = program.conic, program.conic_sides
     top, shift = program.numerator, 0.0
     plain = all(side is None for side in written)
     if plain and not (program.root_numerator or program.root_denominator):
         top, shift = _without_multiple(top, program.denominator)
-    numerator = _side(top, program.root_numerator, written[0])
-    denominator = _side(program.denominator, program.root_denominator, written[1])
+    sides = (top, program.root_numerator), (program.denominator, program.root_denominator)
+    numerator, denominator = (
+        _side(*side) if conic is None or given is None else _conic_side(conic.curvature(given))
+        for side, given in zip(sides, written, strict=True)
+    )
     if squared := _squared(program, sign, numerator, denominator):
         return squared
     if numerator is None or numerator.curvature == -sign:
@@ -77,8 +72,8 @@ def convex_ratio(program: Program) -> ConvexRatio:
         raise NotConvexError(f"the numerator is not {wanted} it needs")
     if denominator is None:
         raise NotConvexError("the denominator is neither convex nor concave")
-    reading = Reading.of(program, shift=sign * abs(program.scale) * shift)
-    return ConvexRatio([numerator], denominator, sign, reading)
+    levels = LevelMap(abs(program.scale), shift=sign * abs(program.scale) * shift)
+    return ConvexRatio([numerator], denominator, sign, levels)
 
 
 def _without_multiple(top: Quadratic, bottom: Quadratic) -> tuple[Quadratic, float]:
@@ -110,7 +105,7 @@ def _squared(
         return None
     if not is_modulus:
         is_square = isinstance(other, Epigraph) and not is_norm and affine_root(q) is not None
-        other = _side(q, True, None) if is_square else None
+        other = _side(q, True) if is_square else None
     elif sign > 0 and not is_norm:
         return None  # upside down, the numerator divides, and only a norm is known not negative
     if other is None or other.curvature == CONCAVE or (R := affine_root(square)) is None:
@@ -122,13 +117,15 @@ def _squared(
     else:
         return None
     power = -sign * (1.0 if is_modulus else 2.0)
-    return ConvexRatio([_affine(line) for line in lines], other, -1, Reading.of(program, power))
+    levels = LevelMap(abs(program.scale), power)
+    return ConvexRatio([_affine(line) for line in lines], other, -1, levels)
 
 
-def _side(q: Quadratic, root: bool, expression: Any) -> Epigraph | ConicSide | None:
-    if expression is not None:
-        convex, concave = expression.is_convex(), expression.is_concave()
-        return ConicSide(convex - concave, expression) if convex or concave else None
+def _conic_side(curvature: int | None) -> ConicSide | None:
+    return None if curvature is None else ConicSide(curvature)
+
+
+def _side(q: Quadratic, root: bool) -> Epigraph | None:
     if root and not is_constant(q):
         return _root(q)
     if q.matrix.is_zero:

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr, solve_triangular
 
-from fracmodel.certify.levels import Reading
-from fracmodel.certify.rlt import LiftedProgram
+from fracmodel.core.context import Context
 from fracmodel.core.convexity import as_cone
 from fracmodel.core.errors import BackendError
 from fracmodel.core.program import Program
@@ -18,6 +17,8 @@ from fracmodel.core.quadratic import Quadratic, bordered
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import EPS, Array, Matrix, power_of_two
 from fracmodel.linalg.cones import pack
+from fracmodel.reductions.levels import LevelMap
+from fracmodel.reductions.lifted import LiftedProgram
 
 # An equality with less than this share left after elimination repeats the others. Setting it aside
 # can only weaken a bound, and points are checked against every row.
@@ -33,8 +34,12 @@ class Homogenisation:
     lifted: LiftedProgram
     frame: Matrix
     kept: Array
-    reading: Reading
+    levels: LevelMap
     ceiling: float
+
+    def cost(self, ratio: float) -> float:
+        """The bound on the cost that a bound on the lifted ratio gives."""
+        return self.levels.cost(min(ratio * self.lifted.unit, self.ceiling))
 
     def coordinates(self, x: Array) -> Array:
         """The z of a feasible point."""
@@ -54,8 +59,13 @@ def signed_root(program: Program) -> Quadratic | None:
     return _sign(program) * program.numerator if program.root_denominator else None
 
 
-def lift(program: Program, rows: Rows, positive: bool) -> Homogenisation:
+def homogenised(program: Program, positive: bool, context: Context) -> Homogenisation:
     """Lift a balanced program. `positive` says that its `signed_root` is never negative."""
+    key = "homogenised", program, positive
+    return context.memo.cached(key, lambda: _lift(program, Rows(program), positive))
+
+
+def _lift(program: Program, rows: Rows, positive: bool) -> Homogenisation:
     top, bottom = _sign(program) * bordered(program.numerator), bordered(program.denominator)
     affine = -np.column_stack([rows.G.toarray(), rows.h])
     ordinary = rows.is_linear & ~rows.equality
@@ -86,7 +96,8 @@ def lift(program: Program, rows: Rows, positive: bool) -> Homogenisation:
         tuple(soc_rows),
     )
     rooted = program.root_numerator or program.root_denominator
-    return Homogenisation(lifted, frame, kept, Reading.of(program, 0.5 if rooted else 1.0), ceiling)
+    levels = LevelMap(abs(program.scale), 0.5 if rooted else 1.0)
+    return Homogenisation(lifted, frame, kept, levels, ceiling)
 
 
 def _sign(program: Program) -> float:

@@ -25,6 +25,11 @@ class Sense:
         r = self.sign * ratio
         return self.scale * (math.sqrt(max(r, 0.0)) if self.root else r) + self.offset
 
+    def cost(self, ratio: float) -> float:
+        """The program's cost at a value of the minimised ratio."""
+        r = self.sign * math.sqrt(max(self.sign * ratio, 0.0)) if self.root else ratio
+        return abs(self.scale) * r
+
     def rate(self, ratio: float) -> float:
         """How fast the objective improves as the ratio falls; NaN at the kink of a root."""
         if not self.root:

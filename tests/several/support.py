@@ -41,7 +41,7 @@ def solved(problem, expected=None, backend="auto", rel=1e-6, **options):
         assert result.value == pytest.approx(expected, rel=rel, abs=1e-12)
     certificate = pickle.loads(pickle.dumps(result.certificate))
     assert certificate.bound == result.bound and certificate.verify()
-    step = 1e-4 * (abs(result.value) or 1.0)
+    step = 1e-4 * (abs(result.value) if expected != 0 else 1.0) or 1e-4
     either_side = [dataclasses.replace(certificate, bound=result.value + s) for s in (step, -step)]
     assert sorted(moved.verify() for moved in either_side) == [False, True]
     return result

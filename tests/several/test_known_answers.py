@@ -20,6 +20,7 @@ from fracmodel import (
     SolverError,
     ratio,
 )
+from tests.proofs import with_core
 from tests.several.support import Portfolio, indefinite, solved
 
 a, b, c = sympy.symbols("a b c")
@@ -73,10 +74,16 @@ def test_changed_multipliers_do_not_verify(backend):
 
 def test_a_cone_proof_is_checked_against_the_data():
     certificate = solved(case("sharpe")[0]).certificate
-    (proof,) = certificate.cases
-    assert proof.holds()
-    assert not dataclasses.replace(proof, ratio=proof.ratio * (1 - 1e-9)).holds()
-    assert not dataclasses.replace(proof, y=-proof.y).holds()
+    program, balanced = certificate.program, certificate.proof
+    assert certificate.verify()
+    for changed in (
+        dataclasses.replace(program, numerator=program.numerator * 1.000001),
+        dataclasses.replace(program, denominator=program.denominator * 0.999999),
+    ):
+        assert not dataclasses.replace(certificate, program=changed).verify()
+    (proof,) = balanced.proof.proof.cases
+    for forged in ({"ratio": proof.ratio * (1 - 1e-9)}, {"y": -proof.y}):
+        assert not with_core(certificate, cases=(dataclasses.replace(proof, **forged),)).verify()
 
 
 def test_one_constraint_is_tried_alone_and_keeps_its_row():

@@ -11,6 +11,7 @@ import pytest
 from examples.benchmarks import gaps
 from fracmodel import FracModelWarning, Maximize, Minimize, Problem
 from fracmodel.solvers.local.rounding import reduce_rank
+from tests.proofs import core, with_core
 from tests.several.support import complex_normal, indefinite, solved
 
 
@@ -118,13 +119,14 @@ def test_a_limit_keeps_the_best_point_and_a_true_bound():
 
 
 def test_splitting_closes_the_gap_and_every_leaf_is_needed():
-    (tree,) = solved(pentagon(), 4).certificate.cases
+    certificate = solved(pentagon(), 4).certificate
+    tree = core(certificate)
     assert len(tree.leaves) > 1
     for k, leaf in enumerate(tree.leaves):
         others = tree.leaves[:k] + tree.leaves[k + 1 :]
-        assert not dataclasses.replace(tree, leaves=others).holds()
+        assert not with_core(certificate, leaves=others).verify()
         blank = dataclasses.replace(leaf, y=0 * leaf.y)
-        assert not dataclasses.replace(tree, leaves=(*others, blank)).holds()
+        assert not with_core(certificate, leaves=(*others, blank)).verify()
 
 
 def test_a_gap_that_stays_open_is_feasible_and_warns(monkeypatch):

@@ -17,8 +17,9 @@ from fracmodel import (
     ratio,
 )
 from fracmodel.certify import feasible_set as feasible
+from fracmodel.drivers import table
 from fracmodel.solvers.conic import interface as conic
-from fracmodel.solvers.single import diagonalization, routing
+from fracmodel.solvers.single import diagonalization
 from tests.single import shapes
 from tests.single.support import BACKENDS, solved
 
@@ -101,7 +102,8 @@ def test_a_named_conic_solver():
 
 def test_a_backend_that_lies_is_not_believed(monkeypatch):
     """It offers the local minimum of the trap, with that point's own multiplier."""
-    monkeypatch.setitem(routing.METHODS, "subspace", lambda referee: referee.offer(np.eye(2)[0], 1))
+    liar = table.single_constraint("subspace", lambda search: search.offer(np.eye(2)[0], 1))
+    monkeypatch.setattr(table, "SOLVERS", [liar])
     top, length = Quadratic(np.diag([-2, 1]), [0.3, 0]), Quadratic(np.eye(2))
     problem = Problem(Minimize(top / (1 + length)), [length <= 1])
     with pytest.warns(UserWarning, match="not proved optimal"):

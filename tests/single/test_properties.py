@@ -106,9 +106,10 @@ def test_a_tampered_certificate_fails(shape, sense):
     certificate = pickle.loads(pickle.dumps(result.certificate))
     assert certificate.verify()
     better = 1e-6 * abs(result.value) * (1 if sense is Minimize else -1)
+    raised = dataclasses.replace(certificate.proof, level=certificate.proof.level + abs(better))
     forgeries = [
         {"bound": certificate.bound + better},
-        {"bound": certificate.bound + better, "level": certificate.level + abs(better)},
+        {"bound": certificate.bound + better, "proof": raised},
         {"bound": np.nan},
         {"multipliers": certificate.multipliers[1:]},
         {"multipliers": -certificate.multipliers},

@@ -11,9 +11,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.core.errors import ModelError
-from fracmodel.frontends.cvx import maps
+from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.affine_rules import positions
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
 from fracmodel.linalg.arrays import Array
@@ -132,6 +133,15 @@ class Layout:
         if not self.size:
             raise ModelError("the problem has no variables.")
         self.complex_pairs = self._complex_pairs()
+
+    def assign(self, x: Array) -> None:
+        """Set every variable to its value at x."""
+        for variable, slot in self.slots.items():
+            value = slot.value(x)
+            is_diagonal = "diag" in slot.attributes and variable.ndim == 2
+            internals.save_value(
+                variable, sp.diags_array(value.diagonal()) if is_diagonal else value
+            )
 
     def coordinates(self) -> Any:
         """An affine CVXPY expression that equals x."""

@@ -10,10 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
-from fracmodel.core.program import Coefficients, ConicParts, LinearRows, Program
+from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.cvx import internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
+from fracmodel.frontends.cvx.conic_parts import CvxpyParts
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
@@ -90,11 +91,7 @@ class CvxpyModel:
             internals.save_duals(reader.constraint, None)
         if outcome is None or outcome.x is None:
             return
-        for variable, value in self.values(outcome.x).items():
-            is_diagonal = variable.attributes["diag"] and variable.ndim == 2
-            internals.save_value(
-                variable, sp.diags_array(value.diagonal()) if is_diagonal else value
-            )
+        self._layout.assign(outcome.x)
         start, conic_duals = 0, iter(outcome.conic_duals)
         for reader, rows in self._readings.items():
             if isinstance(rows, Unread):
@@ -143,9 +140,9 @@ class CvxpyModel:
                 reasons.append(f"the variable {slot.variable.name()} is declared semidefinite.")
         top, bottom, conic = objective.top, objective.bottom, None
         if reasons:
-            x = self._layout.coordinates()
-            x = x if origin is None else x - origin
-            conic = ConicParts(x, tuple(cones), top.conic, bottom.conic, reasons[0])
+            conic = CvxpyParts(tuple(cones), top.conic, bottom.conic, reasons[0], self._layout)
+            if origin is not None:
+                conic = conic.moved(origin, *[sp.eye_array(origin.size)] * 2)
         if origin is None:
             self._readings = readings
         return Program(

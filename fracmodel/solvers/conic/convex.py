@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.certify.duality import ConeProof, repair
-from fracmodel.certify.state import Tally
-from fracmodel.core.context import Context
-from fracmodel.core.options import CONIC_TOL
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
-from fracmodel.core.rows import FEASIBLE
-from fracmodel.frontends.cvx.cones import Lifting
+from fracmodel.certify.duality import Case, ConePole, ConeProof, repair
+from fracmodel.certify.state import SolveState
+from fracmodel.core.conic import CONCAVE, CONVEX
+from fracmodel.core.errors import NotConvexError
+from fracmodel.core.tolerances import CONIC_TOL, FEASIBLE
 from fracmodel.linalg.arrays import Array, scatter
 from fracmodel.linalg.cones import ConeProgram, Nonnegative
-from fracmodel.reductions.charnes_cooper import ConeModel, constraint_pieces
-from fracmodel.reductions.convex_ratio import CONCAVE, CONVEX, NotConvexError, convex_ratio
+from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
 from fracmodel.solvers.conic.interface import ConeSolution, solve_as_least_squares, solve_cones
-from fracmodel.solvers.conic.projection import CONE_FEASIBLE, Projector, project
-from fracmodel.solvers.local.nlp import LocalNLP, Point
+from fracmodel.solvers.conic.projection import CONE_FEASIBLE, feasible_near, project
+from fracmodel.solvers.local.nlp import LocalNLP
 
 # What is asked of the solver, as a share of `tol`, and the most and least that makes sense.
 _ACCURACY, _FINEST, _COARSEST = 1e-4, 1e-12, 1e-9
@@ -41,67 +37,49 @@ _RETREATS = (1e-7, 1e-4)
 _SIDESTEP = 1e-2
 
 
-def solve(program: Program, context: Context) -> Outcome:
+def run(state: SolveState) -> None:
     """Solve a balanced program. Raises `NotConvexError` if it is outside this backend's class."""
-    search = _ConeSearch(program, context, sign_only=False)
-    search.run()
-    return search.outcome()
-
-
-def find_sign(program: Program, context: Context) -> Tally:
-    """Search only until the sign of the least cost is known."""
-    search = _ConeSearch(program, context, sign_only=True)
-    search.run()
-    return search.tally
+    _ConeSearch(state).run()
 
 
 class _ConeSearch:
     """One model for each case of the shape, each rescaled as its solutions come in."""
 
-    def __init__(self, program: Program, context: Context, sign_only: bool) -> None:
-        self.context, self.n, self.nlp = context, program.size, LocalNLP(program)
-        self.shape = shape = convex_ratio(program)
-        pieces, conic = constraint_pieces(self.nlp.rows), program.conic
-        self.lifting = None if conic is None else Lifting(conic, [shape.tops[0], shape.bottom])
-        self.points = Projector(program, self.nlp, self.lifting)
-        self.models = [
-            ConeModel.of(pieces, [top, shape.bottom], shape.sign, self.lifting, program.row_count)
-            for top in shape.tops
-        ]
-        self.proofs: dict[int, ConeProof] = {}
-        self.tally = Tally(shape.reading, context, "convex", sign_only)
-        self.accuracy = min(max(_ACCURACY * self.tally.tol, _FINEST), _COARSEST)
-        self.conic_duals: tuple[Any, ...] = ()
+    def __init__(self, state: SolveState) -> None:
+        program = state.program
+        self.state, self.context, self.n = state, state.context, program.size
+        self.shape, self.lifting, models = cone_models(program, self.context)
+        self.models, self.nlp = list(models), LocalNLP(program)
+        self.near = partial(feasible_near, program, self.nlp)
+        self.proofs: dict[int, tuple[float, Case]] = {}
+        self.accuracy = min(max(_ACCURACY * state.tol, _FINEST), _COARSEST)
+        state.note = "The conic solver's accuracy ran out; another `solver` may help."
 
     def run(self) -> None:
         for attempt in range(_ROUNDS):
             before = list(self.models)
             for case in range(len(self.models)):
-                if not (self.context.exhausted or self.tally.converged):
+                if not (self.context.exhausted or self.state.converged):
                     self._step(case, attempt)
             if before == self.models:
                 break
-
-    def outcome(self) -> Outcome:
-        tally, curvature = self.tally, self.shape.bottom.curvature
-        if tally.best is not None and not (tally.converged or self.context.exhausted):
+        state, levels = self.state, self.shape.levels
+        if state.best is not None and not (state.converged or self.context.exhausted):
             # A convex bottom needs the least ratio to be negative, and a concave one positive.
-            excess = curvature * (tally.best.cost - tally.reading.shift)
-            if tally.reading.power > 0 and excess > tally.best.abs_error:
+            excess = self.shape.bottom.curvature * (state.cost - levels.shift)
+            if levels.power > 0 and excess > state.best.floor:
                 raise self._wrong_sign()
-        outcome = tally.outcome("The conic solver's accuracy ran out; another `solver` may help.")
-        return outcome if outcome.duals is None else replace(outcome, conic_duals=self.conic_duals)
 
     def _step(self, case: int, attempt: int) -> None:
-        model, tally = self.models[case], self.tally
+        model, state = self.models[case], self.state
         solution = self._solve(model.form, attempt)
         if isinstance(solution, ConeSolution):
             self._take_point(case, solution, self._take_bound(case, solution))
-            if abs(solution.ratio) <= _ZERO and not tally.converged:
+            if abs(solution.ratio) <= _ZERO and not state.converged:
                 self._try_zero(case, model, solution)
-        if not tally.converged and (case not in self.proofs or tally.best is None):
+        if not state.converged and (case not in self.proofs or state.best is None):
             self._without_an_optimum(case, may_have_pole=solution != "infeasible")
-        tally.record()
+        state.record()
 
     def _solve(self, form: ConeProgram, attempt: int) -> ConeSolution | str:
         """Squaring is fast but can cost digits, so only a named solver is given it twice."""
@@ -118,7 +96,7 @@ class _ConeSearch:
             found = found or repair(model.form, solution.y, lower, pinned=True)
         if found is None:
             return solution.y
-        self._prove(case, model.proof(*found))
+        self._prove(case, model, *found)
         return found[0]
 
     def _take_point(self, case: int, solution: ConeSolution, y: Array) -> None:
@@ -130,40 +108,41 @@ class _ConeSearch:
             lowest = self._lower_the_top(model)
             if lowest is not None and model.form.top @ lowest < 0:
                 lowest[self.n + 1 : -1] = lowest[-1]  # nothing held these to their values
-                self.models[case] = model.centred_on(lowest)
+                self.models[case] = model.centred_on(lowest, self.context)
             return
         if w[-1] <= _DOUBTFUL * reach and self.inner is None:
             return
         if not (w[-1] <= _INFINITE * reach and self._take_ray(model, w)) and w[-1] > 0:
             self._offer(model, w, y)
-            self.models[case] = model.centred_on(w)
+            self.models[case] = model.centred_on(w, self.context)
 
     def _try_zero(self, case: int, model: ConeModel, solution: ConeSolution) -> None:
         """An optimum of zero has no relative gap, so its bound and its point must be exact."""
         if found := repair(model.form, solution.y, 0.0, pinned=True):
-            self._prove(case, model.proof(*found))
+            self._prove(case, model, *found)
         if (w := solution.w)[-1] > _ZERO:
             self._offer(model, np.where(abs(w) > _ZERO * w[-1], w, 0.0))
 
     def _without_an_optimum(self, case: int, may_have_pole: bool) -> None:
         """Show the set empty or the ratio unbounded, or else find some point."""
-        model, tally = self.models[case], self.tally
+        model, state = self.models[case], self.state
         if self.context.exhausted or self.inner is None:
             return
         start = self.inner / model.columns
         step = np.append(_SIDESTEP * abs(start).max() * scatter(start.size - 1), 0.0)
         for w in (start, start + step, start - step):
-            tally.offer(None if tally.best else self.points.near(model, w, polish=False))
-        if tally.best is None:
-            if self.lifting is None or self.lifting.sides(self.inner) is not None:
-                tally.pole = self.nlp.restore(self.inner[: self.n])
+            if state.best is None and (point := self.near(model, w, polish=False)):
+                state.update_incumbent(point.x)
+        if state.best is None:
+            if (x := self.nlp.restore(self.inner[: self.n])) is not None:
+                state.update_pole(x)
         elif case not in self.proofs and may_have_pole and (pole := self._pole(model)) is not None:
-            if tally.sign_only:  # go along it until the top is negative
+            if state.sign_only:  # go along it until the top is negative
                 self._offer(model, start + (2 * abs(model.form.top @ start) + start[-1]) * pole)
-            elif tally.reading.power < 0:
+            elif self.shape.levels.power < 0:
                 raise NotConvexError("the numerator reaches zero, so the ratio cannot be inverted")
             else:
-                tally.is_unbounded = True
+                state.update_unbounded(ConePole(case, model.rescalings, pole, state.best.x))
         elif case not in self.proofs:
             self._lower_the_top(model)
 
@@ -181,14 +160,14 @@ class _ConeSearch:
     def inner(self) -> Array | None:
         """A point well inside the set, in the original units. Without one, tries to prove why."""
         model = self.models[0]
-        form = model.over_t(-np.eye(1, model.columns.size, model.columns.size - 1)[0])
+        form = model.largest_t()
         solution = solve_cones(form, self.context, self.accuracy, capped=True)
         if not isinstance(solution, ConeSolution):
             return None
         if solution.w[-1] > 0.5:  # it is 1 if there is a point, and 0 if not
             return model.original(solution.w)
         if found := repair(form, solution.y, 0.0, pinned=True):
-            self.tally.cases = [replace(model.proof(*found), form=form, empty=True)]
+            self.state.update_bound(ConeProof((Case(model.rescalings, *found),), empty=True))
         return None
 
     def _pole(self, model: ConeModel) -> Array | None:
@@ -215,38 +194,43 @@ class _ConeSearch:
         if violation > CONE_FEASIBLE or self.inner is None:
             return False
         ratio = float(model.form.top @ ray)
-        limit = self.shape.reading.cost(model.unit * (ratio if abs(ratio) > self.accuracy else 0.0))
+        limit = self.shape.levels.cost(model.unit * (ratio if abs(ratio) > self.accuracy else 0.0))
         start, near = self.inner / model.columns, None
         for distance in np.logspace(1, 9, 9) * start[-1] / abs(ray).max():
-            near = self.points.near(model, start + distance * ray, polish=False) or near
-            if near and self.tally.is_near(limit, near.cost, 0.0, CONIC_TOL):
+            near = self.near(model, start + distance * ray, polish=False) or near
+            if near and abs(near.cost - limit) <= CONIC_TOL * abs(
+                self.state.program.value_of(limit)
+            ):
                 break
         if near is not None:
-            self.tally.offer_limit(limit, near)
+            self.state.update_limit(limit, near.x)
         return near is not None
 
-    def _prove(self, case: int, proof: ConeProof) -> None:
-        self.proofs[case] = max(self.proofs.get(case, proof), proof, key=lambda each: each.level)
-        if len(self.proofs) == len(self.models) and self.tally.level < np.inf:
-            self.tally.cases = list(self.proofs.values())
+    def _prove(self, case: int, model: ConeModel, y: Array, ratio: float) -> None:
+        level = ratio * model.unit
+        if case not in self.proofs or level > self.proofs[case][0]:
+            self.proofs[case] = level, Case(model.rescalings, y, ratio)
+        if len(self.proofs) == len(self.models):
+            cases = tuple(self.proofs[each][1] for each in sorted(self.proofs))
+            self.state.update_bound(ConeProof(cases))
 
     def _offer(self, model: ConeModel, w: Array, y: Array | None = None) -> None:
         """Offer the point next to w, with the duals that multipliers y give if it has none."""
-        point: Point | None = self.points.near(model, w)
+        point = self.near(model, w)
         if point is None and self.lifting and self.inner is not None:
             inner = self.inner / model.columns
             mixes = (w / w[-1] + share * inner / inner[-1] for share in _MIXES)
-            point = next(filter(None, (self.points.near(model, mix) for mix in mixes)), None)
+            point = next(filter(None, (self.near(model, mix) for mix in mixes)), None)
         conic_duals: tuple[Any, ...] = ()
         if point is not None and point.duals is None and y is not None:
             whole = model.original(w)
             top, bottom = whole[self.n : self.n + 2]
-            rates = model.multipliers(y) * self.shape.reading.slope(top / bottom) / bottom
+            rates = model.multipliers(y) * self.shape.levels.slope(top / bottom) / bottom
             point = replace(point, duals=model.readout @ rates)
             if self.lifting:
                 conic_duals = self.lifting.duals(whole, rates[: self.lifting.G.shape[0]])
-        if self.tally.offer(point):
-            self.conic_duals = conic_duals
+        if point is not None:
+            self.state.update_incumbent(point.x, point.duals, conic_duals)
 
     def _wrong_sign(self) -> NotConvexError:
         helpful = "positive" if self.shape.sign < 0 else "negative"

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from fracmodel.certify.rlt import LiftedProgram, Region
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Rotated
+from fracmodel.reductions.lifted import LiftedProgram, Region
 
 # While all the products of lines have fewer non-zeros than this, one solve with them all is
 # faster than several with those found violated.

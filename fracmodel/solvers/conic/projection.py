@@ -7,55 +7,33 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from fracmodel.certify.points import assess
 from fracmodel.core.program import Program
 from fracmodel.core.rows import padded
-from fracmodel.frontends.cvx.cones import Lifting
-from fracmodel.linalg.arrays import EPS, Array, scatter
+from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.least_change import least_change
 from fracmodel.reductions.charnes_cooper import ConeModel
-from fracmodel.solvers.local.nlp import LocalNLP, Point
+from fracmodel.solvers.local.nlp import LocalNLP, LocalPoint
 
 # How far a point may lie outside cones that are not the program's own rows.
 CONE_FEASIBLE = 1e-9
 # A solver's point is close already, so each step settles all but the rows that it newly violates.
 _STEPS = 12
 _EXACT = 16 * EPS
-# An expression's rounding error is taken to be its change when x changes by this share.
-_SHAKE = 1e-11
 
 
-class Projector:
-    """The program's feasible points, as seen from its cone program."""
-
-    def __init__(self, program: Program, nlp: LocalNLP, lifting: Lifting | None) -> None:
-        self._program, self._nlp, self._lifting = program, nlp, lifting
-
-    def near(self, model: ConeModel, w: Array, polish: bool = True) -> Point | None:
-        """The feasible point next to a w with t > 0, unless the denominator is zero there."""
-        if self._lifting is None:
-            x = model.original(w)[: model.n]
-            return self._nlp.settle(x) if polish else self._nlp.point(x)
-        w, violation = project(model.form, w / w[-1], [-1])
-        whole = model.original(w)
-        feasible = self._nlp.restore(whole[: model.n]) if violation <= CONE_FEASIBLE else None
-        if feasible is None or not math.isfinite(cost := self._cost(self._lifting, whole)):
-            return None
-        shaken = self._cost(self._lifting, whole * (1 + _SHAKE * scatter(w.size)))
-        return Point(feasible, cost, abs(shaken - cost) if math.isfinite(shaken) else 0.0)
-
-    def _cost(self, lifting: Lifting, whole: Array) -> float:
-        program, n = self._program, self._program.size
-        if (written := lifting.sides(whole)) is None:
-            return math.inf
-        forms = program.numerator, program.denominator
-        roots = program.root_numerator, program.root_denominator
-        sides = []
-        for value, q, root, bound in zip(written, forms, roots, whole[n : n + 2], strict=True):
-            if value is None:
-                value = math.sqrt(max(q(whole[:n]), 0.0)) if root else q(whole[:n])
-            sides.append(float(bound) if math.isnan(value) else value)  # just outside its domain
-        return self._nlp.cost.weight * sides[0] / sides[1] if sides[1] > 0 else math.inf
+def feasible_near(
+    program: Program, nlp: LocalNLP, model: ConeModel, w: Array, polish: bool = True
+) -> LocalPoint | None:
+    """The feasible point next to a w with t > 0, unless the denominator is zero there."""
+    if program.conic is None:
+        x = model.original(w)[: model.n]
+        return nlp.settle(x) if polish else nlp.point(x)
+    w, violation = project(model.form, w / w[-1], [-1])
+    restored = nlp.restore(model.original(w)[: model.n]) if violation <= CONE_FEASIBLE else None
+    point = None if restored is None else assess(program, restored)
+    return None if point is None else LocalPoint(point.x, point.cost, point.floor)
 
 
 def project(form: ConeProgram, w: Array, fixed: list[int]) -> tuple[Array, float]:
@@ -65,12 +43,9 @@ def project(form: ConeProgram, w: Array, fixed: list[int]) -> tuple[Array, float
     held = [np.zeros(cone.count, bool) for cone, _ in form.blocks()]
     best = w, math.inf
     for _ in range(_STEPS):
-        s = form.G @ w
-        terms = abs(form.G) @ np.where(free, padded(w), abs(w)) + np.finfo(float).tiny
-        faces, worst = [], 0.0
-        for (cone, rows), mask in zip(form.blocks(), held, strict=True):
-            part, sizes = (v[rows].reshape(cone.count, cone.size) for v in (s, terms))
-            violations = cone.excess(part) / sizes.max(axis=1)
+        s, faces, worst = form.G @ w, [], 0.0
+        outside = form.violations(w, np.where(free, padded(w), abs(w)))
+        for (cone, part), violations, mask in zip(form.split(s), outside, held, strict=True):
             mask |= violations > _EXACT
             faces.append(cone.faces(part, mask))
             worst = max(worst, violations.max())

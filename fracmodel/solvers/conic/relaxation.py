@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from fracmodel.certify.duality import approach, starts
 from fracmodel.certify.rlt import Slack
 from fracmodel.core.context import Context
-from fracmodel.core.rows import NOISE, padded
+from fracmodel.core.rows import padded
+from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import ConeProgram, Semidefinite, pack, unpack, unpacking
 from fracmodel.solvers.conic.interface import ConeSolution, solve_cones

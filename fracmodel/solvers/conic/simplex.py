@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fracmodel.certify.rlt import Leaf, LiftedProgram, Region, Slack
+from fracmodel.certify.rlt import Leaf, Slack
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import unpack
+from fracmodel.reductions.lifted import LiftedProgram, Region
 
 # Faces closer to dependent than this do not make a basis.
 _CONDITION = 1e8

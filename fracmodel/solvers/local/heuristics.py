@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from fracmodel.certify.state import Tally
+from fracmodel.certify.rays import Ray
+from fracmodel.certify.state import SolveState
 from fracmodel.core.program import Program
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.rank_one import factor
 from fracmodel.reductions.homogenisation import Homogenisation
 from fracmodel.solvers.local import recession, rounding
-from fracmodel.solvers.local.nlp import LocalNLP, Point
+from fracmodel.solvers.local.nlp import LocalNLP, LocalPoint
 
 # Local descents from the most promising candidates, in a thorough search.
 _DESCENTS = 8
@@ -21,20 +21,18 @@ _DESCENTS = 8
 _LARGEST_DESCENT = 300
 # A point with entries this large in balanced units may be on its way to infinity.
 FAR = 1e3
-# A bound meets a limit of zero if it is within this share of an ordinary cost.
-_ZERO_LIMIT = 1e-8
 
 
 class PrimalHeuristics:
-    """Offers the points that it finds to a tally. Matrices Z are in the lifted coordinates."""
+    """Offers the points that it finds to the state. Matrices Z are in the lifted coordinates."""
 
     def __init__(
-        self, program: Program, nlp: LocalNLP, homogenisation: Homogenisation, tally: Tally
+        self, program: Program, nlp: LocalNLP, homogenisation: Homogenisation, state: SolveState
     ) -> None:
         self._program, self._nlp, self._homogenisation = program, nlp, homogenisation
-        self._tally, self._rng = tally, tally.context.rng()
+        self._state, self._rng = state, state.context.rng()
         self._directions: list[Array] = []
-        self._nearest: Point | None = None
+        self._nearest: LocalPoint | None = None
 
     def from_columns(self, columns: Array) -> None:
         """Descend from the best of some columns z."""
@@ -62,37 +60,36 @@ class PrimalHeuristics:
 
     def towards_limits(self) -> None:
         """Look for a ray or a pole at which the cost does better than at any point."""
-        tally, program = self._tally, self._program
-        if tally.best is None or self._nearest is None or tally.sign_only:
+        state, program = self._state, self._program
+        if state.best is None or self._nearest is None or state.sign_only:
             return
-        guesses = [tally.best.x] if abs(tally.best.x).max() > FAR else []
-        if not tally.converged:
+        guesses = [state.best.x] if abs(state.best.x).max() > FAR else []
+        if not state.converged:
             guesses += [side * direction for direction in self._directions for side in (1, -1)]
-        if tally.bound == -math.inf:
-            guesses.append(tally.best.x - self._nearest.x)
-            ends = self._nearest, tally.best
-            tally.is_unbounded = any(recession.falls_to_a_pole(program, self._nlp, p) for p in ends)
+        if state.bound == -math.inf:
+            guesses.append(state.best.x - self._nearest.x)
+            for end in (self._nearest, state.best):
+                if descent := recession.descent_to_a_pole(program, self._nlp, end.x):
+                    state.update_unbounded(descent)
         for guess in guesses:
-            for ray in recession.rays(program, self._nlp, self._nearest.x, guess):
-                self._offer_ray(self._nearest, ray)
+            for ray in recession.rays(program, self._nearest.x, guess):
+                self._offer_ray(ray, self._nearest.abs_error)
 
-    def _offer_ray(self, start: Point, ray: recession.Ray) -> None:
-        tally = self._tally
-        if ray.limit == -math.inf:
-            tally.is_unbounded = True
-        elif ray.limit < tally.cost + start.abs_error:
-            along = (start.x + FAR**power * ray.direction for power in (2, 1.5, 1))
+    def _offer_ray(self, ray: Ray, tie: float) -> None:
+        state, limit = self._state, ray.limit(self._program)
+        if limit == -math.inf:
+            state.update_unbounded(ray)
+        elif limit is not None and limit < state.cost + tie:
+            along = (ray.x + FAR**power * ray.direction for power in (2, 1.5, 1))
             if near := next(filter(None, map(self._nlp.point, along)), None):
-                # A limit of zero has no relative gap, so the cost at the start lends it a scale.
-                floor = 0.0 if ray.limit else _ZERO_LIMIT * abs(start.cost)
-                tally.offer_limit(ray.limit, replace(near, abs_error=max(near.abs_error, floor)))
+                state.update_limit(limit, near.x)
 
     def _whole(self, Z: Array) -> Array:
         return np.asarray(self._homogenisation.frame @ Z @ self._homogenisation.frame.T)
 
     def _descend(self, columns: Array, descents: int) -> None:
         """Make each column (x, t) feasible, and descend from the best, or else from the first."""
-        nlp, context = self._nlp, self._tally.context
+        nlp, context = self._nlp, self._state.context
         finite = abs(columns[-1]) * FAR**2 > abs(columns).max(axis=0)
         starts = (columns[:-1, finite] / columns[-1, finite]).T
         # The first is tried even when time is up, so that there is a point to report.
@@ -104,11 +101,12 @@ class PrimalHeuristics:
             if context.seconds_left:
                 x = start if point is None else point.x
                 self._offer(nlp.descend(x) if is_small else nlp.settle(x))
-        if self._tally.best is None and len(starts):
-            x = nlp.restore(starts[0])
-            self._tally.pole = self._tally.pole if x is None else x
+        is_lost = self._state.best is None and len(starts)
+        if is_lost and (feasible := nlp.restore(starts[0])) is not None:
+            self._state.update_pole(feasible)
 
-    def _offer(self, point: Point | None) -> None:
-        self._tally.offer(point)
+    def _offer(self, point: LocalPoint | None) -> None:
+        if point is not None:
+            self._state.update_incumbent(point.x, point.duals)
         known = [each for each in (self._nearest, point) if each is not None]
         self._nearest = min(known, key=lambda each: abs(each.x).max(), default=None)

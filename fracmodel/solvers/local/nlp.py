@@ -16,7 +16,8 @@ from scipy.linalg import lstsq
 from scipy.optimize import Bounds, minimize, nnls
 
 from fracmodel.core.program import Program
-from fracmodel.core.rows import FEASIBLE, Cost, Rows
+from fracmodel.core.rows import Cost, Rows
+from fracmodel.core.tolerances import FEASIBLE
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.least_change import least_change
 
@@ -41,7 +42,7 @@ _SILENCING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class LocalPoint:
     """A feasible point with a finite cost, that cost's rounding error, and any duals found."""
 
     x: Array
@@ -82,7 +83,7 @@ class LocalNLP:
         x = np.clip(x, rows.lower, rows.upper)
         return x if rows.hold(x) else None
 
-    def settle(self, x: Array) -> Point | None:
+    def settle(self, x: Array) -> LocalPoint | None:
         """The better of x made feasible and the stationary point next to it."""
         near = self.point(x)
         with np.errstate(all="ignore"):
@@ -92,7 +93,7 @@ class LocalNLP:
             return exact or near
         return exact if exact.cost <= near.cost + near.abs_error else near
 
-    def descend(self, start: Array) -> Point | None:
+    def descend(self, start: Array) -> LocalPoint | None:
         """A local minimum, by sequential quadratic programming from any start."""
         rows = self.rows
         if (rows.lower > rows.upper).any():
@@ -138,12 +139,12 @@ class LocalNLP:
             np.add.at(duals, both, size * signs * fitted[0])
         return duals
 
-    def point(self, x: Array, duals: Array | None = None) -> Point | None:
+    def point(self, x: Array, duals: Array | None = None) -> LocalPoint | None:
         """x made feasible, with its cost; None if that fails or ends at a pole."""
         feasible = self.restore(x)
         if feasible is None or not math.isfinite(cost := self.cost(feasible)):
             return None
-        return Point(feasible, cost, self.cost.abs_error(feasible), duals)
+        return LocalPoint(feasible, cost, self.cost.abs_error(feasible), duals)
 
     def _newton(self, x: Array) -> tuple[Array, Array] | None:
         """Solve the optimality conditions, adding violated rows and dropping those that pull."""

@@ -10,17 +10,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-import scipy.sparse as sp
-
 from fracmodel.certify.lagrangian import Finding, examine
-from fracmodel.core.context import Context
+from fracmodel.certify.s_lemma import denominator_form
+from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import DenominatorError, SolverError
-from fracmodel.core.options import Options
-from fracmodel.core.quadratic import constant, form
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
+from fracmodel.core.tolerances import SLACK, TANGENT
 from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.sense import Sense, is_constant
 from fracmodel.solvers.single import subspace
 from fracmodel.solvers.single.search import PrimalDual
@@ -29,12 +25,6 @@ from fracmodel.solvers.single.search import PrimalDual
 _SHARE_AT_ORIGIN = 0.1
 # In a shell, a guess that the denominator's curvature is nowhere below this share of its usual.
 _LEAST_CURVATURE = 1e-4
-# A minimum is clear of zero if it is this many times its rounding error.
-_CLEAR = 100
-# A minimum is zero if it is within this many times the rounding error at a typical point.
-_RESOLUTION = 16
-# Where q2 touches zero along the boundary, rounding moves its minimum by the root of that error.
-_TANGENT = 1e6
 
 
 def require_nonnegative(
@@ -68,7 +58,6 @@ def require_nonnegative(
                 factor=finding.factor
                 if _preconditions(standard, region, finding)
                 else region.factor,
-                failure_probability=finding.failure_probability,
             )
             if finding.definite:
                 context.cache.hints["nu"] = nu
@@ -141,28 +130,20 @@ def _by_minimising(
     standard: StandardForm, region: FeasibleSet, context: Context
 ) -> FeasibleSet | None:
     """Minimise q2 in an ellipsoid, elsewhere the bounded q2 / (1 + |x|^2). None if undecided."""
-    n, scaling, (_, q2, q3) = standard.size, standard.scaling, standard.forms
-    if region.ellipsoid is not None:
-        weight, nu = constant(n, 1.0), 0.5 / region.ellipsoid.radius_sq
-        extent = np.sqrt(region.ellipsoid.radius_sq / (n * scaling.sizes[2]))
-    else:
-        extent = scaling.length / np.sqrt(scaling.metric)
-        weight, nu = form(Sparse(sp.diags_array(extent**-2.0, format="csr")), np.zeros(n), 1.0), 0.0
-    quiet = Context(Options(tol=0.5, seed=context.options.seed))
-    trial = StandardForm.of(
-        (q2, weight, q3), standard.low, (standard.inherited[1], 0.0, standard.inherited[2])
-    )
+    q2, (trial, resolution) = standard.forms[1], denominator_form(standard, region, context)
+    nu = 0.0 if region.ellipsoid is None else 0.5 / region.ellipsoid.radius_sq
+    quiet = context.aside(tol=0.5, verbose=False)
+    quiet.cache = Cache()  # its starting points are no use to the ratio
     search = _SignSearch(trial, replace(region, nu=nu), Sense(), quiet)
-    search.resolution = _RESOLUTION * standard.abs_errors(extent)[1] / weight(extent)
+    search.resolution = resolution
     subspace.run(search, polish=False)
-    search.conclude()
+    search.prove_what_holds()
     if (best := search.best) is None:
         return None
     if (value := q2(best.x)) < -standard.abs_errors(best.x)[1]:
         raise not_positive(value, best.x)
-    if (bound := search.bound).value < -_TANGENT * search.resolution:
+    if (bound := search.bound).value < -TANGENT * search.resolution:
         return None
-    if definite := bound.value > _CLEAR * max(best.abs_error, search.resolution):
+    if definite := bound.value > SLACK * max(best.abs_error, search.resolution):
         context.cache.hints["nu"] = bound.multiplier
-    risk = bound.failure_probability
-    return replace(region, nu=bound.multiplier, definite=definite, failure_probability=risk)
+    return replace(region, nu=bound.multiplier, definite=definite, least=bound.value)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from fracmodel.core.options import DEFAULT_TOL
+from fracmodel.core.tolerances import DEFAULT_TOL
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.eigen import NOISE
 from fracmodel.linalg.facial_reduction import Search, diverges, minimise

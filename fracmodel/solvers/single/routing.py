@@ -1,24 +1,13 @@
-"""The single-constraint backends, what each needs, and the rule by which `auto` chooses."""
+"""What each single-constraint backend needs, and when `auto` takes diagonalisation."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import scipy.linalg
 
 from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError, NotPositiveDefiniteError
+from fracmodel.core.errors import BackendError, Declined, NotPositiveDefiniteError
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
 from fracmodel.solvers.conic import interface as conic
-from fracmodel.solvers.single import diagonalization, sdp, subspace
-from fracmodel.solvers.single.search import PrimalDual
-
-METHODS: dict[str, Callable[[PrimalDual], None]] = {
-    "diagonalization": diagonalization.run,
-    "subspace": subspace.run,
-    "sdp": sdp.run,
-    "sdp-newton": sdp.run_newton,
-}
 
 # Up to this size an eigendecomposition costs less than a step of the subspace method.
 _DIAGONALIZATION_WINS = 50
@@ -38,11 +27,14 @@ def require_fits(size: int, context: Context) -> None:
         )
 
 
-def choose(standard: StandardForm, region: FeasibleSet, requested: str) -> list[str]:
-    """The backends to run, each only if the one before it proved nothing."""
-    if requested == "auto":
+def require_suitable(
+    backend: str, standard: StandardForm, region: FeasibleSet, requested: str
+) -> None:
+    """Diagonalisation needs an ellipsoid, and `auto` takes it only for a small one."""
+    if backend == "diagonalization" and requested == "auto":
         small = standard.size <= _DIAGONALIZATION_WINS and not standard.matrix_free
-        return ["diagonalization", "subspace"] if small and region.ellipsoid else ["subspace"]
+        if not (small and region.ellipsoid):
+            raise Declined
     if requested == "diagonalization" and region.ellipsoid is None and standard.size:
         A = standard.forms[2].matrix.toarray()
         smallest = float(scipy.linalg.eigh(A, eigvals_only=True, subset_by_index=(0, 0))[0])
@@ -55,4 +47,3 @@ def choose(standard: StandardForm, region: FeasibleSet, requested: str) -> list[
             'The backends "auto", "subspace", "sdp" and "sdp-newton" do without that.',
             smallest,
         )
-    return [requested]

@@ -1,4 +1,4 @@
-"""The one judge of single-constraint answers: backends propose, and this decides the status."""
+"""The best point and level of a standard form, which methods improve and then hand to the state."""
 
 from __future__ import annotations
 
@@ -6,23 +6,19 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from fracmodel.certify.candidates import SLACK, Candidate, evaluate, is_ordinary, is_pole, tidied
+from fracmodel.certify.candidates import Candidate, evaluate, is_ordinary, is_pole, tidied
 from fracmodel.certify.lagrangian import Finding, Preconditioner, examine
+from fracmodel.certify.s_lemma import Pole
 from fracmodel.core.context import Context
-from fracmodel.core.options import DEFAULT_TOL, loose
-from fracmodel.core.result import Status
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
+from fracmodel.core.tolerances import APPROACH, DEFAULT_TOL, SLACK, loose
 from fracmodel.linalg.arrays import ROUNDING, Array, dot
 from fracmodel.reductions.sense import Sense
 
-# A limit is believed if a feasible point comes this close to it, relative to the ratio's scale.
-_APPROACH = 1e-3
 # An ordinary point reaches a limit if it comes within this share of the tolerance.
 _TIE = 1e-3
 # A multiplier whose term is this small beside the objective's may stand for zero.
 _NEGLIGIBLE = 1e-7
-# `abs_error` allows 16 roundings a term, where two are usual.
-_PESSIMISM = 8
 # Margins, relative to the value, at which to look for some bound when no tight one holds.
 _LOOSE_MARGINS = (1e-2, 1.0, 1e2, 1e4, 1e8)
 # Up to this size a factorisation is too quick to matter to a time limit.
@@ -30,16 +26,16 @@ _INSTANT = 200
 
 
 @dataclass(frozen=True)
-class Bound:
-    """q1 - value q2 + multiplier q3 was shown never to be negative."""
+class Level:
+    """q1 - value q2 + multiplier q3 was shown never to be negative, after `attempts` tests."""
 
     value: float = -math.inf
     multiplier: float = 0.0
-    failure_probability: float = 0.0
+    attempts: int = 0
 
 
 class PrimalDual:
-    """Keeps the best feasible point and the best proved bound of one task."""
+    """Keeps the best feasible point and the best proved bound."""
 
     def __init__(
         self, standard: StandardForm, region: FeasibleSet, sense: Sense, context: Context
@@ -48,8 +44,8 @@ class PrimalDual:
         self.tol = context.options.tol or DEFAULT_TOL
         self.best: Candidate | None = evaluate(standard, region.point, 0.0)
         self.multiplier = 0.0
-        self.bound = Bound()
-        self.pole: Array | None = None
+        self.bound = Level()
+        self.pole: Pole | None = None
         self.precondition: Preconditioner | None = None
         self._tried: set[tuple[float, float]] = set()
 
@@ -87,7 +83,7 @@ class PrimalDual:
                 self._consider(point, multiplier)  # it is reached after all
                 return
         approaching = near is not None and not is_ordinary(self.standard, near)
-        if near and approaching and abs(near.value - limit) <= _APPROACH * max(abs(limit), scale):
+        if near and approaching and abs(near.value - limit) <= APPROACH * max(abs(limit), scale):
             floor = min(near.floor, ROUNDING * scale)
             abs_error = floor + ROUNDING * abs(limit)
             near = replace(near, value=limit, abs_error=abs_error, floor=floor, attained=False)
@@ -96,7 +92,7 @@ class PrimalDual:
     def offer_pole(self, z: Array, diverges: Callable[[], bool]) -> bool:
         """Accept that the ratio is unbounded near z, if the data bear it out."""
         if accepted := is_pole(self.standard, z, diverges):
-            self.pole = z
+            self.pole = Pole(z, diverges)
         return accepted
 
     def prove(self, margin: float = 0.0) -> Finding:
@@ -119,8 +115,7 @@ class PrimalDual:
             if finding.holds:
                 break
         if finding.holds and level > self.bound.value:
-            # Any of the randomised tests so far might have been the one to pass falsely.
-            self.bound = Bound(level, multiplier, finding.failure_probability * len(self._tried))
+            self.bound = Level(level, multiplier, len(self._tried))
         return finding
 
     def step(self, residual: float, value: float = math.inf) -> None:
@@ -128,12 +123,10 @@ class PrimalDual:
         to_user = self.sense.to_user
         self.context.record(to_user(min(value, self.value)), to_user(self.bound.value), residual)
 
-    def conclude(self) -> Status:
-        """Prove the best bound that holds, and name the status."""
-        if self.pole is not None:
-            return "unbounded"
-        if (best := self.best) is None:
-            return "user_limit"
+    def prove_what_holds(self) -> None:
+        """Prove a bound within the tolerance if there is one, or else some looser bound."""
+        if self.pole is not None or (best := self.best) is None:
+            return
         second = loose(self.tol)
         scale = max(abs(best.value), self.gap_tolerance(0.0) * SLACK**2) or 1.0
         margins = [
@@ -146,24 +139,11 @@ class PrimalDual:
             if self.converged or best.value - margin <= self.bound.value or not in_time:
                 break
             self.prove(margin)
-        if self._within(self.tol) and self._resolved(best, self.tol):
-            return "optimal" if best.attained else "unattained"
-        if self.context.exhausted:
-            return "user_limit"
-        if self._within(second) and self._resolved(best, second):
-            return "optimal_inaccurate" if best.attained else "unattained"
-        return "feasible"
 
     def _within(self, tol: float) -> bool:
         best = self.best
         return best is not None and best.value - self.bound.value <= self.gap_tolerance(
             best.value, tol
-        )
-
-    def _resolved(self, best: Candidate, tol: float) -> bool:
-        """Whether the data's rounding leaves the value sharp enough for the proof to mean much."""
-        return best.abs_error <= max(
-            _PESSIMISM * self.gap_tolerance(best.value, tol), SLACK * best.floor
         )
 
     def _consider(self, new: Candidate | None, multiplier: float) -> None:

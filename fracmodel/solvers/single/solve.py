@@ -1,4 +1,4 @@
-"""The route for one quadratic constraint of any kind, or none, plus linear equalities."""
+"""Run a method for one quadratic constraint of any kind, or none, plus linear equalities."""
 
 from __future__ import annotations
 
@@ -8,113 +8,108 @@ from typing import Any
 
 import numpy as np
 
-from fracmodel.certify.certificate import LagrangianCertificate
+from fracmodel.certify.s_lemma import EmptySet, LagrangianProof, shape_of, standardised
+from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
-from fracmodel.core.errors import ModelError, OptionError, SolverError
+from fracmodel.core.errors import (
+    Declined,
+    DenominatorError,
+    ModelError,
+    OptionError,
+    SolverError,
+)
 from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome, Status
+from fracmodel.core.standard_form import FeasibleSet
+from fracmodel.core.tolerances import SLACK
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.sense import is_plain_ratio
-from fracmodel.reductions.single_constraint import single_constraint
-from fracmodel.reductions.standardisation import Standardisation, standardise
-from fracmodel.solvers.single.checks import check_constraint, check_denominator
-from fracmodel.solvers.single.denominator import not_positive
-from fracmodel.solvers.single.routing import METHODS, choose, require_fits
+from fracmodel.reductions.balance import WrittenOut
+from fracmodel.reductions.standardisation import Standardisation
+from fracmodel.solvers.single.denominator import not_positive, require_nonnegative
+from fracmodel.solvers.single.routing import require_fits, require_suitable
 from fracmodel.solvers.single.search import PrimalDual
 
+Method = Callable[[PrimalDual], None]
 
-def accepts(program: Program) -> bool:
-    """Whether the program is in this route's class."""
+
+def supports(program: Program, context: Context) -> str | None:
+    """The reason why the program is outside this class, if it is."""
+    if shape_of(program, context) is not None:
+        return None
     return (
-        program.conic is None and is_plain_ratio(program) and single_constraint(program) is not None
+        f"backend={context.options.backend!r} takes a ratio of quadratics with one quadratic "
+        "constraint and any linear equalities, and this problem has more constraints or a square "
+        'root. Use backend="auto", "convex" or "sdp".'
     )
 
 
-def solve(
-    program: Program, context: Context, inspect: Callable[[Array], None] | None = None
-) -> Outcome:
-    """Reduce, check, route, run, judge and undo.
-
-    `inspect` is shown each point at which the checks may have seen terms cancel.
-    """
+def run(state: SolveState, method: Method) -> None:
+    """Reduce to the standard form, check it, search, and offer what was found."""
+    program, context = state.program, state.context
     requested = context.options.backend
-    equalities = sum(len(block) for block in program.constraints if block.equality)
-    require_fits(program.size - equalities, context)
-    if requested not in ("auto", "subspace"):
-        program = program.without_operators()
-    shape = single_constraint(program)
-    assert shape is not None
-    reduction = standardise(program, shape, context.cache)
-    checked = reduction and check_constraint(reduction, context)
-    if not checked:
-        worst = -math.inf if program.maximize else math.inf
-        return Outcome("infeasible", worst, worst, requested)
-    reduction, region = checked
-    backends = choose(reduction.standard, region, requested)
-    if inspect and (reduction.confined or region.ellipsoid):
-        inspect(
-            reduction.subspace.lift(region.ellipsoid.centre if region.ellipsoid else region.point)
-        )
-    region = check_denominator(reduction, region, context)
-    if inspect and region.denominator_zero is not None:
-        inspect(reduction.subspace.lift(region.denominator_zero))
+    require_fits(program.size - int(program.is_equality.sum()), context)
+    has_operators = any(q.matrix.is_matrix_free for q in program.forms)
+    if has_operators and requested not in ("auto", "subspace"):
+        run(written := state.reduced(WrittenOut()), method)
+        return state.absorb(written)
+    if (found := standardised(program, context)) is None:
+        state.update_bound(EmptySet())
+        state.backend = requested
+        return None
+    reduction, region = found
+    require_suitable(state.backend, reduction.standard, region, requested)
+    search = context.memo.cached(("search", program), lambda: _start(reduction, region, context))
+    context.say("route", f"{state.backend}, on {reduction.standard.size} variables")
+    if reduction.standard.size and not context.exhausted:
+        method(search)
+        is_open = not (search.converged or context.exhausted)
+        if is_open and requested == "auto" and state.backend == "diagonalization":
+            raise Declined  # the next row goes on with the same search
+    search.prove_what_holds()
+    return _offer(state, reduction, search)
 
+
+def _start(reduction: Standardisation, region: FeasibleSet, context: Context) -> PrimalDual:
+    """A search on the region, once the denominator is shown never to be negative on it."""
+    try:
+        region = require_nonnegative(reduction.standard, region, context.untimed())
+    except DenominatorError as error:
+        error.point = None if error.point is None else reduction.subspace.lift(error.point)
+        raise
+    sign = "positive" if region.definite else "never negative"
+    context.say("check", f"the denominator is {sign}")
     search = PrimalDual(reduction.standard, region, reduction.sense, context)
     search.precondition = _preconditioner(context.options.preconditioner, reduction)
-    for backend in backends:
-        context.say("route", f"{backend}, on {reduction.standard.size} variables")
-        if reduction.standard.size and not context.exhausted:
-            METHODS[backend](search)
-        if search.converged or context.exhausted or not reduction.standard.size:
-            break
-    return _outcome(program, reduction, search, search.conclude(), backend)
+    return search
 
 
-def _outcome(
-    program: Program, reduction: Standardisation, search: PrimalDual, status: Status, backend: str
-) -> Outcome:
-    sense, best, bound = reduction.sense, search.best, search.bound
-    endless = math.inf if program.maximize else -math.inf
-    if sense.root and sense.sign > 0 and search.value < -search.gap_tolerance(0.0) * 100:
+def _offer(state: SolveState, reduction: Standardisation, search: PrimalDual) -> None:
+    sense, region, best, bound = reduction.sense, search.region, search.best, search.bound
+    if sense.root and sense.sign > 0 and search.value < -SLACK * search.gap_tolerance(0.0):
         raise ModelError("a quadratic under a square root is negative at a feasible point.")
-    if status == "unbounded":
-        return Outcome(status, endless, endless, backend)
+    if search.pole is not None:
+        state.update_unbounded(search.pole)
     if best is None:
-        if search.context.exhausted:
-            return Outcome(status, -endless, endless, backend)
-        if search.region.definite:
+        if state.is_unbounded or search.context.exhausted:
+            return
+        if region.definite:
             raise SolverError(
                 "every feasible point found was lost in rounding. Centre the variables near the "
                 "feasible set."
             )
-        raise not_positive(0.0, reduction.subspace.lift(search.region.point))
-
-    certificate = duals = None
+        raise not_positive(0.0, reduction.subspace.lift(region.point))
+    x, duals = reduction.subspace.lift(best.x), None
+    if not best.attained:
+        state.update_limit(sense.cost(best.value), x)
+    else:
+        if not reduction.confined:
+            rate = sense.rate(best.value) / best.denominator
+            duals = rate * reduction.multipliers(best.value, search.multiplier, best.x)
+        state.update_incumbent(x, duals)
     if bound.value > -math.inf:
-        certificate = LagrangianCertificate(
-            sense.to_user(bound.value),
-            reduction.multipliers(bound.value, bound.multiplier, best.x),
-            program,
-            bound.value,
-            search.region.nu,
-            best.x,
-            search.context.options.seed,
-            failure_probability=bound.failure_probability + search.region.failure_probability,
+        premise = region.nu, region.least
+        state.update_bound(
+            LagrangianProof(bound.value, bound.multiplier, best.x, *premise, bound.attempts)
         )
-    if status.startswith("optimal") and not reduction.confined:
-        rate = sense.rate(best.value) / best.denominator
-        duals = rate * reduction.multipliers(best.value, search.multiplier, best.x)
-    # An exact fit is zero, and not the small negative number that rounding may make of it.
-    value = 0.0 if -best.floor <= best.value < 0 else best.value
-    return Outcome(
-        status,
-        sense.to_user(value),
-        endless if certificate is None else certificate.bound,
-        backend,
-        reduction.subspace.lift(best.x),
-        duals,
-        certificate=certificate,
-    )
 
 
 def _preconditioner(given: Any, reduction: Standardisation) -> Callable[[Array], Array] | None:

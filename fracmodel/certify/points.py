@@ -1,0 +1,107 @@
+"""Check a point against a program's own data: its feasibility, its cost, and their rounding.
+
+Only products with the matrices are taken, so operators will do.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.tolerances import LEAST_ENTRY, MAX_VIOLATION, NOISE, SLACK
+from fracmodel.linalg.arrays import ROUNDING, Array, scatter, times
+
+# An expression's terms are taken to be its change when x changes by this share, over the share.
+_SHAKE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A feasible point, its cost, the rounding error of that cost, and any duals found.
+
+    `floor` is the least gap that a proof from these coefficients can be expected to reach.
+    """
+
+    x: Array
+    cost: float
+    abs_error: float
+    floor: float
+    duals: Array | None = None
+    conic_duals: tuple[Any, ...] = ()
+
+
+def assess(program: Program, x: Array) -> Point | None:
+    """The point with its cost; None unless it is feasible and its denominator is positive."""
+    if not is_feasible(program, x):
+        return None
+    (top, top_terms), (bottom, bottom_terms) = _sides(program, x)
+    if not (bottom > ROUNDING * bottom_terms and math.isfinite(top + top_terms)):
+        return None
+    cost, size = program.cost_at(top, bottom), abs(program.cost_at(abs(top), bottom))
+    worst = program.cost_at(abs(top) + ROUNDING * top_terms, bottom - ROUNDING * bottom_terms)
+    if program.conic_sides[0] is None:
+        scaling = program.scaling
+        top_terms += SLACK * ROUNDING / NOISE * _typical_terms(program, scaling.norm(x))[0]
+    floor = program.cost_at(abs(top) + NOISE * top_terms, bottom)
+    return Point(x, cost, abs(worst) - size, abs(floor) - size)
+
+
+def is_feasible(program: Program, x: Array) -> bool:
+    """Whether x satisfies every constraint."""
+    if x.shape != (program.size,) or not np.isfinite(x).all() or violated(program, x).any():
+        return False
+    return program.conic is None or program.conic.admits(x)
+
+
+def violated(program: Program, x: Array) -> Array:
+    """Which rows fail at x by more than rounding."""
+    values = row_values(program, x)
+    values = np.where(program.is_equality, abs(values), values)
+    if not (failed := ~(values <= 0)).any():
+        return failed
+    scaling = program.scaling
+    sizes = np.maximum(abs(x), LEAST_ENTRY * scaling.spread(scaling.norm(x)))
+    return ~(values <= MAX_VIOLATION * row_terms(program, sizes))
+
+
+def row_values(program: Program, x: Array) -> Array:
+    """The value of each scalar row."""
+    parts = (b(x) if isinstance(b, LinearRows) else [b.form(x)] for b in program.constraints)
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def row_terms(program: Program, x: Array) -> Array:
+    """The size of the terms that make up each scalar row."""
+    parts = (
+        times(abs(b.G), abs(x)) + abs(b.h) if isinstance(b, LinearRows) else [b.form.magnitude(x)]
+        for b in program.constraints
+    )
+    return np.concatenate([np.zeros(0), *parts])
+
+
+def typical_cost(program: Program) -> float:
+    """The size of the cost at an ordinary distance, if no terms cancel."""
+    top, bottom = _typical_terms(program, program.scaling.length)
+    return abs(program.cost_at(top, bottom)) if bottom else 0.0
+
+
+def _typical_terms(program: Program, norm: float) -> list[float]:
+    """The terms of each side at a point of this length whose entries are all alike."""
+    x = program.scaling.spread(norm)
+    return [terms for _, terms in _sides(program, x)]
+
+
+def _sides(program: Program, x: Array) -> list[tuple[float, float]]:
+    """The numerator and the denominator, before any root, each with the size of its terms."""
+    sides = [(q(x), q.magnitude(x)) for q in (program.numerator, program.denominator)]
+    if program.conic is not None and program.has_conic_side:
+        shaken = program.conic.sides(x * (1 + _SHAKE * scatter(x.size)))
+        for k, (value, other) in enumerate(zip(program.conic.sides(x), shaken, strict=True)):
+            if value is not None and other is not None:
+                change = abs(other - value) / _SHAKE if math.isfinite(other) else 0.0
+                sides[k] = value, abs(value) + SLACK * change
+    return sides

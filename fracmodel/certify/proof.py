@@ -1,0 +1,111 @@
+"""Evidence for a bound or for unboundedness, and its replay through reductions.
+
+Evidence holds only choices and multipliers. Every coefficient that a check uses comes from the
+program that it is given, and no check runs a solver.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fracmodel.certify.points import row_terms, row_values
+from fracmodel.core.context import Context
+from fracmodel.core.program import Program
+from fracmodel.core.tolerances import AGREEMENT
+from fracmodel.linalg.arrays import Array, dot, scatter
+from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.sense import is_constant
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """No feasible point has a cost below `cost`, which is infinite if the set is empty.
+
+    A `conditional` bound speaks only of the points where the denominator is positive.
+    """
+
+    cost: float
+    multipliers: Array
+    failure_probability: float = 0.0
+    conditional: bool = False
+
+
+class Proof(ABC):
+    """Evidence for a lower bound on the cost."""
+
+    @abstractmethod
+    def check(self, program: Program, context: Context) -> Bound | None:
+        """The bound that this proves for the program, or None if it proves none."""
+
+    def checked(self, program: Program, context: Context) -> Bound | None:
+        """`check`, computed once in a solve."""
+        return context.memo.cached(("proof", self, program), lambda: self.check(program, context))
+
+
+class Witness(ABC):
+    """Evidence that the cost is unbounded below."""
+
+    @abstractmethod
+    def holds(self, program: Program, context: Context) -> bool:
+        """Whether this shows it for the program."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced(Proof):
+    """A proof for the program that a reduction makes."""
+
+    reduction: Reduction
+    proof: Proof
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        rewrite = self.reduction.applied(program, context)
+        bound = self.proof.checked(rewrite.program, context)
+        if bound is None or not is_faithful(rewrite, program):
+            return None
+        return replace(bound, multipliers=rewrite.duals(bound.multipliers))
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedWitness(Witness):
+    """A witness for the program that a reduction makes."""
+
+    reduction: Reduction
+    witness: Witness
+
+    def holds(self, program: Program, context: Context) -> bool:
+        rewrite = self.reduction.applied(program, context)
+        is_exact = not self.reduction.is_relaxation and is_faithful(rewrite, program)
+        return is_exact and self.witness.holds(rewrite.program, context)
+
+
+def needs_a_sign(program: Program, cost: float) -> bool:
+    """Whether a bound that multiplied the denominator out is `conditional`."""
+    q = program.denominator
+    is_positive = program.conic_sides[1] is None and is_constant(q) and q.c > 0
+    return cost < math.inf and not is_positive
+
+
+def is_faithful(rewrite: Rewrite, program: Program) -> bool:
+    """Whether the objective's sides, and a weighted sum of the rows, agree at a probe point.
+
+    This shares no code with the reductions, so a fault in one does not pass its own replay.
+    """
+    reduced = rewrite.program
+    u = scatter(reduced.size)
+    x = rewrite.point(u)
+    sizes = row_terms(reduced, u)
+    weights = (2 + scatter(sizes.size)) / np.where(sizes > 0, sizes, 1.0)
+    duals = rewrite.duals(weights)
+    ours = [reduced.numerator(u), reduced.denominator(u), dot(weights, row_values(reduced, u))]
+    theirs = [program.numerator(x), program.denominator(x), dot(duals, row_values(program, x))]
+    terms = [q.magnitude(x) for q in program.forms[:2]] + [dot(abs(duals), row_terms(program, x))]
+    agree = all(abs(a - b) <= AGREEMENT * s for a, b, s in zip(ours, theirs, terms, strict=True))
+    same = all(getattr(reduced, name) == getattr(program, name) for name in _OBJECTIVE)
+    return agree and same and bool((duals[~program.is_equality] >= 0).all())
+
+
+_OBJECTIVE = ("maximize", "root_numerator", "root_denominator", "scale", "offset")

@@ -1,0 +1,82 @@
+"""What the cost does along a ray to infinity, or on the way to a pole."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from fracmodel.certify.points import assess, is_feasible
+from fracmodel.certify.proof import Witness
+from fracmodel.core.context import Context
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Quadratic
+from fracmodel.core.rows import padded
+from fracmodel.core.tolerances import APPROACH, FEASIBLE, NOISE
+from fracmodel.linalg.arrays import Array, times
+
+
+@dataclass(frozen=True, eq=False)
+class Ray(Witness):
+    """The points x + s * direction, for a feasible x and large s."""
+
+    x: Array
+    direction: Array
+
+    def holds(self, program: Program, context: Context) -> bool:
+        return self.limit(program) == -math.inf
+
+    def limit(self, program: Program) -> float | None:
+        """The limit of the cost, or None if the ray leaves the feasible set."""
+        if program.features or not is_feasible(program, self.x):
+            return None
+        for block in program.constraints:
+            if isinstance(block, LinearRows):
+                slopes = times(block.G, self.direction)
+                allowed = FEASIBLE * times(abs(block.G), padded(self.direction))
+                if ((abs(slopes) if block.equality else slopes) > allowed).any():
+                    return None
+            else:
+                degree, leading = self._leading(block.form)
+                if degree and (leading > 0 or block.equality):
+                    return None
+        (up, top), (down, bottom) = map(self._leading, (program.numerator, program.denominator))
+        if bottom <= 0 or (program.root_numerator and top < 0):
+            return None
+        cost = program.cost_at(top, bottom)
+        growth = up / (1 + program.root_numerator) - down / (1 + program.root_denominator)
+        return math.copysign(math.inf, cost) if growth > 0 else cost if growth == 0 else 0.0
+
+    def _leading(self, q: Quadratic) -> tuple[int, float]:
+        """The degree and leading coefficient of q along the ray, to rounding."""
+        x, d = self.x, self.direction
+        Ad, sizes = q.matrix.dot(d), q.matrix.absolute.dot(abs(d))
+        if abs(d @ Ad) > NOISE * (abs(d) @ sizes):
+            return 2, float(d @ Ad)
+        slope = float(2 * x @ Ad + q.f @ d)
+        if abs(slope) > FEASIBLE * (2 * padded(x) @ sizes + abs(q.f) @ abs(d)):
+            return 1, slope
+        return 0, q(x)
+
+
+@dataclass(frozen=True, eq=False)
+class Descent(Witness):
+    """Feasible points from `start` by way of `nearby` to a `pole` under a negative cost."""
+
+    start: Array
+    nearby: Array
+    pole: Array
+
+    def holds(self, program: Program, context: Context) -> bool:
+        top, bottom, pole = program.numerator, program.denominator, self.pole
+        if program.features or assess(program, self.start) is None:
+            return False
+        share = abs(self.nearby - pole).max() / abs(self.start - pole).max()
+        at_pole, at_start = (program.cost_at(top(x), 1.0) for x in (pole, self.start))
+        return bool(
+            is_feasible(program, pole)
+            and is_feasible(program, self.nearby)
+            and APPROACH / 2 < share <= 2 * APPROACH
+            and bottom(pole) <= NOISE * bottom.magnitude(padded(pole))
+            and bottom(pole) < bottom(self.nearby)
+            and at_pole < -APPROACH * abs(at_start)
+        )

@@ -1,0 +1,166 @@
+"""Proofs under a single constraint, where by the S-lemma one multiplier is enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.certify.candidates import is_pole
+from fracmodel.certify.feasible_set import Face, survey
+from fracmodel.certify.lagrangian import verdict
+from fracmodel.certify.points import row_terms, row_values
+from fracmodel.certify.proof import Bound, Proof, Witness
+from fracmodel.core.context import Context
+from fracmodel.core.program import Program
+from fracmodel.core.quadratic import constant, form
+from fracmodel.core.standard_form import FeasibleSet, StandardForm
+from fracmodel.core.tolerances import AGREEMENT, TANGENT
+from fracmodel.linalg.arrays import Array, scatter
+from fracmodel.linalg.symmetric import Sparse
+from fracmodel.reductions.sense import is_constant, is_plain_ratio
+from fracmodel.reductions.single_constraint import SingleConstraint, single_constraint
+from fracmodel.reductions.standardisation import Standardisation, standardise
+
+# A minimum is zero if it is within this many times the rounding error at a typical point.
+_RESOLUTION = 16
+
+
+def shape_of(program: Program, context: Context) -> SingleConstraint | None:
+    """The constraints as limits on one form, if the program is a plain ratio under such."""
+    if program.features or not is_plain_ratio(program):
+        return None
+    return context.memo.cached(("shape", program), lambda: single_constraint(program))
+
+
+def standardised(program: Program, context: Context) -> tuple[Standardisation, FeasibleSet] | None:
+    """The standard form on a set that has an interior, with that set; None if the set is empty."""
+
+    def compute() -> tuple[Standardisation, FeasibleSet] | None:
+        shape = shape_of(program, context)
+        assert shape is not None
+        reduction = standardise(program, shape, context.cache)
+        found = reduction and survey(reduction.standard, context.untimed())
+        while reduction and isinstance(found, Face):
+            context.say("check", f"the feasible set is {'a point' if found.single else 'flat'}")
+            reduction = reduction.confine(found.point, found.single, context.cache)
+            found = survey(reduction.standard, context.untimed())
+        if not (reduction and found and reduction.confined):
+            context.say("check", f"the feasible set is {'not ' if found else ''}empty")
+        return (reduction, found) if reduction and isinstance(found, FeasibleSet) else None
+
+    return context.memo.cached(("standardised", program), compute)
+
+
+def denominator_form(
+    standard: StandardForm, region: FeasibleSet, context: Context
+) -> tuple[StandardForm, float]:
+    """The problem that minimises q2 / w, and the size below which that minimum is zero.
+
+    In an ellipsoid w is 1. Elsewhere it is 1 + |x|^2, which keeps the ratio bounded.
+    """
+
+    def build() -> tuple[StandardForm, float]:
+        n, scaling, (_, q2, q3) = standard.size, standard.scaling, standard.forms
+        if region.ellipsoid is not None:
+            w = constant(n, 1.0)
+            extent = np.sqrt(region.ellipsoid.radius_sq / (n * scaling.sizes[2]))
+        else:
+            extent = scaling.length / np.sqrt(scaling.metric)
+            w = form(Sparse(sp.diags_array(extent**-2.0, format="csr")), np.zeros(n), 1.0)
+        inherited = standard.inherited[1], 0.0, standard.inherited[2]
+        resolution = _RESOLUTION * standard.abs_errors(extent)[1] / w(extent)
+        return StandardForm.of((q2, w, q3), standard.low, inherited), resolution
+
+    return context.memo.cached(("denominator form", standard), build)
+
+
+class EmptySet(Proof):
+    """The equalities are inconsistent, or the constraint is positive wherever they hold."""
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        if shape_of(program, context) is None or standardised(program, context) is not None:
+            return None
+        return Bound(math.inf, np.zeros(program.row_count))
+
+
+@dataclass(frozen=True, eq=False)
+class LagrangianProof(Proof):
+    """In the standard form, q1 - level q2 + multiplier q3 is never negative, nor is q2 + nu q3.
+
+    If `least` is given, the second claim is the bound `least` on the `denominator_form`. The
+    multipliers of the linear equalities are those at `anchor`. Any of the `attempts` at a
+    randomised test might have been the one to pass falsely.
+    """
+
+    level: float
+    multiplier: float
+    anchor: Array
+    nu: float
+    least: float | None = None
+    attempts: int = 1
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        if not (found := shape_of(program, context) and standardised(program, context)):
+            return None
+        (reduction, region), standard = found, found[0].standard
+        if not math.isfinite(self.level + self.multiplier + self.nu):
+            return None
+        if min(self.multiplier, self.nu) < 0 and not standard.two_sided:
+            return None
+        if self.anchor.size != standard.size or not _is_faithful(reduction, program):
+            return None
+        premise = self._denominator_risk(standard, region, context)
+        risk = verdict(standard, (1.0, -self.level, self.multiplier), context, self.anchor)
+        if premise is None or risk is None:
+            return None
+        multipliers = reduction.multipliers(self.level, self.multiplier, self.anchor)
+        return Bound(reduction.sense.cost(self.level), multipliers, premise + risk * self.attempts)
+
+    def _denominator_risk(
+        self, standard: StandardForm, region: FeasibleSet, context: Context
+    ) -> float | None:
+        if is_constant(standard.forms[1]):
+            return 0.0 if standard.forms[1].c > 0 else None
+        if self.least is None:
+            return verdict(standard, (0.0, 1.0, self.nu), context)
+        lowest, resolution = denominator_form(standard, region, context)
+        if not self.least >= -TANGENT * resolution:
+            return None
+        return verdict(lowest, (1.0, -self.least, self.nu), context)
+
+
+@dataclass(frozen=True, eq=False)
+class Pole(Witness):
+    """A homogeneous point of the standard form, as `is_pole` takes it."""
+
+    z: Array
+    diverges: Callable[[], bool]
+
+    def holds(self, program: Program, context: Context) -> bool:
+        if not (found := shape_of(program, context) and standardised(program, context)):
+            return False
+        return _is_faithful(found[0], program) and is_pole(found[0].standard, self.z, self.diverges)
+
+
+def _is_faithful(reduction: Standardisation, program: Program) -> bool:
+    """Whether the standard form agrees with the program at a probe point."""
+    standard, shape = reduction.standard, reduction.shape
+    y = standard.scaling.spread(standard.scaling.length) * scatter(standard.size)
+    x, (q1, q2, q3) = reduction.subspace.lift(y), standard.forms
+    sizes = abs(x) + program.scaling.spread(program.scaling.norm(x))
+    values, terms = row_values(program, x), row_terms(program, sizes)
+    pairs = [(values[row], terms[row]) for row in shape.equality_rows]
+    top, bottom = program.numerator, program.denominator
+    if program.root_numerator or not program.root_denominator:
+        pairs.append((reduction.sense.sign * q1(y) - top(x), top.magnitude(sizes)))
+    if program.root_denominator or not program.root_numerator:
+        pairs.append((q2(y) - bottom(x), bottom.magnitude(sizes)))
+    limit = shape.upper if reduction.orientation > 0 else shape.lower
+    if not (reduction.slab or is_constant(q3)):
+        ours = reduction.orientation * limit.factor * q3(y)
+        pairs.append((ours - values[limit.row], terms[limit.row]))
+    return all(abs(difference) <= AGREEMENT * size for difference, size in pairs)

@@ -1,0 +1,65 @@
+"""The parts of a model that are not quadratic. Only the front end looks inside them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.linalg.cones import Cone
+
+CONVEX, AFFINE, CONCAVE = 1, 0, -1
+
+
+class Lifting(Protocol):
+    """The parts as cones: `G @ (x, top, bottom, auxiliaries, 1)` lies in `cones`."""
+
+    G: Matrix
+    cones: list[Cone]
+
+    def duals(self, w: Array, y: Array) -> tuple[Any, ...]:
+        """The dual of each constraint, for a point w and multipliers y of the cones."""
+
+
+@dataclass(frozen=True, eq=False)
+class ConicParts(ABC):
+    """The user's own constraints and sides of the ratio. `reason` shows the first such term."""
+
+    constraints: tuple[Any, ...]
+    numerator: Any | None
+    denominator: Any | None
+    reason: str
+
+    @abstractmethod
+    def curvature(self, side: Any) -> int | None:
+        """`CONVEX`, `AFFINE` or `CONCAVE`; None if it is unknown."""
+
+    @abstractmethod
+    def is_nonneg(self, side: Any) -> bool:
+        """Whether a side is never negative, by its form alone."""
+
+    @abstractmethod
+    def ignores_phase(self) -> bool:
+        """Whether turning every complex variable by one phase changes none of the parts."""
+
+    @abstractmethod
+    def moved(self, origin: Array, T: Matrix, inverse: Matrix) -> Self:
+        """The same parts in u, where x = origin + T u."""
+
+    @abstractmethod
+    def sides(self, x: Array) -> list[float | None]:
+        """The numerator and the denominator at x: None if not held here, NaN outside a domain."""
+
+    @abstractmethod
+    def admits(self, x: Array) -> bool:
+        """Whether x satisfies the constraints."""
+
+    @abstractmethod
+    def idle_duals(self) -> tuple[Any, ...]:
+        """The duals of the constraints when none of them is active."""
+
+    @abstractmethod
+    def lifting(self, curvatures: Sequence[int | None]) -> Lifting:
+        """The cones of the constraints, and of each side that has a curvature in the list."""

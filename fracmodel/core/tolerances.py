@@ -1,0 +1,50 @@
+"""Every tolerance that decides a status, with its reason.
+
+Thresholds that only steer a search stay beside that search: if one is wrong, a solve is slower or
+ends with a lower status, but is never wrongly `optimal`.
+"""
+
+from __future__ import annotations
+
+from fracmodel.linalg.arrays import EPS
+
+# The gap between value and bound, as a share of the value: half the digits of a double.
+DEFAULT_TOL = 1e-8
+# The same where a conic solver, which reaches about eight digits, limits the accuracy.
+CONIC_TOL = 1e-6
+
+# A row holds if it is within this share of its terms. Solvers aim at `FEASIBLE`, a hundred times
+# closer, so that mapping their point back to the user's variables does not lose it.
+MAX_VIOLATION, FEASIBLE = 1e-10, 1e-12
+# The same for a constraint that is not quadratic, which only a conic solver's point can meet.
+MAX_CONE_VIOLATION = 1e-8
+# A linear solve leaves each entry an error relative to the largest. So in judging rounding, no
+# entry counts as smaller than this share of the largest.
+LEAST_ENTRY = 1e-3
+
+# The error of a proof, which sums many terms and factorises them, as a share of those terms.
+NOISE = 1e-13
+# One rounding error may exceed another by this factor and still be of the same order. A sign is
+# beyond rounding at this many errors from zero.
+SLACK = 100
+# `ROUNDING` allows 16 roundings a term, where two are usual.
+PESSIMISM = 8
+# A reduced program must match the one that it came from to this share of the terms, at a probe.
+AGREEMENT = 1e-8
+
+# A limit is believed if a feasible point comes this close, relative to the objective's scale.
+APPROACH = 1e-3
+# A limit of zero has no relative gap, so its bound must be within this share of that scale.
+ZERO_LIMIT = 1e-8
+# A point is not on its way to infinity if it is below this share of one that is.
+ORDINARY = 1e-2
+# Where a denominator touches zero along the boundary, rounding moves its minimum by about the root
+# of its own error, which is this many such errors.
+TANGENT = 1e6
+# A concave denominator that is zero at a vertex may miss by this share of its largest value.
+TOUCHING = 4096 * EPS
+
+
+def loose(tol: float) -> float:
+    """The second tolerance, which separates `optimal_inaccurate` from `feasible`."""
+    return max(1e-5, 100 * tol) if tol < 1e-4 else max(1e-2, tol)

@@ -1,0 +1,98 @@
+"""The one table of solvers, and the loop that chooses from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from fracmodel.certify.state import SolveState
+from fracmodel.core.context import Context
+from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQuadraticError
+from fracmodel.core.program import Program
+from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
+from fracmodel.drivers import active_set, several
+from fracmodel.solvers.single import diagonalization, sdp, subspace
+from fracmodel.solvers.single import solve as single
+
+
+@dataclass(frozen=True)
+class Solver:
+    """One way to solve a program.
+
+    Attributes:
+        name: What `result.backend` reports, unless `run` names another.
+        backends: The values of `backend=` under which it is tried.
+        supports: The reason why it cannot take a program, or None.
+        run: Offers points and proofs to the state. It raises `BackendError` if it finds a reason
+            on the way, or `Declined` to leave the rest to later rows.
+        takes: The `Program.features` that it handles. It is never shown any other.
+        tol: Its default tolerance.
+    """
+
+    name: str
+    backends: tuple[str, ...]
+    supports: Callable[[Program, Context], str | None]
+    run: Callable[[SolveState], None]
+    takes: tuple[str, ...] = ()
+    tol: float = CONIC_TOL
+
+
+def solve(state: SolveState, solvers: Sequence[Solver] | None = None) -> None:
+    """Try the rows in order until one sees the program through."""
+    options, refusal, failure = state.context.options, None, None
+    for solver in solvers or SOLVERS:
+        if options.backend not in solver.backends:
+            continue
+        if reason := _refusal(solver, state.program, state.context):
+            refusal = reason
+            continue
+        state.backend, state.tol = solver.name, options.tol or solver.tol
+        try:
+            return solver.run(state)
+        except Declined:
+            continue
+        except (BackendError, NotQuadraticError) as error:
+            failure = error
+    raise failure or refusal or BackendError(f"backend={options.backend!r} proved nothing.")
+
+
+def _refusal(solver: Solver, program: Program, context: Context) -> FracModelError | None:
+    lacking = sorted(program.features - set(solver.takes))
+    if lacking == ["cones"] and program.conic is not None:
+        return NotQuadraticError(f'{program.conic.reason} Use backend="auto" or "convex".')
+    if lacking:
+        asked = context.options.backend
+        remedy = "" if asked == "auto" else ' Use backend="auto".'
+        holds = " with ".join(sorted(program.features))
+        return BackendError(f"backend={asked!r} does not take a model that has {holds}.{remedy}")
+    reason = solver.supports(program, context)
+    return None if reason is None else BackendError(reason)
+
+
+def single_constraint(name: str, method: single.Method, *also: str) -> Solver:
+    """The row of a method that searches a standard form."""
+    run = partial(single.run, method=method)
+    return Solver(name, (name, *also), single.supports, run, tol=DEFAULT_TOL)
+
+
+def _always(program: Program, context: Context) -> None:
+    return None
+
+
+SINGLE_CONSTRAINT = [
+    single_constraint("diagonalization", diagonalization.run, "auto"),
+    single_constraint("subspace", subspace.run, "auto"),
+    single_constraint("sdp", sdp.run),
+    single_constraint("sdp-newton", sdp.run_newton),
+]
+_one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE_CONSTRAINT))
+_without_cones = partial(active_set.without_cones, solve=solve)
+
+SOLVERS = [
+    *SINGLE_CONSTRAINT,
+    Solver("subspace", ("auto",), several.supports, _one_row),
+    Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
+    Solver("sdp", ("auto", "sdp"), several.supports, several.relaxation),
+    Solver("sdp", ("auto",), _always, _without_cones, ("cones",)),
+]

@@ -1,0 +1,116 @@
+"""The parts of a CVXPY model that are not quadratic, evaluated as the user wrote them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from fracmodel.core.conic import ConicParts, Lifting
+from fracmodel.core.rows import padded
+from fracmodel.core.tolerances import MAX_CONE_VIOLATION
+from fracmodel.frontends.cvx import internals, phase
+from fracmodel.frontends.cvx.cones import CvxpyLifting
+from fracmodel.frontends.cvx.layout import Layout
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
+
+
+@dataclass(frozen=True, eq=False)
+class CvxpyParts(ConicParts):
+    """`moves` lead from the program's point to the layout's: an origin, T and its inverse."""
+
+    layout: Layout
+    moves: tuple[tuple[Array, Matrix, Matrix], ...] = ()
+
+    @property
+    def coordinates(self) -> Any:
+        """An affine expression of the user's variables that equals the program's point."""
+        x = self.layout.coordinates()
+        for origin, _, inverse in self.moves:
+            x = inverse @ (x - origin)
+        return x
+
+    def curvature(self, side: Any) -> int | None:
+        convex, concave = side.is_convex(), side.is_concave()
+        return int(convex) - int(concave) if convex or concave else None
+
+    def is_nonneg(self, side: Any) -> bool:
+        return bool(side.is_nonneg())
+
+    def ignores_phase(self) -> bool:
+        return all(map(phase.ignores_phase, self._expressions))
+
+    def moved(self, origin: Array, T: Matrix, inverse: Matrix) -> Self:
+        return replace(self, moves=(*self.moves, (origin, T, inverse)))
+
+    def sides(self, x: Array) -> list[float | None]:
+        with self._at(self._lifted(x)):
+            sides = self.numerator, self.denominator
+            return [None if side is None else float(np.sum(side.value)) for side in sides]
+
+    def admits(self, x: Array) -> bool:
+        constraints = (*self.constraints, *self._domain)
+        with self._at(self._lifted(x)):
+            excesses = [(c, _excess(c), [arg.value for arg in c.args]) for c in constraints]
+        if not (doubtful := [each for each in excesses if not each[1] <= 0]):
+            return True
+        # A side's terms show in how it changes when the point does.
+        shaken = self._lifted(x + MAX_CONE_VIOLATION * padded(x) * (2 + scatter(x.size)))
+        with self._at(shaken * (1 + ROUNDING * scatter(shaken.size))):
+            for constraint, excess, values in doubtful:
+                pairs = zip(constraint.args, values, strict=True)
+                change = np.nanmax([0.0, *(np.max(abs(arg.value - at)) for arg, at in pairs)])
+                size = max(np.max(abs(at)) for at in values)
+                if not excess <= change + MAX_CONE_VIOLATION * size < np.inf:
+                    return False
+        return True
+
+    def idle_duals(self) -> tuple[Any, ...]:
+        duals = ([np.zeros(d.shape)[()] for d in c.dual_variables] for c in self.constraints)
+        return tuple(each[0] if len(each) == 1 else each for each in duals)
+
+    def lifting(self, curvatures: Sequence[int | None]) -> Lifting:
+        sides = list(zip((self.numerator, self.denominator), curvatures, strict=True))
+        return CvxpyLifting(self.coordinates, self.constraints, sides)
+
+    @property
+    def _expressions(self) -> list[Any]:
+        sides = [side for side in (self.numerator, self.denominator) if side is not None]
+        return sides + [arg for constraint in self.constraints for arg in constraint.args]
+
+    @cached_property
+    def _domain(self) -> list[Any]:
+        """Where every atom is defined. Outside that, `value` may still give a number."""
+        domain, waiting = [], self._expressions
+        while waiting:
+            if isinstance(node := waiting.pop(), internals.Atom) and node.variables():
+                domain += node._domain()
+                waiting += node.args
+        return domain
+
+    def _lifted(self, x: Array) -> Array:
+        for origin, T, _ in reversed(self.moves):
+            x = origin + T @ x
+        return x
+
+    @contextmanager
+    def _at(self, x: Array) -> Iterator[None]:
+        """Hold a point in the user's variables, and then put back what they had."""
+        before = {variable: internals.stored_value(variable) for variable in self.layout.slots}
+        try:
+            self.layout.assign(x)
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            for variable, value in before.items():
+                variable.save_value(value, sparse_path=True)
+
+
+def _excess(constraint: Any) -> float:
+    """By how much a constraint fails at the variables' values; NaN outside its domain."""
+    is_plain = isinstance(constraint, internals.Inequality)
+    return float(np.max(np.real(constraint.expr.value) if is_plain else constraint.residual))
