@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,11 +117,7 @@ class Rotated(Lorentz):
     """2 s[0] s[1] >= |s[2:]|^2, with s[0] and s[1] not negative."""
 
     def upright(self) -> Matrix:
-        total = self.count * self.size
-        heads = np.arange(0, total, self.size)
-        diagonal, beside = np.ones(total), np.zeros(total - 1)
-        diagonal[heads], diagonal[heads + 1], beside[heads] = _ROOT_HALF, -_ROOT_HALF, _ROOT_HALF
-        return sp.diags_array([beside, diagonal, beside], offsets=[-1, 0, 1], format="csr")
+        return upright([self])
 
     def enter(self, y: Array) -> Array:
         sides, half = np.maximum(y[:, :2], 0.0), (y[:, 2:] ** 2).sum(axis=1) / 2
@@ -222,11 +218,7 @@ class ConeProgram:
 
     def blocks(self) -> Iterator[tuple[Cone, slice]]:
         """Each cone that has rows, with its rows of G."""
-        start = 0
-        for cone in self.cones:
-            if cone.count:
-                yield cone, slice(start, start + cone.count * cone.size)
-            start += cone.count * cone.size
+        return cone_blocks(self.cones)
 
     def split(self, stacked: Array) -> Iterator[tuple[Cone, Array]]:
         """Each cone with a view of its part of a vector that has one entry a row."""
@@ -241,6 +233,27 @@ class ConeProgram:
     def enter(self, y: Array) -> Array:
         """y moved into the dual cones."""
         return np.concatenate([cone.enter(part).ravel() for cone, part in self.split(y)])
+
+
+def cone_blocks(cones: Iterable[Cone]) -> Iterator[tuple[Cone, slice]]:
+    """Each cone that has rows, with its place in the stack."""
+    start = 0
+    for cone in cones:
+        if cone.count:
+            yield cone, slice(start, start + cone.count * cone.size)
+        start += cone.count * cone.size
+
+
+def upright(cones: Iterable[Cone]) -> Matrix:
+    """The symmetric, orthogonal matrix that makes each rotated cone in a stack a plain one."""
+    blocks = list(cone_blocks(cones))
+    total = blocks[-1][1].stop
+    rotated = [np.arange(r.start, r.stop, c.size) for c, r in blocks if isinstance(c, Rotated)]
+    heads = np.concatenate([np.zeros(0, int), *rotated])
+    diagonal, beside = np.ones(total), np.full(2 * heads.size, _ROOT_HALF)
+    diagonal[heads], diagonal[heads + 1] = _ROOT_HALF, -_ROOT_HALF
+    places = np.r_[:total, heads, heads + 1], np.r_[:total, heads + 1, heads]
+    return sp.csr_array((np.append(diagonal, beside), places))
 
 
 def pack(S: Array) -> Array:

@@ -85,11 +85,8 @@ def test_the_relaxation_finds_the_optimum_by_itself(monkeypatch):
     monkeypatch.delattr(diagonalization, "solve_diagonal")
     assert random_problem(8)[0].solve("sdp") == pytest.approx(expected)
 
-    def broken(*_, **__):
-        raise cp.SolverError("no progress")
-
-    monkeypatch.setattr(cp.reductions.solvers.solving_chain.SolvingChain, "solve_via_data", broken)
-    with pytest.raises(SolverError, match="CLARABEL failed"):
+    monkeypatch.setattr(conic, "run", lambda *_, **__: "failed")
+    with pytest.raises(SolverError, match=r"CLARABEL.*failed"):
         random_problem(8)[0].solve("sdp")
 
 

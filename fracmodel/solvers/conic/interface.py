@@ -1,4 +1,4 @@
-"""Running a CVXPY problem on a conic solver: the choice by size, its options and its failures.
+"""Running a cone program on a conic solver: the choice by size, its limits and its failures.
 
 Clarabel, an interior-point method, is accurate, but factorises a dense matrix with one row for
 each entry of a semidefinite block. SCS, a first-order method, takes one eigendecomposition a step.
@@ -7,18 +7,21 @@ each entry of a semidefinite block. SCS, a first-order method, takes one eigende
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError, OptionError, SolverError
-from fracmodel.linalg import cones as conic_form
+from fracmodel.core.errors import BackendError, OptionError
+from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone, ConeProgram
+from fracmodel.solvers.conic import native
+from fracmodel.solvers.conic.native import Answer, ConicProblem, Limits, UnsupportedConeError
+from fracmodel.solvers.conic.other import solve_by_cvxpy
 
 # Clarabel's time grows as the sixth power of the order. It is level with SCS near order 15, and
 # up to this order its better accuracy costs about a quarter of a second.
@@ -28,19 +31,12 @@ _LARGEST_ORDER = {"CLARABEL": 150}
 _LARGEST_ORDER_OTHERWISE = 1500
 # SCS reads a time limit of zero as none.
 _LEAST_SECONDS = 1e-3
-# A factor with more than this share of non-zeros is multiplied out, and else left as it is.
+# A factor with more than this share of non-zeros is multiplied out as a dense matrix.
 _DENSE_SHARE = 0.2
 # The square of a smaller norm is too near a solver's absolute tolerance.
 _LEAST_NORM = 1e-4
 
-# Each solver's own names for its accuracy and for its time limit.
-_OPTION_NAMES = {
-    "CLARABEL": (("tol_gap_abs", "tol_gap_rel", "tol_feas"), "time_limit"),
-    "SCS": (("eps_abs", "eps_rel"), "time_limit_secs"),
-    "OSQP": (("eps_abs", "eps_rel"), "time_limit"),
-    "ECOS": (("abstol", "reltol", "feastol"), None),
-    "HIGHS": ((), "time_limit"),
-}
+_NATIVE = {"CLARABEL": native.solve_clarabel, "SCS": native.solve_scs, "HIGHS": native.solve_highs}
 
 
 def solver_for(psd_order: int, context: Context) -> str:
@@ -63,40 +59,24 @@ def require_fits(order: int, context: Context) -> None:
 
 
 def run(
-    problem: cp.Problem,
+    problem: ConicProblem,
     context: Context,
     *,
-    psd_order: int = 0,
     accuracy: float = 1e-8,
-    warm_start: bool = False,
     first_order_steps: int | None = None,
-) -> str:
-    """Solve `problem` in silence, set its values and duals, and return CVXPY's status.
-
-    Under "user_limit" the variables hold the solver's last iterate, or None if it had none.
-    """
-    solver = solver_for(psd_order, context)
-    options = _options(solver, accuracy, context.seconds_left)
-    if solver == "SCS" and first_order_steps is not None:
-        options["max_iters"] = first_order_steps
-    # These are the steps of `problem.solve`, less its warnings: the caller judges the answer.
+) -> Answer:
+    """Solve `problem` in silence, within the time that is left."""
+    sizes = [cone.size for cone in problem.cones if isinstance(cone, kinds.Semidefinite)]
+    solver = solver_for(math.isqrt(2 * max(sizes, default=0)), context)
+    seconds = max(float(context.seconds_left), _LEAST_SECONDS)
+    solve = _NATIVE.get(solver) or partial(solve_by_cvxpy, solver)
     try:
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
-    except cp.SolverError as error:
+        answer = solve(problem, Limits(float(accuracy), seconds, first_order_steps))
+    except UnsupportedConeError as error:
         raise _unusable(solver) from error
-    try:
-        raw = chain.solve_via_data(problem, data, warm_start, False, options)
-        solution = chain.invert(raw, inverse)
-    except (cp.SolverError, ValueError, ArithmeticError) as error:
-        raise _failed(solver, f" ({error})") from error
-    if solution.status not in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
-        if context.seconds_left > _LEAST_SECONDS:
-            raise _failed(solver, "")
-        for variable in problem.variables():
-            variable.value = None
-        return str(cp.USER_LIMIT)
-    problem.unpack(solution)
-    return str(solution.status)
+    if isinstance(answer, str) or all(np.isfinite(part).all() for part in answer):
+        return answer
+    return "failed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,28 +100,13 @@ def solve_cones(
 
     Without a solution, the answer is "infeasible", "unbounded" or "failed".
     """
-    w = cp.Variable(form.top.size)
-    parts = [_membership(cone, form.G[rows], w) for cone, rows in form.blocks()]
-    gauge = form.bottom @ w <= 1 if capped else form.bottom @ w == 1
-    problem = cp.Problem(cp.Minimize(form.top @ w), [gauge, *(part for part, _ in parts)])
-    sizes = [cone.size for cone in form.cones if isinstance(cone, conic_form.Semidefinite)]
-    order = math.isqrt(2 * max(sizes, default=0))
-    try:
-        status = run(
-            problem,
-            context,
-            psd_order=order,
-            accuracy=accuracy,
-            first_order_steps=first_order_steps,
-        )
-    except SolverError:
-        return "failed"
-    if w.value is None or gauge.dual_value is None:
-        return status.removesuffix("_inaccurate") if status in cp.settings.INF_OR_UNB else "failed"
-    y = np.concatenate([read(part.dual_value) for part, read in parts])
-    if not (np.isfinite(y).all() and np.isfinite(w.value).all()):
-        return "failed"
-    return ConeSolution(w.value, y, -float(gauge.dual_value))
+    gauge = kinds.Nonnegative(1) if capped else kinds.Zero(1)
+    problem = _gauged(form.top, form.bottom, 1.0, form.G, (gauge, *form.cones))
+    answer = run(problem, context, accuracy=accuracy, first_order_steps=first_order_steps)
+    if isinstance(answer, str):
+        return answer
+    w, y = answer
+    return ConeSolution(w, y[1:], -float(y[0]))
 
 
 def solve_as_least_squares(
@@ -154,81 +119,38 @@ def solve_as_least_squares(
     """
     *others, (norm, rows) = form.blocks()
     column = form.G @ form.bottom
-    if not (type(norm) is conic_form.Lorentz and norm.count == 1 and column[rows.start] > 0):
+    if not (type(norm) is kinds.Lorentz and norm.count == 1 and column[rows.start] > 0):
         return None
     head, tail = form.G[[rows.start]], form.G[rows.start + 1 :]
     if not np.count_nonzero(column) == np.count_nonzero(form.bottom) == head.nnz == 1:
         return None
     R = tail / head.sum() * form.bottom.sum()
     R = R.toarray() if R.nnz > _DENSE_SHARE * R.shape[0] * R.shape[1] else R
-    w = cp.Variable(form.top.size)
-    parts = [_membership(cone, form.G[place], w) for cone, place in others]
-    squares = (
-        cp.quad_form(w, cp.psd_wrap(R.T @ R))
-        if isinstance(R, np.ndarray)
-        else cp.sum_squares(R @ w)
-    )
-    gauge = form.top @ w <= -1
-    problem = cp.Problem(cp.Minimize(squares), [gauge, *(part for part, _ in parts)])
-    try:
-        run(problem, context, accuracy=accuracy)
-    except SolverError:
+    cones = (kinds.Nonnegative(1), *(cone for cone, _ in others))
+    problem = _gauged(np.zeros(form.top.size), form.top, -1.0, form.G[: rows.start], cones)
+    answer = run(replace(problem, P=2 * R.T @ R), context, accuracy=accuracy)
+    if isinstance(answer, str):
         return None
-    least = 0.0 if w.value is None else float(np.linalg.norm(R @ w.value))
-    if not (least > _LEAST_NORM and gauge.dual_value > 0):
+    w, y = answer
+    least = float(np.linalg.norm(R @ w))
+    if not (least > _LEAST_NORM and y[0] > 0):
         return None
-    y = [read(part.dual_value) / gauge.dual_value for part, read in parts]
-    y.append(np.append(1.0, R @ w.value / -least) * form.bottom.sum() / (least * head.sum()))
-    point = np.where(form.bottom != 0, 1 / form.bottom.sum(), w.value / least)
-    return ConeSolution(point, np.concatenate(y), -1 / least)
+    last = np.append(1.0, R @ w / -least) * form.bottom.sum() / (least * head.sum())
+    point = np.where(form.bottom != 0, 1 / form.bottom.sum(), w / least)
+    return ConeSolution(point, np.append(y[1:] / y[0], last), -1 / least)
 
 
-def _membership(cone: Cone, G: Matrix, w: cp.Variable) -> tuple[Any, Callable[[Any], Array]]:
-    """The CVXPY constraint that G w lies in the cone, and how to read its dual as multipliers."""
-    if isinstance(cone, conic_form.Nonnegative):
-        return G @ w >= 0, np.ravel
-    if isinstance(cone, conic_form.Zero):
-        return G @ w == 0, lambda dual: -np.ravel(dual)
-    if isinstance(cone, conic_form.Semidefinite):
-        order = math.isqrt(2 * cone.size)
-        square = cp.reshape((conic_form.unpacking(order) @ G) @ w, (order, order), order="F")
-        return square >> 0, conic_form.pack
-    if isinstance(cone, conic_form.Lorentz):
-        upright = cone.upright()
-        G, is_head = upright @ G, np.arange(G.shape[0]) % cone.size == 0
-        tails = cp.reshape(G[~is_head] @ w, (cone.size - 1, cone.count), order="F")
-        return cp.SOC(G[is_head] @ w, tails), lambda dual: upright @ _interleaved(dual, cone.count)
-    entries = [G[k::3] @ w for k in range(3)]
-    if isinstance(cone, conic_form.Power):
-        return cp.PowCone3D(*entries, np.array(cone.exponents)), lambda dual: _interleaved(
-            dual, cone.count
-        )
-    return cp.ExpCone(*entries), lambda dual: _interleaved(dual, cone.count)
-
-
-def _interleaved(parts: list[Array], count: int) -> Array:
-    return np.vstack([np.reshape(part, (-1, count)) for part in parts]).ravel("F")
-
-
-def _options(solver: str, accuracy: float, seconds: float) -> dict[str, Any]:
-    tolerances, clock = _OPTION_NAMES.get(solver, ((), None))
-    options: dict[str, Any] = dict.fromkeys(tolerances, accuracy)
-    if clock is not None and math.isfinite(seconds):
-        options[clock] = max(seconds, _LEAST_SECONDS)
-    if solver == "CLARABEL":
-        options["accept_unknown"] = True  # a stalled run still ends near the optimum
-    return options
+def _gauged(c: Array, row: Array, level: float, G: Matrix, cones: tuple[Cone, ...]) -> ConicProblem:
+    """The problem whose first row is `level - row @ w`, and whose others are `G @ w`."""
+    stacked = sp.vstack([sp.csr_array(-row[None]), sp.csr_array(G)], format="csr")
+    return ConicProblem(c, stacked, np.append(level, np.zeros(G.shape[0])), cones)
 
 
 def _unusable(solver: str) -> OptionError:
-    installed = cp.installed_solvers()
-    reason = "cannot take this problem's cones" if solver in installed else "is not installed"
+    reason = "is not installed"
+    if solver in cp.installed_solvers():
+        reason = "cannot take this problem's cones"
     return OptionError(
-        f"solver {solver!r} {reason}. Leave `solver` out, or choose another of: "
-        f"{', '.join(installed)}."
+        f'solver {solver!r} {reason}. Leave `solver` out, or choose "CLARABEL" or "SCS", '
+        "which take every cone."
     )
-
-
-def _failed(solver: str, detail: str) -> SolverError:
-    other = "SCS" if solver == "CLARABEL" else "CLARABEL"
-    return SolverError(f'the conic solver {solver} failed{detail}. Try solver="{other}".')

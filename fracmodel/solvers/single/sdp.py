@@ -1,4 +1,4 @@
-"""Semidefinite relaxations of a single-constraint problem, built in CVXPY.
+"""Semidefinite relaxations of a single-constraint problem.
 
 Replace zz' by a semidefinite matrix Z. `run` solves one relaxation of the whole ratio, and
 `run_newton` one for each Newton step, as the paper does. With one constraint the relaxation is
@@ -10,12 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from fracmodel.core.errors import SolverError
 from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.cones import ConeProgram, Nonnegative, Semidefinite, Zero, pack, unpack
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.pencil import Optimum, Pencil
 from fracmodel.linalg.polish import polish
@@ -103,28 +104,25 @@ class _Relaxation:
         self.normal, self.context = normal, search.context
         self.order, self.has_point = len(normal), search.best is not None
         self.sides = [_unit(Q) for Q in pencil.sides if Q.any()]
-        self.Z = cp.Variable((self.order, self.order), PSD=True)
-        self.constraints = [self._inner(_unit(normal)) == 1]
-        if len(self.sides) == 2 and np.array_equal(self.sides[0], -self.sides[1]):
-            self.constraints.append(self._inner(self.sides[0]) == 0)
-        else:
-            self.constraints += [self._inner(Q) <= 0 for Q in self.sides]
-
-    def _inner(self, M: Array) -> cp.Expression:
-        return M.ravel() @ cp.vec(self.Z, order="C")
+        is_equality = len(self.sides) == 2 and np.array_equal(self.sides[0], -self.sides[1])
+        rows = [-pack(Q) for Q in (self.sides[:1] if is_equality else self.sides)]
+        size = self.order * (self.order + 1) // 2
+        self.G = sp.vstack([sp.csr_array(np.reshape(rows, (-1, size))), sp.eye_array(size)], "csr")
+        self.cones = (Zero if is_equality else Nonnegative)(len(rows)), Semidefinite(1, size)
 
     def solve(self, C: Array) -> Array | None:
         """A rank-one solution, or None if time ran out first."""
         solver = conic.solver_for(self.order, self.context)
-        problem = cp.Problem(cp.Minimize(self._inner(_unit(C))), self.constraints)
+        form = ConeProgram(self.G, self.cones, pack(_unit(C)), pack(_unit(self.normal)))
         accuracy = _FIRST_ORDER_ACCURACY if solver == "SCS" else _ACCURACY
-        status = conic.run(problem, self.context, psd_order=self.order, accuracy=accuracy)
-        if self.Z.value is not None and (V := factor(self.Z.value)).size:
+        found = conic.solve_cones(form, self.context, accuracy)
+        status = found if isinstance(found, str) else "solved by zero"
+        if not isinstance(found, str) and (V := factor(unpack(found.w))).size:
             # Every column is optimal, and the weightiest owes least to the solver's error.
             W = self._feasible_columns(V)
             return np.asarray(W[:, np.argmax(np.sum(W * (self.normal @ W), axis=0))])
         # With no point yet, the denominator may be zero throughout, which the route reports.
-        if self.context.seconds_left and (self.has_point or "infeasible" not in status):
+        if self.context.seconds_left and (self.has_point or status != "infeasible"):
             raise SolverError(
                 f"the conic solver {solver} called a relaxation that has a solution {status!r}. "
                 'Try another `solver`, or backend="subspace".'

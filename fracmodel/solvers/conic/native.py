@@ -1,0 +1,209 @@
+"""Clarabel, SCS and HiGHS, called through their own Python interfaces."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from threading import Event
+from typing import Any, Literal
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.linalg import cones as kinds
+from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.linalg.cones import Cone, cone_blocks
+from fracmodel.solvers.conic.interrupts import interruptible
+
+Failure = Literal["infeasible", "unbounded", "failed"]
+# A point w and multipliers y in the dual cones, with P w + c = G'y. Neither is checked, and a
+# solver that met a limit gives its last iterate.
+Answer = tuple[Array, Array] | Failure
+
+# Rows and columns together. Even a dense system of this order is factorised in 10 ms.
+_SMALL = 500
+_SCS_ORDER = (
+    *(kinds.Zero, kinds.Nonnegative, kinds.Lorentz),
+    *(kinds.Semidefinite, kinds.Exponential, kinds.Power),
+)
+
+
+class UnsupportedConeError(Exception):
+    """The solver does not take one of the problem's cones."""
+
+
+@dataclass(frozen=True, eq=False)
+class ConicProblem:
+    """Minimise `w @ P @ w / 2 + c @ w` where `G @ w + h` lies in the cones. P is semidefinite."""
+
+    c: Array
+    G: Matrix
+    h: Array
+    cones: tuple[Cone, ...]
+    P: Matrix | None = None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether Clarabel or HiGHS ends within a fraction of a second."""
+        return self.c.size + self.h.size <= _SMALL
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When a solver stops. Only a first-order solver reads `steps`."""
+
+    accuracy: float
+    seconds: float
+    steps: int | None = None
+
+
+def solve_clarabel(problem: ConicProblem, limits: Limits) -> Answer:
+    """An interior-point method for every kind of cone."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit = False, limits.seconds
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = limits.accuracy
+    cones, rows = [], np.arange(problem.h.size)
+    for cone, place in cone_blocks(problem.cones):
+        cones += _clarabel_cones(cone)
+        if isinstance(cone, kinds.Semidefinite):  # Clarabel takes the upper triangle by columns
+            i, j = np.triu_indices(math.isqrt(2 * cone.size))
+            rows[place] = rows[place][np.lexsort((i, j))]
+    A, b, multipliers = _slack_form(problem, rows)
+
+    def solve(abandoned: Event) -> Any:
+        try:
+            solver = clarabel.DefaultSolver(_upper(problem), problem.c, A, b, cones, settings)
+            solver.set_termination_callback(lambda _: abandoned.is_set())
+            return solver.solve()
+        except BaseException as error:
+            if type(error).__name__ != "PanicException":  # Rust's panic, which cannot be imported
+                raise
+            return None
+
+    solution = interruptible(solve, is_brief=problem.is_small)
+    status = "NumericalError" if solution is None else str(solution.status).removeprefix("Almost")
+    failures: dict[str, Failure] = {
+        "PrimalInfeasible": "infeasible",
+        "DualInfeasible": "unbounded",
+        "NumericalError": "failed",
+    }
+    # A stalled run still ends near the optimum.
+    return failures.get(status) or (np.array(solution.x), multipliers(np.array(solution.z)))
+
+
+def _clarabel_cones(cone: Cone) -> list[Any]:
+    if isinstance(cone, kinds.Nonnegative):
+        return [clarabel.NonnegativeConeT(cone.count)]
+    if isinstance(cone, kinds.Zero):
+        return [clarabel.ZeroConeT(cone.count)]
+    if isinstance(cone, kinds.Lorentz):
+        return [clarabel.SecondOrderConeT(cone.size)] * cone.count
+    if isinstance(cone, kinds.Semidefinite):
+        return [clarabel.PSDTriangleConeT(math.isqrt(2 * cone.size))]
+    if isinstance(cone, kinds.Power):
+        return [clarabel.PowerConeT(exponent) for exponent in cone.exponents]
+    return [clarabel.ExponentialConeT()] * cone.count
+
+
+def solve_scs(problem: ConicProblem, limits: Limits) -> Answer:
+    """A first-order method for every kind of cone."""
+    import scs
+
+    blocks = sorted(cone_blocks(problem.cones), key=lambda block: _scs_place(block[0]))
+    groups = [[cone for cone, _ in blocks if _scs_place(cone) == k] for k in range(6)]
+    cones = {
+        "z": sum(cone.count for cone in groups[0]),
+        "l": sum(cone.count for cone in groups[1]),
+        "q": [cone.size for cone in groups[2] for _ in range(cone.count)],
+        "s": [math.isqrt(2 * cone.size) for cone in groups[3]],
+        "ep": sum(cone.count for cone in groups[4]),
+        "p": [a for cone in groups[5] if isinstance(cone, kinds.Power) for a in cone.exponents],
+    }
+    A, b, multipliers = _slack_form(problem, np.r_[tuple(rows for _, rows in blocks)])
+    settings: dict[str, Any] = {"eps_abs": limits.accuracy, "eps_rel": limits.accuracy}
+    if limits.steps is not None:
+        settings["max_iters"] = limits.steps
+    if math.isfinite(limits.seconds):
+        settings["time_limit_secs"] = limits.seconds
+    data = {"P": None if problem.P is None else _upper(problem), "A": A, "b": b, "c": problem.c}
+    try:
+        solution = interruptible(lambda _: scs.SCS(data, cones, verbose=False, **settings)).solve()
+    except ValueError:  # its factorisation failed
+        return "failed"
+    status = solution["info"]["status_val"]
+    if status == scs.SIGINT:  # SCS replaces Python's handler while it runs
+        raise KeyboardInterrupt
+    if status in (scs.SOLVED, scs.SOLVED_INACCURATE):
+        return solution["x"], multipliers(solution["y"])
+    if status in (scs.INFEASIBLE, scs.INFEASIBLE_INACCURATE):
+        return "infeasible"
+    return "unbounded" if status in (scs.UNBOUNDED, scs.UNBOUNDED_INACCURATE) else "failed"
+
+
+def _scs_place(cone: Cone) -> int:
+    return max(k for k, kind in enumerate(_SCS_ORDER) if isinstance(cone, kind))
+
+
+def solve_highs(problem: ConicProblem, limits: Limits) -> Answer:
+    """The simplex method, or an active set for a quadratic objective. Linear rows only."""
+    import highspy
+
+    (m, n), G, upper = problem.G.shape, sp.csc_array(problem.G), -problem.h
+    for cone, rows in cone_blocks(problem.cones):
+        if not isinstance(cone, kinds.Zero):
+            raise UnsupportedConeError
+        if isinstance(cone, kinds.Nonnegative):
+            upper[rows] = np.inf
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("time_limit", limits.seconds)
+    model = highspy.HighsModel()
+    lp, matrix, hessian = model.lp_, model.lp_.a_matrix_, model.hessian_
+    lp.num_row_, lp.num_col_, lp.col_cost_ = m, n, problem.c
+    lp.col_lower_, lp.col_upper_ = np.full(n, -np.inf), np.full(n, np.inf)
+    lp.row_lower_, lp.row_upper_ = -problem.h, upper
+    matrix.start_, matrix.index_, matrix.value_ = G.indptr, G.indices, G.data
+    if problem.P is not None:
+        L = sp.csc_array(_upper(problem).T)
+        hessian.dim_, hessian.start_, hessian.index_ = n, L.indptr, L.indices
+        hessian.value_ = L.data
+    highs.passModel(model)
+
+    def solve(abandoned: Event) -> None:
+        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+            callback.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+        highs.run()
+
+    interruptible(solve, is_brief=problem.is_small)
+    status, solution = highs.getModelStatus(), highs.getSolution()
+    if status == highspy.HighsModelStatus.kInfeasible:
+        return "infeasible"
+    if status == highspy.HighsModelStatus.kUnbounded:
+        return "unbounded"
+    if not (solution.value_valid and solution.dual_valid):
+        return "failed"
+    return np.array(solution.col_value), np.array(solution.row_dual)
+
+
+def _upper(problem: ConicProblem) -> Matrix:
+    n = problem.c.size
+    return sp.csc_array((n, n)) if problem.P is None else sp.triu(problem.P, format="csc")
+
+
+def _slack_form(
+    problem: ConicProblem, rows: Array
+) -> tuple[Matrix, Array, Callable[[Array], Array]]:
+    """A and b with `b - A w` in plain cones, ordered as `rows`, and the map of multipliers back."""
+    G, h, turn = problem.G, problem.h, None
+    if any(isinstance(cone, kinds.Rotated) for cone in problem.cones):
+        turn = kinds.upright(problem.cones)
+        G, h = turn @ G, turn @ h
+    places = np.argsort(rows)
+    A = sp.csc_array(G, dtype=float, copy=True)
+    A.data *= -1
+    A.indices, A.has_sorted_indices = places[A.indices].astype(A.indptr.dtype), False
+    A.has_canonical_format = False
+    A.sum_duplicates()
+    return A, h[rows], lambda y: y[places] if turn is None else turn @ y[places]
