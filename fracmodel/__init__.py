@@ -18,6 +18,7 @@ from fracmodel.frontends.objective import Maximize, Minimize, ratio
 from fracmodel.many import BatchError, solve_many
 from fracmodel.problem import Problem
 
+__version__ = "0.1.0"
 __all__ = [
     "BackendError",
     "BatchError",
