@@ -11,10 +11,11 @@ import copy
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, as_completed
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import partial
 from operator import length_hint
+from queue import SimpleQueue
 from typing import Any
 
 import cloudpickle
@@ -141,6 +142,8 @@ class _Job:
 def _solve_on(executor: Executor, problems: Iterable[Any], options: Options, bar: Any) -> list[Any]:
     jobs: list[_Job | Exception] = []
     futures = []
+    # Unlike `as_completed`, a callback hears of a future that is cancelled while it waits.
+    finished: SimpleQueue[Future[bytes]] = SimpleQueue()
     # Threads that silence warnings in overlapping spells can leave them silenced for good.
     with warnings.catch_warnings():
         try:
@@ -148,8 +151,10 @@ def _solve_on(executor: Executor, problems: Iterable[Any], options: Options, bar
                 jobs.append(job := _attempt(partial(_send, executor, options), item))
                 if isinstance(job, _Job):
                     futures.append(job.future)
+                    job.future.add_done_callback(finished.put)
             bar.total = len(futures)
-            for _ in as_completed(futures):
+            for _ in futures:
+                finished.get()
                 bar.update()
         finally:  # after an interrupt, leave no queue behind
             for future in futures:
