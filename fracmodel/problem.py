@@ -21,15 +21,34 @@ from fracmodel.frontends.vocabulary import as_constraints, model_for
 _CVXPY_STATUS = {"unattained": cp.OPTIMAL_INACCURATE, "feasible": cp.USER_LIMIT}
 
 
+# What CVXPY's `Problem` tells of a model without solving it.
+_ASKED_OF_CVXPY = frozenset(
+    {
+        "atoms",
+        "constants",
+        "size_metrics",
+        "is_dcp",
+        "is_dqcp",
+        "is_dpp",
+        "is_qp",
+        "is_mixed_integer",
+    }
+)
+
+
 class Problem:
     """A ratio of quadratics to optimise under constraints.
 
     Args:
-        objective: `Minimize(...)` or `Maximize(...)`, fracmodel's or CVXPY's.
+        objective: `Minimize(...)` or `Maximize(...)`, fracmodel's or CVXPY's. Or a whole
+            CVXPY problem, to whose constraints `constraints` are added.
         constraints: Constraints in the objective's vocabulary: CVXPY, SymPy or `Quadratic`.
     """
 
     def __init__(self, objective: Any, constraints: Iterable[Any] | None = None) -> None:
+        if isinstance(objective, cp.Problem | Problem):
+            constraints = [*objective.constraints, *as_constraints(constraints)]
+            objective = objective.objective
         if not isinstance(objective, Minimize | Maximize | cp.Minimize | cp.Maximize):
             raise ModelError(
                 "the objective must be Minimize(...) or Maximize(...), "
@@ -38,7 +57,7 @@ class Problem:
         self._objective, self._constraints = objective, as_constraints(constraints)
         maximize = isinstance(objective, Maximize | cp.Maximize)
         self._model = model_for(objective.expr, maximize, self._constraints)
-        self._memory = Cache()
+        self._cache = Cache()
         self._result: Result | None = None
 
     def solve(
@@ -59,6 +78,7 @@ class Problem:
 
         Args:
             backend: "auto", "diagonalization", "subspace", "sdp", "sdp-newton" or "convex".
+                As in CVXPY, the name of a solver here stands for `solver`.
             tol: The gap allowed between the value and its proved bound, relative to the value.
                 The default is 1e-8, or 1e-6 where a conic solver limits the accuracy.
             max_iters: Stop after this many iterations, keeping the best point so far.
@@ -69,6 +89,7 @@ class Problem:
             preconditioner: For "subspace", an approximate inverse as a matrix, an operator or a
                 function of a vector.
             seed: The seed of every random choice.
+            **unknown: CVXPY's keywords that have no bearing here, such as `qcp`, are accepted.
 
         Raises:
             FracModelError: The options, data or model cannot be used. No earlier answer remains.
@@ -88,7 +109,7 @@ class Problem:
                 **unknown,
             }
         )
-        self._result = pipeline.solve(self._model, options, self._memory)
+        self._result = pipeline.solve(self._model, options, self._cache)
         return self._result.value
 
     @property
@@ -134,9 +155,24 @@ class Problem:
         """The CVXPY parameters."""
         return self._model.parameters()
 
+    @property
+    def var_dict(self) -> dict[str, Any]:
+        """The variables by name."""
+        return {str(variable): variable for variable in self.variables()}
+
+    @property
+    def param_dict(self) -> dict[str, Any]:
+        """The parameters by name."""
+        return {parameter.name(): parameter for parameter in self.parameters()}
+
     def coefficients(self) -> Coefficients:
         """The numerator, denominator and constraints as read, each a `Quadratic`."""
         return self._model.coefficients()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _ASKED_OF_CVXPY and isinstance(self._objective, cp.Minimize | cp.Maximize):
+            return getattr(cp.Problem(self._objective, self.constraints), name)
+        raise AttributeError(f"'Problem' object has no attribute {name!r}", name=name, obj=self)
 
     def __repr__(self) -> str:
         sense, count = type(self._objective).__name__, len(self._constraints)
@@ -167,10 +203,10 @@ def _solve_for_cvxpy(problem: cp.Problem, *positional: Any, **options: Any) -> f
     if "_fracmodel" not in vars(problem):
         problem._fracmodel = Problem(problem.objective, problem.constraints)
     ours: Problem = problem._fracmodel
-    if positional:
+    if len(positional) > 1:
         ours._clear()
-        raise OptionError('with method="fracmodel", name each option: backend=..., solver=...')
-    value = ours.solve(**options)
+        raise OptionError('with method="fracmodel", name each option: solver=..., verbose=...')
+    value = ours.solve(*positional, **options)
     status = str(ours.status)
     record_solve(problem, _CVXPY_STATUS.get(status, status), value, ours.solver_stats)
     return value

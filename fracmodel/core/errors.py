@@ -1,9 +1,13 @@
-"""Errors and warnings. Each message says what happened and what to change."""
+"""Errors and warnings. Each message says what happened and what to change.
+
+Where CVXPY has an error for the same event, ours is one too, so that a script's handlers work.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
+import cvxpy as cp
 from numpy.typing import NDArray
 
 
@@ -23,11 +27,11 @@ class ModelError(FracModelError, ValueError):
     """An objective, constraint or variable outside the class that fracmodel solves."""
 
 
-class NotQuadraticError(ModelError):
+class NotQuadraticError(ModelError, cp.DCPError):  # type: ignore[misc]
     """A term that is not a quadratic. The message shows the subexpression at fault."""
 
 
-class BackendError(FracModelError):
+class BackendError(FracModelError, cp.SolverError):  # type: ignore[misc]
     """A backend cannot take this problem. The message names one that can, if any."""
 
 
@@ -47,7 +51,7 @@ class Declined(Exception):
     """A solver leaves the program to later rows of the table. It never reaches the user."""
 
 
-class SolverError(FracModelError):
+class SolverError(FracModelError, cp.SolverError):  # type: ignore[misc]
     """A numerical method failed before it had a feasible point to report."""
 
 
@@ -59,5 +63,9 @@ class DenominatorError(FracModelError):
         self.point = point
 
 
+class UnusableSolverError(OptionError, cp.SolverError):  # type: ignore[misc]
+    """The named solver is not installed, or cannot take the problem."""
+
+
 class FracModelWarning(UserWarning):
-    """A solve ended with less than a proved, attained optimum."""
+    """A solve ended with less than a proved, attained optimum, or its data are in doubt."""

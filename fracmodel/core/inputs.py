@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import issymmetric
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from fracmodel.core.errors import DataError
-from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.linalg.arrays import Array, Matrix, scatter
 
 # A complex matrix this close to Hermitian, relative to its largest entry, differs by rounding.
 _HERMITIAN_TOLERANCE = {np.dtype(np.complex64): 1e-5}
 _DOUBLE_TOLERANCE = 1e-10
 
 
-def as_array(data: Any, name: str) -> Array:
-    """A finite float64 or complex128 copy of `data`."""
+def as_array(data: Any, name: str, infinite: bool = False) -> Array:
+    """A float64 or complex128 copy of `data`, which has no NaN, nor infinity unless `infinite`."""
     if np.ma.is_masked(data):
         raise DataError(f"{name} has masked entries. Fill or remove them.")
     try:
@@ -31,7 +31,7 @@ def as_array(data: Any, name: str) -> Array:
         array = array.astype(complex if array.dtype.kind == "c" else float)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be a rectangular array of numbers: {error}.") from None
-    require_finite(array, name)
+    require_finite(array[~np.isinf(array)] if infinite else array, name)
     return array
 
 
@@ -66,6 +66,8 @@ def as_symmetric(data: Any, name: str) -> Matrix:
 def _symmetric_operator(data: Any, name: str) -> Matrix:
     A = aslinearoperator(data)
     _require_square(A.shape, name)
+    if A.dtype.kind != "c" and np.iscomplexobj(product := A @ scatter(A.shape[0])):
+        A = _retyped(A, is_complex=bool(product.imag.any()))
     if _acts_symmetrically(A, name):
         return A
     if A.dtype.kind == "c":
@@ -79,6 +81,15 @@ def _symmetric_operator(data: Any, name: str) -> Matrix:
     raise DataError(
         f"the operator {name} is not symmetric, and has no exact transpose to symmetrise it with. "
         "Give it a matching rmatvec, and compute its products in double precision."
+    )
+
+
+def _retyped(A: Matrix, is_complex: bool) -> Matrix:
+    """An operator whose `dtype` is that of its products' values, which SciPy does not enforce."""
+    if is_complex:
+        return LinearOperator(A.shape, A.matvec, A.rmatvec, dtype=complex)
+    return LinearOperator(
+        A.shape, lambda v: A.matvec(v).real, lambda v: A.rmatvec(v).real, dtype=float
     )
 
 

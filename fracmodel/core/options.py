@@ -8,9 +8,17 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+import cvxpy as cp
+
 from fracmodel.core.errors import OptionError
 
 BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex")
+
+
+# CVXPY's keywords that choose how it compiles or searches, and so have no bearing here.
+_IDLE = {"qcp", "nlp", "low", "high", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex"}
+# CVXPY's keywords that ask for something else, unless they have these values.
+_ONLY = {"gp": (False,), "requires_grad": (False,), "method": (None, "fracmodel")}
 
 
 @dataclass(frozen=True)
@@ -29,12 +37,22 @@ class Options:
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Options:
-        """Options from `solve`'s keywords, naming any that is unknown."""
+        """Options from `solve`'s keywords, or CVXPY's, naming any that is unknown."""
         known = [field.name for field in fields(cls)]
-        for name in keywords:
-            if name not in known:
+        ours = {}
+        for name, value in keywords.items():
+            if name in known:
+                ours[name] = value
+            elif name in _ONLY and value not in _ONLY[name]:
+                raise OptionError(f"fracmodel has no {name}={value!r}. Use CVXPY's own Problem.")
+            elif name not in _ONLY and name not in _IDLE:
                 raise _unknown("option", name, known)
-        return cls(**keywords)
+        first = ours.get("backend", "auto")  # the first argument of CVXPY's solve is the solver
+        if first is None or (isinstance(first, str) and first.upper() in cp.settings.SOLVERS):
+            if first and ours.get("solver") not in (None, first):
+                raise OptionError(f"two solvers are named: {first!r} and {ours['solver']!r}.")
+            ours |= {"backend": "auto", "solver": first or ours.get("solver")}
+        return cls(**ours)
 
     def __post_init__(self) -> None:
         if not isinstance(self.backend, str) or self.backend not in BACKENDS:

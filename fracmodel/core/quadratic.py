@@ -11,8 +11,18 @@ import numpy as np
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.inputs import as_array, as_symmetric
+from fracmodel.core.labels import Labels, labels_of_vector, match, permuted, square_in_order
 from fracmodel.linalg.arrays import Array, Matrix, dot
 from fracmodel.linalg.symmetric import Dense, Symmetric, combine, symmetric, zero
+
+_MIXED = (
+    "It cannot be mixed with CVXPY or SymPy expressions, whose variables cannot be matched with "
+    "its x. Write the whole model in one of them."
+)
+
+
+class _NotANumber(ModelError, TypeError):
+    """What `float` must raise, and what a mistake in a model must raise."""
 
 
 class Quadratic:
@@ -20,14 +30,18 @@ class Quadratic:
 
     `A` is an array, a sparse matrix, a `LinearOperator`, or None for an affine function. Arrays
     are copied and `A` is symmetrised. Quadratics support `+`, `-`, scalar `*`, `/`, `<=`, `>=`
-    and `==`, and `q(x)` is the value at a point.
+    and `==`, and `q(x)` is the value at a point. pandas data are aligned by their labels.
     """
 
-    __slots__ = ("_A", "_c", "_f")
+    __slots__ = ("_A", "_c", "_f", "_labels")
     __array_ufunc__ = None  # so that NumPy scalars defer to the operators below
 
     def __init__(self, A: Any, f: Any = None, c: Any = 0.0) -> None:
+        A, labels = square_in_order(A)
+        self._labels, order = match(labels, labels_of_vector(f), "A and f")
         linear = None if f is None else as_array(f, "f")
+        if linear is not None and order is not None and linear.size == order.size:
+            linear = linear.ravel()[order]
         if A is not None:
             matrix = symmetric(as_symmetric(A, "A"))
         elif linear is not None and linear.size:
@@ -66,8 +80,16 @@ class Quadratic:
         """The constant term."""
         return self._c
 
+    @property
+    def labels(self) -> Labels:
+        """The pandas label of each variable, or None if the data had none."""
+        return getattr(self, "_labels", None)
+
     def __call__(self, x: Any) -> float:
-        x = np.asarray(x).ravel()
+        if type(x) is not np.ndarray:
+            order = match(self.labels, labels_of_vector(x), "the Quadratic and the point")[1]
+            x = np.asarray(x) if order is None else np.ravel(x)[order]
+        x = x.ravel()
         half = self._A.dot(x) + self._f
         if half.dtype.kind == "c":
             return float(np.vdot(x, half).real) + self._c
@@ -83,10 +105,12 @@ class Quadratic:
 
     def __add__(self, other: Any) -> Quadratic:
         if isinstance(other, Quadratic):
-            return weighted_sum([(1.0, self), (1.0, other)])
+            terms = aligned([self, other])
+            return _labelled(weighted_sum((1.0, q) for q in terms), terms[0].labels)
         if not _is_numeric(other):
             return NotImplemented
-        return form(self._A, self._f, self._c + _real_scalar(other, "a term added to a Quadratic"))
+        c = self._c + _real_scalar(other, "a term added to a Quadratic")
+        return _labelled(form(self._A, self._f, c), self.labels)
 
     __radd__ = __add__
 
@@ -104,7 +128,8 @@ class Quadratic:
             raise NotQuadraticError(f"{self} * {other}: a Quadratic takes scalar factors only.")
         if not _is_numeric(other):
             return NotImplemented
-        return weighted_sum([(_real_scalar(other, "a factor of a Quadratic"), self)])
+        factor = _real_scalar(other, "a factor of a Quadratic")
+        return _labelled(weighted_sum([(factor, self)]), self.labels)
 
     __rmul__ = __mul__
 
@@ -123,10 +148,10 @@ class Quadratic:
         return Ratio(constant(self._f.size, _real_scalar(other, "a numerator")), self)
 
     def __le__(self, other: Any) -> Constraint:
-        return Constraint(self - other, equality=False)
+        return Constraint(self._idle() if _equals(other, np.inf) else self - other, equality=False)
 
     def __ge__(self, other: Any) -> Constraint:
-        return Constraint(-self + other, equality=False)
+        return (-self).__le__(-other)
 
     def __eq__(self, other: object) -> Constraint:  # type: ignore[override]
         if not (isinstance(other, Quadratic) or _is_numeric(other)):
@@ -135,6 +160,13 @@ class Quadratic:
 
     def __lt__(self, other: Any) -> Constraint:
         raise ModelError("a strict inequality has no boundary to hold an optimum. Use <= or >=.")
+
+    def __float__(self) -> float:  # how CVXPY tries to make a constant of it
+        raise _NotANumber(f"a Quadratic is not a number; its value at a point is q(x). {_MIXED}")
+
+    def _idle(self) -> Quadratic:
+        """The form of a constraint that holds everywhere."""
+        return constant(self._f.size, -1.0)
 
     __gt__ = __lt__
     __hash__ = object.__hash__
@@ -165,6 +197,9 @@ class Ratio:
     numerator: Quadratic
     denominator: Quadratic
     __array_ufunc__ = None
+
+    def __float__(self) -> float:
+        return float(self.numerator)
 
     def __add__(self, other: Any) -> Ratio:
         if isinstance(other, Ratio) and other.denominator is self.denominator:
@@ -225,6 +260,19 @@ def weighted_sum(terms: Iterable[tuple[float, Quadratic]]) -> Quadratic:
     )
 
 
+def aligned(quadratics: Iterable[Quadratic]) -> list[Quadratic]:
+    """The same functions with their variables in the order of the first that has labels."""
+    found, labels = [], None
+    for q in quadratics:
+        labels, order = match(labels, q.labels, "two Quadratics")
+        if order is not None:
+            q = form(symmetric(permuted(q.A, order)), q.f[order], q.c)
+        found.append(q)
+    if labels is None:
+        return found
+    return [_labelled(form(q.matrix, q.f, q.c), labels) for q in found]
+
+
 def shifted(q: Quadratic, origin: Array) -> Quadratic:
     """The real quadratic d -> q(origin + d)."""
     Ax = q.matrix.dot(origin)
@@ -240,11 +288,17 @@ def _is_numeric(value: Any) -> bool:
     if isinstance(value, Number | np.ndarray | np.generic) or getattr(value, "is_number", False):
         return True
     if type(value).__module__.startswith(("cvxpy.", "sympy.")):
-        raise ModelError(
-            "a Quadratic cannot be mixed with CVXPY or SymPy expressions, whose variables cannot "
-            "be matched with its x. Write the whole model in one of them."
-        )
+        raise ModelError(f"a Quadratic has its own variable. {_MIXED}")
     return False
+
+
+def _equals(value: Any, number: float) -> bool:
+    return _is_numeric(value) and np.size(value) == 1 and bool(value == number)
+
+
+def _labelled(q: Quadratic, labels: Labels) -> Quadratic:
+    q._labels = labels
+    return q
 
 
 def _reciprocal(value: Any) -> float:

@@ -7,6 +7,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+import cvxpy as cp
+
 from fracmodel.core import display
 from fracmodel.linalg.arrays import Array
 
@@ -83,6 +85,26 @@ class Outcome:
     note: str = ""
 
 
+class _Values(dict[Any, Any]):
+    """Values by variable. A CVXPY variable is also found by a copy of it, as pickling makes."""
+
+    def _key(self, variable: Any) -> Any:
+        if super().__contains__(variable) or not isinstance(variable, cp.Variable):
+            return variable
+        marks = variable.id, variable.name(), variable.shape
+        keys = (key for key in self if isinstance(key, cp.Variable))
+        return next((key for key in keys if (key.id, key.name(), key.shape) == marks), variable)
+
+    def __getitem__(self, variable: Any) -> Any:
+        return super().__getitem__(self._key(variable))
+
+    def __contains__(self, variable: Any) -> bool:
+        return super().__contains__(self._key(variable))
+
+    def get(self, variable: Any, default: Any = None) -> Any:
+        return super().get(self._key(variable), default)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The answer to one solve.
@@ -108,6 +130,9 @@ class Result:
     history: tuple[Iteration, ...]
     certificate: Certificate | None
     solve_time: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", _Values(self.values))
 
     @property
     def gap(self) -> float:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import DataError, ModelError
 from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, constant, form, shifted
+from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, aligned, constant, form, shifted
 from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array, Matrix, scatter
 from fracmodel.linalg.symmetric import combine, symmetric, zero
@@ -22,8 +22,9 @@ class QuadraticModel:
 
     def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
         for i, constraint in enumerate(constraints):
-            if not isinstance(constraint, Constraint):
+            if not (constraint is True or isinstance(constraint, Constraint)):
                 raise ModelError(f"constraint {i} is not a comparison. Write q <= 0, or q == 0.")
+        constraints = tuple(c for c in constraints if c is not True)
         if not isinstance(objective, Quadratic | Ratio):
             objective = constant(constraints[0].form.f.size, 0.0) + objective
         if isinstance(objective, Quadratic):
@@ -37,7 +38,7 @@ class QuadraticModel:
                 f"the numerator has {sizes[0]} variables, the denominator {sizes[1]} and the "
                 f"constraints {sizes[2:]}. Every Quadratic must have the same size."
             )
-        self._size = sizes[0]
+        self._size, self._given = sizes[0], aligned(self._given)
         self._complex = any("c" in (q.A.dtype.kind, q.f.dtype.kind) for q in self._given)
         self._real: list[Quadratic] = []
         self._rows: dict[int, Array] = {}

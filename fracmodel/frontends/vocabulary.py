@@ -29,20 +29,20 @@ def vocabulary(parts: Iterable[Any]) -> str | None:
 
 
 def as_constraints(given: Any) -> tuple[Any, ...]:
-    """The user's constraints as a tuple, without any that is no longer a constraint."""
+    """The user's constraints as a tuple. One that holds whatever the variables are is `True`."""
     if given is None:
         return ()
     if isinstance(given, cp.Expression) or not isinstance(given, Iterable):
         raise ModelError("the constraints must come in a list, even one alone: [constraint].")
-    constraints = tuple(given)
+    constraints = tuple(bool(c) if isinstance(c, np.bool_) else c for c in given)
     for i, constraint in enumerate(constraints):
         if isinstance(constraint, list | tuple):
             raise ModelError(
                 f"constraint {i} is itself a list. Join lists with + or unpack with *."
             )
-        if isinstance(constraint, bool | np.bool_) or _is_sympy_truth(constraint):
+        if constraint is False or _is_sympy_false(constraint):
             raise ModelError(
-                f"constraint {i} is just {constraint}: it was decided before fracmodel saw it. "
+                f"constraint {i} is just False: it was decided before fracmodel saw it. "
                 "Between SymPy expressions == compares their form, so write Eq(lhs, rhs). "
                 "Otherwise it has no variable in it, or the assumptions on its symbols settle it."
             )
@@ -51,7 +51,12 @@ def as_constraints(given: Any) -> tuple[Any, ...]:
 
 def model_for(objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> Model:
     """The front end for these expressions. They are not read until it is asked to."""
-    name = vocabulary([objective, *constraints])
+    name = vocabulary([objective, *(c for c in constraints if c is not True)])
+    if name == "SymPy" and any(c is True for c in constraints):
+        raise ModelError(
+            "a constraint is just True: between SymPy expressions, == and != compare their form. "
+            "Write Eq(lhs, rhs), or leave it out."
+        )
     if name == "CVXPY":
         return CvxpyModel(objective, maximize, constraints)
     if name == "Quadratic":
@@ -81,6 +86,6 @@ def _vocabulary_of(part: Any) -> str | None:
     )
 
 
-def _is_sympy_truth(value: Any) -> bool:
+def _is_sympy_false(value: Any) -> bool:
     sympy = sys.modules.get("sympy")
-    return sympy is not None and (value is sympy.true or value is sympy.false)
+    return sympy is not None and value is sympy.false

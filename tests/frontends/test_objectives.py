@@ -148,7 +148,7 @@ def test_dcp_parts_are_handed_on_whole():
         (lambda: Problem(Minimize(q1), q2 <= 1), ModelError, "in a list"),
         (lambda: Problem(Minimize(q1), [[q2 <= 1]]), ModelError, "itself a list"),
         (lambda: Problem(Minimize(q1), [q2]), ModelError, "not a comparison"),
-        (lambda: Problem(Minimize(q1), [np.float64(1) <= 2]), ModelError, "just True"),
+        (lambda: Problem(Minimize(q1), [np.float64(3) <= 2]), ModelError, "just False"),
         (lambda: read(1.0), ModelError, "no variables"),
         (lambda: read(cp.Constant(1.0)), ModelError, "no variables"),
         (lambda: read(ratio(q1, 0)), DataError, "divides by zero"),

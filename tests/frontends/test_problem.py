@@ -134,7 +134,7 @@ def test_cvxpy_problems_solve_by_method_and_stay_usable():
     assert (x.value[0], ball.dual_value) == pytest.approx((-1, DUAL))
     assert pickle.loads(pickle.dumps(problem)).solve(method="fracmodel") == pytest.approx(OPTIMUM)
     with pytest.raises(OptionError):
-        problem.solve("SCS", method="fracmodel")
+        problem.solve("SCS", True, method="fracmodel")
     assert (problem.status, problem.value, x.value) == (None, None, None)
     assert cp.Problem(cp.Maximize(x[1]), [ball]).solve() == pytest.approx(1, rel=1e-6)
 

@@ -125,7 +125,7 @@ def test_many_symbols_with_few_terms_stay_sparse():
     ("objective", "constraints", "error", "message"),
     [
         (a, [a + b == 1], ModelError, r"just False.*Eq\(lhs, rhs\)"),
-        (a, [sympy.Symbol("p", positive=True) >= 0], ModelError, "just True.*assumptions"),
+        (a, [sympy.Symbol("p", positive=True) <= 0], ModelError, "just False.*assumptions"),
         (a, [a**2 < 1], ModelError, "strict"),
         (a, [sympy.Ne(a, 1)], ModelError, "not a constraint"),
         (a, [sympy.Or(a <= 1, a >= 2)], ModelError, "not a constraint"),

@@ -15,13 +15,14 @@ from cvxpy.error import ParameterError
 from fracmodel.core.errors import DataError
 from fracmodel.core.inputs import as_array, require_finite
 from fracmodel.frontends.cvx import internals, maps
-from fracmodel.frontends.cvx.values import Value, describe, flat
+from fracmodel.frontends.cvx.values import Value, describe, flat, is_constant
 
 
 def snapshot(leaf: Any, last: Value | None) -> Value:
     """A checked copy of the leaf's value; `last` itself if the value has not changed.
 
     Constants are compared too, because CVXPY 1.8 keeps the user's own array inside them.
+    A dense value may hold infinities, which the tree allows in limits only.
     """
     given = internals.stored_value(leaf)
     if given is None:
@@ -35,11 +36,22 @@ def snapshot(leaf: Any, last: Value | None) -> Value:
     return last if last is not None and maps.same(last, value) else value
 
 
+def name_of(node: Any) -> str:
+    """What to call some data in a message."""
+    if isinstance(node, cp.Parameter):
+        return f"the parameter {node.name()}"
+    return f"a constant of shape {node.shape}"
+
+
+def is_infinite(value: Value) -> bool:
+    """Whether a value is a constant with an infinite entry."""
+    return is_constant(value) and not maps.is_finite(maps.stored(value))
+
+
 def _converted(leaf: Any, given: Any) -> Value:
-    is_parameter = isinstance(leaf, cp.Parameter)
-    name = f"the parameter {leaf.name()}" if is_parameter else f"a constant of shape {leaf.shape}"
+    name = name_of(leaf)
     if not (sp.issparse(given) and given.ndim == 2):
-        return _real_if_possible(as_array(given, name).reshape(leaf.shape))
+        return _real_if_possible(as_array(given, name, infinite=True).reshape(leaf.shape))
     value = sp.csr_array(given, dtype=np.result_type(given.dtype, float), copy=True)
     value.sum_duplicates()
     require_finite(value.data, name)
@@ -62,7 +74,9 @@ def fold(node: Any, args: Sequence[Value]) -> Value:
     else:
         value = np.asarray(_dense(value))
         value = value.astype(np.result_type(value, float), copy=False).reshape(node.shape)
-    if not maps.is_finite(maps.stored(value)):
+    if is_infinite(value) and (
+        np.isnan(maps.stored(value)).any() or not any(map(is_infinite, args))
+    ):
         raise DataError(f"{describe(node)} is not finite at the values of its data.")
     return _real_if_possible(value)
 

@@ -9,14 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import ModelError
+from fracmodel.core.errors import DataError, ModelError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint, Quadratic
-from fracmodel.frontends.cvx import internals, values
+from fracmodel.frontends.cvx import constants, internals, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
-from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unread, Value
+from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unlimited, Unread, Value
 from fracmodel.frontends.roots import bound_on_root, sign_of_row
 from fracmodel.linalg.arrays import Array
 
@@ -43,13 +43,19 @@ class ConstraintRows:
 
 
 class ConstraintReader:
-    """One CVXPY constraint, as `expression <= 0` or `expression == 0`."""
+    """One CVXPY constraint, as `expression <= 0` or `expression == 0`.
+
+    An entry whose limit is infinite makes no row. `cone` is the constraint without such entries.
+    """
 
     def __init__(self, constraint: Any, place: str) -> None:
         self.constraint, self.place = constraint, place
         self._equality = isinstance(constraint, _EQUALITIES)
         self._parts: list[tuple[complex, Array]] = []
         self.expression = _expression_of(constraint)
+        self.is_inequality = self.expression is not None and not self._equality
+        self.cone = constraint
+        self._limited: Array | None = None
 
     def read(
         self, value: Value, assembler: Assembler, guards: Guards | None
@@ -61,6 +67,7 @@ class ConstraintReader:
             )
         if self.expression is None:
             return Unread(self.constraint, "is not a quadratic constraint")
+        value = self._without_infinities(value)
         if isinstance(value, Unread):
             return value
         rows, value = ConstraintRows(), values.lifted(value)
@@ -78,7 +85,40 @@ class ConstraintReader:
         )
         if rows.blocks:
             factors = np.concatenate(rows.factors)
-            np.add.at(dual, np.concatenate(rows.owners), np.where(factors == 0, 0, factors * duals))
+            owners = np.concatenate(rows.owners)
+            owners = owners if self._limited is None else self._limited[owners]
+            np.add.at(dual, owners, np.where(factors == 0, 0, factors * duals))
+        self._save(dual)
+
+    def write_cone(self, dual_value: Any) -> None:
+        """Set `dual_value` from that of `cone`."""
+        if self._limited is None or dual_value is None:
+            internals.save_duals(self.constraint, dual_value)
+        else:
+            self._save(np.bincount(self._limited, np.ravel(dual_value), self.expression.size))
+
+    def _without_infinities(self, value: Value) -> Value:
+        """The entries whose limit is finite."""
+        self.cone, self._limited = self.constraint, None
+        if constants.is_infinite(value):
+            rest = np.where(np.isinf(value), 0.0, value)
+            value = Unlimited(rest, values.flat(np.asarray(value - rest)))
+        if not isinstance(value, Unlimited):
+            return value
+        if not np.isin(value.infinite, (0, -np.inf)).all():
+            raise DataError(f"{self.place} has an infinite limit that no point can meet.")
+        limited = self._limited = np.flatnonzero(value.infinite == 0)
+        if not limited.size:
+            return np.zeros(0)
+        terms = [
+            e if e.variables() else np.nan_to_num(e.value, posinf=0, neginf=0)
+            for e in self.expression.args
+        ]
+        self.cone = cp.vec(sum(terms, cp.Constant(0)), order="F")[limited] <= 0
+        rest = values.lifted(value.rest)
+        return rest if isinstance(rest, Unread) else rest.take(limited)
+
+    def _save(self, dual: Array) -> None:
         if np.isnan(dual).any():
             return
         if isinstance(self.constraint, cp.SOC):

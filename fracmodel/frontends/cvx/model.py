@@ -35,15 +35,17 @@ class CvxpyModel:
         self._readers: dict[ConstraintReader, int] = {}
         seen = set()
         for i, constraint in enumerate(constraints):
+            if constraint is True:
+                continue
             if not isinstance(constraint, cp.Constraint):
                 raise ModelError(f"constraint {i} is not a comparison. Write e <= 0, or e == 0.")
             if id(constraint) not in seen:  # one listed twice has one dual
                 seen.add(id(constraint))
                 reader = ConstraintReader(constraint, f"constraint {i}")
                 read = constraint.args if reader.expression is None else [reader.expression]
-                self._readers[reader] = max(self._tree.add(e) for e in read)
+                self._readers[reader] = max(self._tree.add(e, reader.is_inequality) for e in read)
         self._bound_keys = {
-            id(bound): self._tree.add(bound)
+            id(bound): self._tree.add(bound, is_limit=True)
             for variable in self._tree.variables
             for bound in variable.bounds or ()
             if isinstance(bound, cp.Expression)
@@ -95,7 +97,7 @@ class CvxpyModel:
         start, conic_duals = 0, iter(outcome.conic_duals)
         for reader, rows in self._readings.items():
             if isinstance(rows, Unread):
-                internals.save_duals(reader.constraint, next(conic_duals, None))
+                reader.write_cone(next(conic_duals, None))
             elif outcome.duals is not None:
                 reader.write(rows, outcome.duals[start : start + len(rows)])
                 start += len(rows)
@@ -129,7 +131,7 @@ class CvxpyModel:
         cones = []
         for reader, unread in readings.items():
             if isinstance(unread, Unread):
-                cones.append(speller.with_norms(reader.constraint))
+                cones.append(speller.with_norms(reader.cone))
                 if not follows_dcp(cones[-1]):
                     raise unread.error(reader.place)
                 reasons.append(unread.reason(reader.place))

@@ -12,13 +12,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from fracmodel.core.errors import DataError
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import constants, internals
 from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
-from fracmodel.frontends.cvx.values import Refusal, Unread, Value, is_constant
+from fracmodel.frontends.cvx.values import Refusal, Unlimited, Unread, Value, flat, is_constant
 from fracmodel.linalg.arrays import Array
 
 _SINGLE = (np.float32, np.complex64)
@@ -40,9 +41,14 @@ class Tree:
         self._kept: set[int] = set()
         self._values: dict[int, Value] = {}
         self._refused: dict[int, Unread] = {}
+        self._finite_roots: set[int] = set()
+        self._infinite: dict[int, Any] = {}  # the data from which a node has infinite entries
 
-    def add(self, root: Any) -> int:
-        """Include an expression, and return the key of its value."""
+    def add(self, root: Any, is_limit: bool = False) -> int:
+        """Include an expression, and return the key of its value.
+
+        If `is_limit`, the value may be an infinite constant, or a sum with one: an `Unlimited`.
+        """
         places = self._places
         pending: list[tuple[Any, list[Any] | None]] = [(root, None)]
         while pending:
@@ -56,6 +62,8 @@ class Tree:
                 self._append(node, [places[id(child)] for child in children])
         self._roots.append(places[id(root)])
         self._kept.add(self._roots[-1])
+        if not is_limit:
+            self._finite_roots.add(self._roots[-1])
         return self._roots[-1]
 
     def refresh(self) -> bool:
@@ -68,6 +76,10 @@ class Tree:
                     stale.add(i)
                     self._values.pop(i, None)
         self._values.update(copies)
+        for i in stale:
+            self._infinite.pop(i, None)
+            if i in copies and constants.is_infinite(copies[i]):
+                self._infinite[i] = self._nodes[i]
         return bool(stale)
 
     def rounding(self) -> float:
@@ -117,6 +129,8 @@ class Tree:
             node, children = self._nodes[i], self._children[i]
             if not children and isinstance(node, cp.Variable):
                 value: Value = layout.slots[node].entries(origin)
+            elif self._infinite and not self._infinite.keys().isdisjoint(children):
+                value = self._with_infinities(i, [known[child] for child in children], guards)
             else:
                 value = _apply(node, [known[child] for child in children], guards)
             if isinstance(value, Polynomial) and value.degree == 0:
@@ -129,7 +143,34 @@ class Tree:
             for child in children:
                 if self._last_use[child] == i and child not in self._kept:
                     known.pop(child, None)
+        for i in self._finite_roots.intersection(self._infinite):
+            raise _misplaced_infinity(self._infinite[i])
         return known
+
+    def _with_infinities(self, i: int, args: list[Value], guards: Guards | None) -> Value:
+        node = self._nodes[i]
+        source = next(self._infinite[c] for c in self._children[i] if c in self._infinite)
+        if all(map(is_constant, args)):
+            value = _apply(node, args, guards)
+            if constants.is_infinite(value):
+                self._infinite[i] = source
+            return value
+        if type(node) is not internals.AddExpression or any(type(a) is Unlimited for a in args):
+            raise _misplaced_infinity(source)
+        infinite = np.zeros(node.shape)
+        for k, arg in enumerate(args):
+            if constants.is_infinite(arg):
+                args[k] = np.where(np.isinf(arg), 0.0, arg)
+                infinite = infinite + (arg - args[k])
+        self._infinite[i] = source
+        return Unlimited(_apply(node, args, guards), flat(np.asarray(infinite)))
+
+
+def _misplaced_infinity(data: Any) -> DataError:
+    return DataError(
+        f"{constants.name_of(data)} contains infinity, which can only be the limit of an "
+        "inequality, as in x <= [inf, 1]. Every other coefficient must be a finite number."
+    )
 
 
 def _children_of(node: Any) -> list[Any]:

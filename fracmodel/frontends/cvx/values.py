@@ -120,6 +120,14 @@ class Peak:
 
 
 @dataclass(frozen=True, eq=False)
+class Unlimited:
+    """`rest + infinite`, where `infinite` holds only zeros and infinities."""
+
+    rest: Value
+    infinite: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Side:
     """A numerator or denominator, and its expression, which is needed if it is not quadratic."""
 

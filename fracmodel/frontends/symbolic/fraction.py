@@ -9,7 +9,7 @@ from typing import Any
 
 import sympy
 
-from fracmodel.core.errors import DataError
+from fracmodel.core.errors import DataError, ModelError
 from fracmodel.frontends.symbolic.polynomial import (
     ONE,
     Expander,
@@ -46,6 +46,8 @@ def scalar(expr: Any) -> Any:
     expr = sympy.sympify(expr.item() if hasattr(expr, "item") else expr)
     if isinstance(expr, sympy.Poly):
         return expr.as_expr()
+    if expr.is_Matrix and expr.shape != (1, 1):
+        raise ModelError(f"a matrix of shape {expr.shape} stands for a scalar. Sum or index it.")
     return explicit(expr)[0] if expr.is_Matrix else expr
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import decimal
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -181,15 +182,24 @@ def _rows_of(constraint: Any, expander: Expander) -> Iterator[_Row]:
             "Use <= or >=."
         )
     elif isinstance(constraint, sympy.LessThan | sympy.GreaterThan):
-        yield from _compared(scalar(constraint.lts), scalar(constraint.gts), False, expander)
+        for low, high in _entries(constraint, constraint.lts, constraint.gts):
+            if not (low is -sympy.oo or high is sympy.oo):
+                yield from _compared(low, high, False, expander)
     elif isinstance(constraint, sympy.Equality):
-        left, right = (polynomial.explicit(e) if e.is_Matrix else [e] for e in constraint.args)
-        if np.shape(left) != np.shape(right) and (len(left), len(right)) != (1, 1):
-            raise ModelError(f"the two sides of {constraint} have different shapes.")
-        for low, high in zip(left, right, strict=True):
-            yield from _compared(low, high, True, expander)
-    else:
+        for left, right in _entries(constraint, *constraint.args):
+            yield from _compared(left, right, True, expander)
+    elif constraint is not sympy.true:
         raise ModelError(f"{constraint} is not a constraint. Write it with <=, >= or Eq.")
+
+
+def _entries(constraint: Any, *sides: Any) -> Iterator[tuple[Any, Any]]:
+    """The pairs of entries that a relation compares. A scalar is compared with every entry."""
+    left, right = (polynomial.explicit(e) if e.is_Matrix else [scalar(e)] for e in sides)
+    if 1 in (len(left), len(right)):
+        return itertools.product(left, right)
+    if left.shape != right.shape:  # type: ignore[union-attr]
+        raise ModelError(f"the two sides of {constraint} have different shapes.")
+    return zip(left, right, strict=True)
 
 
 def _compared(low: Any, high: Any, equality: bool, expander: Expander) -> list[_Row]:

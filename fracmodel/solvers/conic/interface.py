@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError, OptionError
+from fracmodel.core.errors import BackendError, UnusableSolverError
 from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone, ConeProgram
@@ -146,11 +146,11 @@ def _gauged(c: Array, row: Array, level: float, G: Matrix, cones: tuple[Cone, ..
     return ConicProblem(c, stacked, np.append(level, np.zeros(G.shape[0])), cones)
 
 
-def _unusable(solver: str) -> OptionError:
+def _unusable(solver: str) -> UnusableSolverError:
     reason = "is not installed"
     if solver in cp.installed_solvers():
         reason = "cannot take this problem's cones"
-    return OptionError(
+    return UnusableSolverError(
         f'solver {solver!r} {reason}. Leave `solver` out, or choose "CLARABEL" or "SCS", '
         "which take every cone."
     )

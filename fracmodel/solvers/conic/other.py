@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import OptionError
+from fracmodel.core.errors import UnusableSolverError
 from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone, cone_blocks
@@ -46,7 +46,9 @@ def solve_by_cvxpy(solver: str, problem: ConicProblem, limits: Limits) -> Answer
     except (cp.SolverError, ValueError, ArithmeticError):
         return "failed"
     except Exception as error:  # such as a licence that is missing, or too small
-        raise OptionError(f"solver {solver!r} did not run ({error}). Leave it out.") from error
+        raise UnusableSolverError(
+            f"solver {solver!r} did not run ({error}). Leave it out."
+        ) from error
     if solution.status not in cp.settings.SOLUTION_PRESENT:
         if solution.status.startswith(cp.UNBOUNDED):
             return "unbounded"
@@ -59,7 +61,7 @@ def solve_by_cvxpy(solver: str, problem: ConicProblem, limits: Limits) -> Answer
     if any(dual.value is None for part, _ in parts for dual in part.dual_variables):
         if solution.status != cp.OPTIMAL or solver == "GUROBI":  # it omits inaccurate ones
             return "failed" if w.value is None else (w.value, np.zeros(problem.h.size))
-        raise OptionError(
+        raise UnusableSolverError(
             f"solver {solver!r} returns no multipliers for this problem, and a proof needs them. "
             'Leave `solver` out, or choose "CLARABEL" or "SCS".'
         )
