@@ -54,6 +54,8 @@ def is_feasible(program: Program, x: Array) -> bool:
     """Whether x satisfies every constraint."""
     if x.shape != (program.size,) or not np.isfinite(x).all() or violated(program, x).any():
         return False
+    if program.integers is not None and (x[program.integers] % 1).any():
+        return False
     return program.conic is None or program.conic.admits(x)
 
 

@@ -105,6 +105,11 @@ def is_faithful(rewrite: Rewrite, program: Program) -> bool:
     terms = [q.magnitude(x) for q in program.forms[:2]] + [dot(abs(duals), row_terms(program, x))]
     agree = all(abs(a - b) <= AGREEMENT * s for a, b, s in zip(ours, theirs, terms, strict=True))
     same = all(getattr(reduced, name) == getattr(program, name) for name in _OBJECTIVE)
+    if (whole := reduced.integers) is not None:  # every whole x must come from a whole u
+        start = rewrite.point(np.zeros(u.size))[whole]
+        step = x[whole] - start - u[whole]
+        same &= program.integers is not None and np.array_equal(whole, program.integers)
+        same &= not (start % 1).any() and bool((abs(step) <= AGREEMENT * (1 + abs(start))).all())
     return agree and same and bool((duals[~program.is_equality] >= 0).all())
 
 

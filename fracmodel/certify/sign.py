@@ -31,7 +31,8 @@ def minimising(q: Quadratic, side: Any, program: Program, context: Context) -> P
         if conic is not None:
             needed = side is not None or conic.constraints
             conic = replace(conic, numerator=side, denominator=None) if needed else None
-        return Program(q, constant(program.size, 1.0), program.constraints, conic=conic)
+        one = constant(program.size, 1.0)
+        return Program(q, one, program.constraints, conic=conic, integers=program.integers)
 
     return context.memo.cached(("minimising", q, side, program), build)
 

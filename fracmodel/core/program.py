@@ -46,7 +46,8 @@ class Program:
 
     Where `conic` holds a numerator or a denominator, it replaces N or D, and the `Quadratic`
     here is a placeholder. `complex_pairs` lists, k x 2, the real and imaginary coordinates of
-    each complex entry.
+    each complex entry. `integers` lists, in order, the coordinates that take whole values only;
+    it is never empty. A boolean is an integer with rows for its bounds.
     """
 
     numerator: Quadratic
@@ -59,6 +60,7 @@ class Program:
     offset: float = 0.0
     complex_pairs: Array | None = None
     conic: ConicParts | None = None
+    integers: Array | None = None
 
     @property
     def size(self) -> int:
@@ -73,7 +75,7 @@ class Program:
     @property
     def features(self) -> frozenset[str]:
         """What it holds beyond one ratio and quadratic rows. A solver must list each by name."""
-        present = {"cones": self.conic is not None}
+        present = {"cones": self.conic is not None, "integers": self.integers is not None}
         return frozenset(name for name, is_present in present.items() if is_present)
 
     @property
@@ -180,16 +182,22 @@ class _Rows(Sequence[Quadratic]):
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """What the parser read. Constraint i is `constraints[i] <relations[i]> 0`."""
+    """What the parser read. Constraint i is `constraints[i] <relations[i]> 0`.
+
+    `integers` lists the coordinates that take whole values only, if there are any.
+    """
 
     numerator: Quadratic
     denominator: Quadratic
     constraints: Sequence[Quadratic]
     relations: tuple[str, ...]
+    integers: Array | None = None
 
     @classmethod
     def of(cls, program: Program) -> Coefficients:
         """The coefficients of a program."""
         blocks = program.constraints
         relations = tuple("==" if b.equality else "<=" for b in blocks for _ in range(len(b)))
-        return cls(program.numerator, program.denominator, _Rows(blocks), relations)
+        return cls(
+            program.numerator, program.denominator, _Rows(blocks), relations, program.integers
+        )

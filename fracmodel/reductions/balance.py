@@ -35,11 +35,13 @@ class Balancing(Reduction):
     units: Array
 
     def apply(self, program: Program) -> Rewrite:
-        units = power_of_two(self.units)
+        origin, units = self.origin.copy(), power_of_two(self.units)
+        if (whole := program.integers) is not None:  # u must be whole exactly where x is
+            origin[whole], units[whole] = np.rint(origin[whole]) + 0.0, 1.0
         if (pairs := program.complex_pairs) is not None:  # a change of phase must stay a rotation
             units[pairs] = units[pairs].max(axis=1, keepdims=True)
-        balanced, factors = _with_unit_rows(_moved(explicit(program), self.origin, units))
-        return Rewrite(balanced, lambda u: self.origin + units * u, lambda duals: duals * factors)
+        balanced, factors = _with_unit_rows(_moved(explicit(program), origin, units))
+        return Rewrite(balanced, lambda u: origin + units * u, lambda duals: duals * factors)
 
 
 class WrittenOut(Reduction):

@@ -124,7 +124,6 @@ def test_dcp_constraints_pass_through_with_their_duals(constraint):
         (x[0] / (1 + t**2) <= 1, NotQuadraticError, "Multiply both sides"),
         (np.eye(2) == X.T @ X, ModelError, "orthogonality"),
         (X.T @ P @ X - np.eye(2) == 0, ModelError, "orthogonality"),
-        (cp.FiniteSet(t, [1, 2]), ModelError, "FiniteSet"),
     ],
 )
 def test_no_constraint_is_dropped(constraint, error, message):
@@ -184,14 +183,6 @@ def test_bounds_may_be_parameters():
     assert rows_at(model.read(), np.ones(1)) == -13
     upper.value = 8.0
     assert rows_at(model.read(), np.ones(1)) == -15
-
-
-@pytest.mark.parametrize(
-    "attributes", [{"boolean": True}, {"integer": True}, {"integer": [(0,)]}], ids=str
-)
-def test_discrete_variables_are_refused_by_name(attributes):
-    with pytest.raises(ModelError, match=f"pick is declared {next(iter(attributes))}"):
-        read(cp.sum(cp.Variable(2, name="pick", **attributes)))
 
 
 TARGET = np.array([3.0, -2.0, 4.0])

@@ -74,8 +74,12 @@ class CvxpyParts(ConicParts):
         return tuple(each[0] if len(each) == 1 else each for each in duals)
 
     def lifting(self, curvatures: Sequence[int | None]) -> Lifting:
-        sides = list(zip((self.numerator, self.denominator), curvatures, strict=True))
-        return CvxpyLifting(self.coordinates, self.constraints, sides)
+        x, top, bottom, *constraints = map(
+            self.layout.relaxed,
+            (self.coordinates, self.numerator, self.denominator, *self.constraints),
+        )
+        sides = list(zip((top, bottom), curvatures, strict=True))
+        return CvxpyLifting(x, tuple(constraints), sides)
 
     @property
     def _expressions(self) -> list[Any]:

@@ -61,10 +61,6 @@ class ConstraintReader:
         self, value: Value, assembler: Assembler, guards: Guards | None
     ) -> ConstraintRows | Unread:
         """The rows, or why there are none. Without `guards`, the last verdicts of theirs stand."""
-        if isinstance(self.constraint, cp.FiniteSet):
-            raise ModelError(
-                f"{self.place} is a FiniteSet, and fracmodel's variables are continuous."
-            )
         if self.expression is None:
             return Unread(self.constraint, "is not a quadratic constraint")
         value = self._without_infinities(value)

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from fracmodel.core.errors import ModelError
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.affine_rules import positions
+from fracmodel.frontends.cvx.discrete import continuous, named_entries
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
 from fracmodel.linalg.arrays import Array
 
@@ -24,7 +25,8 @@ _COMPLEX = {"complex", "imag", "hermitian"}
 # Strict signs are read as their closures, as CVXPY's solvers read them.
 _SIGNS = {"nonneg": -1.0, "pos": -1.0, "nonpos": 1.0, "neg": 1.0}
 _STRUCTURE = _MIRRORED | _COMPLEX | {"diag", "sparsity"}
-_HONOURED = _STRUCTURE | set(_SIGNS) | {"bounds"}
+_DISCRETE = {"boolean", "integer"}
+_HONOURED = _STRUCTURE | _DISCRETE | set(_SIGNS) | {"bounds"}
 
 
 def _is_set(attribute: Any) -> bool:
@@ -40,7 +42,7 @@ class Slot:
         self.attributes = {name for name, given in variable.attributes.items() if _is_set(given)}
         self._refuse_unknown_attributes()
         free, mirror = self._free_entries()
-        none = free[:0]
+        none, self._mirror = free[:0], mirror
         self.real = none if "imag" in self.attributes else free
         self.imag = free if self.attributes & _COMPLEX else none
         conjugated = bool(self.attributes & {"hermitian", "PSD", "NSD"})
@@ -64,6 +66,18 @@ class Slot:
         """The entries that are not zero by structure."""
         return np.arange(self.variable.size) if self.attributes & _MIRRORED else self.real
 
+    def declared(self, attribute: str) -> Array:
+        """The free entries that are "boolean", or "integer", themselves or by their twins."""
+        if attribute not in self.attributes:
+            return self.real[:0]
+        named = named_entries(self.variable, attribute)
+        return np.intersect1d(np.minimum(named, self._mirror[named]), self.real)
+
+    def integers(self) -> Array:
+        """The coordinates that are boolean or integer."""
+        entries = np.union1d(self.declared("boolean"), self.declared("integer"))
+        return np.asarray(self.columns[np.searchsorted(self.real, entries)])
+
     def signs(self) -> list[float]:
         """Each s for which an attribute says s * variable <= 0."""
         return sorted({sign for name, sign in _SIGNS.items() if name in self.attributes})
@@ -83,8 +97,8 @@ class Slot:
         if refused:
             raise ModelError(
                 f"the variable {self.variable.name()} is declared {' and '.join(sorted(refused))}, "
-                "which fracmodel cannot honour: it solves for continuous variables, with signs and "
-                "bounds on real ones only."
+                "which fracmodel cannot honour: only real variables take signs, bounds and "
+                "integrality. Give the real and imaginary parts variables of their own."
             )
 
     def _free_entries(self) -> tuple[Array, Array]:
@@ -133,6 +147,16 @@ class Layout:
         if not self.size:
             raise ModelError("the problem has no variables.")
         self.complex_pairs = self._complex_pairs()
+        discrete = [slot for slot in self.slots.values() if slot.attributes & _DISCRETE]
+        marked = [slot.integers() for slot in discrete]
+        self.integers = np.concatenate(marked) if sum(map(len, marked)) else None
+        self._stand_ins = [(slot.variable, continuous(slot.variable)) for slot in discrete]
+
+    def relaxed(self, node: Any) -> Any:
+        """An expression, a constraint or None, with continuous variables for the integer ones."""
+        if node is None or not self._stand_ins:
+            return node
+        return node.tree_copy({id(variable): other for variable, other in self._stand_ins})
 
     def assign(self, x: Array) -> None:
         """Set every variable to its value at x."""

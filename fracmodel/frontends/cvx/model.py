@@ -16,6 +16,7 @@ from fracmodel.frontends.cvx import internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.conic_parts import CvxpyParts
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
+from fracmodel.frontends.cvx.discrete import Choice
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import follows_dcp, read_objective
@@ -33,6 +34,7 @@ class CvxpyModel:
         self._tree = Tree()
         self._objective_key = self._tree.add(self._objective)
         self._readers: dict[ConstraintReader, int] = {}
+        self._choices: list[Choice] = []
         seen = set()
         for i, constraint in enumerate(constraints):
             if constraint is True:
@@ -41,9 +43,7 @@ class CvxpyModel:
                 raise ModelError(f"constraint {i} is not a comparison. Write e <= 0, or e == 0.")
             if id(constraint) not in seen:  # one listed twice has one dual
                 seen.add(id(constraint))
-                reader = ConstraintReader(constraint, f"constraint {i}")
-                read = constraint.args if reader.expression is None else [reader.expression]
-                self._readers[reader] = max(self._tree.add(e, reader.is_inequality) for e in read)
+                self._add(constraint, f"constraint {i}")
         self._bound_keys = {
             id(bound): self._tree.add(bound, is_limit=True)
             for variable in self._tree.variables
@@ -54,9 +54,19 @@ class CvxpyModel:
         self._program: Program | None = None
         self._readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
 
+    def _add(self, constraint: Any, place: str) -> None:
+        if isinstance(constraint, cp.FiniteSet):
+            self._choices.append(Choice(constraint))
+            for part in self._choices[-1].constraints:
+                self._add(part, place)
+        else:
+            reader = ConstraintReader(constraint, place)
+            read = constraint.args if reader.expression is None else [reader.expression]
+            self._readers[reader] = max(self._tree.add(e, reader.is_inequality) for e in read)
+
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self._tree.variables)
+        return Layout(self.variables() + [choice.selector for choice in self._choices])
 
     @cached_property
     def _assembler(self) -> Assembler:
@@ -81,10 +91,14 @@ class CvxpyModel:
         return Coefficients.of(program)
 
     def stacked(self, x: Array) -> Array:
+        for choice in self._choices:
+            columns = {variable: slot.columns for variable, slot in self._layout.slots.items()}
+            choice.snap(x := x.copy(), columns)
         return x
 
     def values(self, x: Array) -> dict[Any, Any]:
-        return {variable: slot.value(x) for variable, slot in self._layout.slots.items()}
+        x = self.stacked(x)
+        return {variable: self._layout.slots[variable].value(x) for variable in self.variables()}
 
     def write(self, outcome: Outcome | None) -> None:
         for variable in self._tree.variables:
@@ -93,7 +107,7 @@ class CvxpyModel:
             internals.save_duals(reader.constraint, None)
         if outcome is None or outcome.x is None:
             return
-        self._layout.assign(outcome.x)
+        self._layout.assign(self.stacked(outcome.x))
         start, conic_duals = 0, iter(outcome.conic_duals)
         for reader, rows in self._readings.items():
             if isinstance(rows, Unread):
@@ -103,7 +117,8 @@ class CvxpyModel:
                 start += len(rows)
 
     def variables(self) -> list[Any]:
-        return list(self._tree.variables)
+        ours = {id(choice.selector) for choice in self._choices}
+        return [variable for variable in self._tree.variables if id(variable) not in ours]
 
     def parameters(self) -> list[Any]:
         return list(self._tree.parameters)
@@ -158,12 +173,13 @@ class CvxpyModel:
             float(objective.offset),
             self._layout.complex_pairs,
             conic,
+            integers=self._layout.integers,
         )
 
     def _attribute_rows(
         self, slot: Slot, known: dict[int, Value], origin: Array | None
     ) -> list[LinearRows]:
-        """`sign * (entry - limit) <= 0` for each sign attribute and each finite bound."""
+        """`sign * (entry - limit) <= 0` for each sign attribute, finite bound and boolean."""
         variable = slot.variable
         limits = [(sign, np.zeros(1), slot.real) for sign in slot.signs()]
         for sign, bound in zip((-1.0, 1.0), variable.bounds or (), strict=False):
@@ -174,6 +190,9 @@ class CvxpyModel:
                 raise DataError(f"a bound on {variable.name()} is NaN, or an unreachable infinity.")
             # Twin entries of a symmetric variable may have different bounds.
             limits.append((sign, limit, slot.real if limit.size == 1 else slot.present()))
+        if "boolean" in slot.attributes:
+            booleans = slot.declared("boolean")
+            limits += [(-1.0, np.zeros(1), booleans), (1.0, np.ones(1), booleans)]
         rows = []
         for i, (sign, limit, entries) in enumerate(limits):
             limit = np.broadcast_to(limit, variable.size)

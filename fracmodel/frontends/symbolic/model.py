@@ -30,7 +30,8 @@ from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 
 # Up to this many symbols, or above this share of non-zeros, matrices are dense.
 _DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8
-_NOT_CONTINUOUS = ("integer", "rational", "irrational", "algebraic", "transcendental", "imaginary")
+_NOT_CONTINUOUS = ("rational", "irrational", "algebraic", "transcendental", "imaginary")
+_NOT_EVERY_INTEGER = ("prime", "composite", "even", "odd")
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class SympyModel:
                     found[symbol.parent] = np.zeros(tuple(map(int, symbol.parent.shape)))
                 found[symbol.parent][int(symbol.i), int(symbol.j)] = value
             else:
-                found[symbol] = value
+                found[symbol] = round(value) if _is_integer(symbol) else value
         return found
 
     def write(self, outcome: Outcome | None) -> None:
@@ -102,6 +103,8 @@ class _Reading:
             self._rows += _assumed_rows(symbol, expander)
         place = {symbol: i for i, symbol in enumerate(self.coordinates)}
         self._places = [place[symbol] for symbol in expander.symbols]
+        whole = np.flatnonzero([_is_integer(symbol) for symbol in self.coordinates])
+        self._integers = whole if whole.size else None
         self._matrices: dict[Any, Any] = {}
         radicands = [(row.terms, row.source) for row in self._rows if row.root]
         radicands += [(self._fraction.top, objective)] if self._fraction.root_top else []
@@ -123,6 +126,7 @@ class _Reading:
             fraction.root_bottom,
             float(fraction.scale),
             float(fraction.offset),
+            integers=self._integers,
         )
 
     def _block(self, row: _Row, origin: Array | None, key: int) -> Constraint | LinearRows:
@@ -243,13 +247,24 @@ def _natural_order(symbol: Any) -> list[Any]:
     return [int(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
 
 
+def _is_integer(symbol: Any) -> bool:
+    """Whether the symbol is declared an integer, other than by being declared zero."""
+    return not isinstance(symbol, MatrixElement) and bool(symbol.is_integer and not symbol.is_zero)
+
+
 def _assumed_rows(symbol: Any, expander: Expander) -> list[_Row]:
-    """A sign assumption as a constraint, strict ones closed. Any other assumption is refused."""
+    """A sign assumption as a constraint. A strict one is closed, or keeps an integer from zero."""
     if isinstance(symbol, MatrixElement):
         return []
     signs = [s for s, holds in ((-1, symbol.is_nonnegative), (1, symbol.is_nonpositive)) if holds]
     facts = symbol.assumptions0
-    refused = [name for name in _NOT_CONTINUOUS if facts.get(name) and len(signs) < 2]
+    if _is_integer(symbol):
+        refused = [name for name in _NOT_EVERY_INTEGER if facts.get(name)]
+        # SymPy itself concludes that an integer below one is neither prime nor composite.
+        ruled_out = [] if symbol.is_nonpositive else _NOT_EVERY_INTEGER[:2]
+        refused += [f"not {name}" for name in ruled_out if facts.get(name) is False]
+    else:
+        refused = [name for name in _NOT_CONTINUOUS if facts.get(name) and len(signs) < 2]
     refused += [
         f"not {name}" for name in ("real", "finite", "commutative") if facts.get(name) is False
     ]
@@ -261,6 +276,7 @@ def _assumed_rows(symbol: Any, expander: Expander) -> list[_Row]:
     if refused:
         raise ModelError(
             f"the symbol {symbol} is declared {refused[0]}, which fracmodel cannot honour: SymPy "
-            "symbols are continuous and real. For complex variables, use CVXPY or Quadratic."
+            "symbols are real or integer. For complex variables, use CVXPY or Quadratic."
         )
-    return [_Row(polynomial.scaled(expander.expand(symbol), sign), False) for sign in signs]
+    margin = int(_is_integer(symbol) and facts.get("zero") is False)
+    return [_Row(expander.expand(sign * symbol + margin), False) for sign in signs]
