@@ -9,12 +9,11 @@ The set may be cut by planes into leaves, each with its own y. Forms are stored 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
+from fracmodel.certify.cover import Branch, Path, covers
 from fracmodel.certify.proof import Bound, Proof, needs_a_sign
 from fracmodel.certify.sign import SignProof, minimising
 from fracmodel.core.context import Context
@@ -72,10 +71,20 @@ class Leaf:
     y: Array
     ratio: float
 
-    def holds(self, lifted: LiftedProgram) -> bool:
-        """Whether the multipliers do prove it."""
-        form = lifted.relaxation(self.region)
-        return self.y.size == form.G.shape[0] and Slack(form, self.y).proves(self.ratio)
+    @property
+    def path(self) -> Path:
+        """The region's planes, each named by its coefficients with the largest made positive."""
+        sides = ((cut, cut[abs(cut).argmax()] > 0) for cut in self.region.branches)
+        return tuple(Branch(tuple(cut if up else -cut), 0.0, bool(up)) for cut, up in sides)
+
+    def checked(self, lifted: LiftedProgram, context: Context) -> bool:
+        """Whether the multipliers do prove it, computed once in a solve."""
+
+        def holds() -> bool:
+            form = lifted.relaxation(self.region)
+            return self.y.size == form.G.shape[0] and Slack(form, self.y).proves(self.ratio)
+
+        return context.memo.cached(("leaf", self, lifted), holds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +100,7 @@ class TreeProof(Proof):
     multipliers: Array
 
     def check(self, program: Program, context: Context) -> Bound | None:
-        if program.features or not _cover([leaf.region.branches for leaf in self.leaves]):
+        if program.features or not covers(leaf.path for leaf in self.leaves):
             return None
         signed = signed_root(program)
         lowest = None if signed is None else minimising(signed, None, program, context)
@@ -100,21 +109,7 @@ class TreeProof(Proof):
         lifting = homogenised(program, self.positive is not None, context)
         if (ratio := min(leaf.ratio for leaf in self.leaves)) == -math.inf:
             return None
-        for leaf in self.leaves:
-            key = "leaf", leaf, lifting
-            if not context.memo.cached(key, partial(leaf.holds, lifting.lifted)):
-                return None
+        if not all(leaf.checked(lifting.lifted, context) for leaf in self.leaves):
+            return None
         cost = lifting.cost(ratio)
         return Bound(cost, self.multipliers, conditional=needs_a_sign(program, cost))
-
-
-def _cover(paths: Sequence[Array]) -> bool:
-    """Whether every point satisfies all the cuts of some path."""
-    if not paths or any(not len(branches) for branches in paths):
-        return bool(paths)
-    return all(
-        _cover(
-            [branches[1:] for branches in paths if np.array_equal(branches[0], side * paths[0][0])]
-        )
-        for side in (1, -1)
-    )

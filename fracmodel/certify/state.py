@@ -156,6 +156,11 @@ class SolveState:
         value_of, gap = self.program.value_of, abs(self.cost - self.bound)
         self.context.record(value_of(self.cost), value_of(self.bound), gap if gap >= 0 else 0.0)
 
+    def progress(self, bound: float) -> tuple[float, float]:
+        """The best value, and the better of this bound and the proved one, in the user's units."""
+        value_of = self.program.value_of
+        return value_of(self.cost), value_of(min(max(bound, self.bound), self.cost))
+
     def reduced(self, reduction: Reduction, context: Context | None = None) -> SolveState:
         """A new state for the program that a reduction makes, to `absorb` once it is solved."""
         program = reduction.applied(self.program, self.context).program

@@ -60,12 +60,14 @@ class Context:
         self.cache = Cache() if cache is None else cache
         self.memo = Cache()
         self.history: list[Iteration] = []
-        self._started = time.perf_counter()
+        self.steps = 0
+        self._started, self._is_stopped = time.perf_counter(), False
 
     def aside(self, **options: Any) -> Context:
         """The context of a side problem: the same clock and memo, but its own iterations."""
         other = copy.copy(self)
         other.options, other.history = replace(self.options, max_iters=None, **options), []
+        other.steps = 0
         return other
 
     def quiet(self) -> Context:
@@ -89,13 +91,17 @@ class Context:
     def seconds_left(self) -> float:
         """Seconds until `time_limit`, infinite without one."""
         limit = self.options.time_limit
-        return np.inf if limit is None else max(limit - self.elapsed, 0.0)
+        return np.inf if limit is None else max(limit - self.elapsed, 0.0) * (not self._is_stopped)
+
+    def stop(self) -> None:
+        """Count `time_limit` as reached, since what is left of it is needed to finish."""
+        self._is_stopped = True
 
     @property
     def exhausted(self) -> bool:
         """Whether the user's `max_iters` or `time_limit` has been reached."""
         most = self.options.max_iters
-        return (most is not None and len(self.history) >= most) or self.seconds_left == 0
+        return (most is not None and self.steps >= most) or self.seconds_left == 0
 
     def say(self, stage: str, text: str) -> None:
         """Print one line of the log, if the user asked for it."""
@@ -104,9 +110,14 @@ class Context:
 
     def record(self, value: float, bound: float, residual: float, remark: str = "") -> None:
         """Count one iteration."""
-        self.history.append(Iteration(value, bound, residual, self.elapsed))
+        self.steps += 1
+        self.log(value, bound, residual, remark)
+
+    def log(self, value: float, bound: float, residual: float, remark: str = "") -> None:
+        """Add the last step counted to the history."""
+        self.history.append(Iteration(value, bound, residual, self.elapsed, self.steps))
         self.say(
-            f"iter {len(self.history)}",
+            f"iter {self.steps}",
             f"value {value:< 19.12g} bound {bound:< 19.12g} residual {residual:.1e}"
             + (remark and f"  {remark}"),
         )

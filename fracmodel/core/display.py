@@ -65,7 +65,7 @@ def plot(result: Result, ax: Any) -> Any:
     # The last step is shown as it was judged: a bound may be proved after the backend stops.
     steps = [(step.value, step.bound) for step in result.history[:-1]]
     values, bounds = np.array([*steps, (result.value, result.bound)]).T
-    count = np.arange(1, values.size + 1)
+    count = np.maximum([step.step for step in result.history] or 0, np.arange(1, values.size + 1))
     with np.errstate(invalid="ignore"):
         errors, gaps = abs(values - result.value), abs(values - bounds)
     # A logarithmic scale has no zero, so that is drawn at the level of rounding.
@@ -79,7 +79,7 @@ def plot(result: Result, ax: Any) -> Any:
         ax.plot(count[known], np.maximum(distances[known], floor), marker=marker, label=label)
     ax.axhline(floor, color="grey", linestyle=":", label="rounding")
     ax.set(xlabel="iteration", ylabel="difference in the objective", yscale="log")
-    ax.set(xlim=(0.5, 1.02 * count.size + 0.5))
+    ax.set(xlim=(0.5, 1.02 * count[-1] + 0.5))
     ax.set_title(f"{result.backend}: {result.status}, value {result.value:.8g}")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.legend(loc="lower left", fontsize="small")

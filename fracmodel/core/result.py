@@ -56,13 +56,15 @@ class Iteration:
 
     `value` is the best feasible value so far and `bound` the best proved bound, either infinite
     until there is one. `residual` is abs(F(alpha)) for Newton steps, and otherwise the backend's
-    own measure of distance from optimality.
+    own measure of distance from optimality. `step` counts from 1, and skips in a large tree, which
+    keeps only some of its nodes in the history.
     """
 
     value: float
     bound: float
     residual: float
     seconds: float
+    step: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +146,7 @@ class Result:
     @property
     def iterations(self) -> int:
         """The number of steps taken."""
-        return len(self.history)
+        return max(len(self.history), self.history[-1].step if self.history else 0)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw how the value and its proved gap converged, and return the matplotlib axes.

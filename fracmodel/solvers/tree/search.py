@@ -65,21 +65,30 @@ class Searched:
 
 
 def search(
-    root: N, relaxation: Relaxation[N], context: Context, budget: float
+    root: N | list[N],
+    relaxation: Relaxation[N],
+    context: Context,
+    budget: float,
+    pause: float = math.inf,
 ) -> tuple[list[N], Searched]:
-    """Nodes that cover the root. `budget` caps the relaxations if the user has set no limit."""
+    """Nodes that cover the root, which may be the nodes of an earlier search.
+
+    `budget` caps the relaxations if the user has set no limit, and `pause` does in any case.
+    """
     options, log = context.options, _Log(context)
-    if options.max_iters is not None:
-        budget = options.max_iters - len(context.history)
-    elif options.time_limit is not None:
+    if options.max_iters is not None or options.time_limit is not None:
         budget = math.inf
     order = itertools.count(0, -1)  # of equal bounds the newest goes first, so the search dives
-    heap, closed = [(root.bound, next(order), root)], []
-    count, nbytes, reserved, least_closed = 0, root.nbytes, root.check_seconds, math.inf
+    nodes = root if isinstance(root, list) else [root]
+    heap, closed = sorted((node.bound, next(order), node) for node in nodes), []
+    nbytes, reserved = sum(n.nbytes for n in nodes), sum(n.check_seconds for n in nodes)
+    count, least_closed = 0, math.inf
     note = "The solver's accuracy ran out before the gap closed."
     while heap and heap[0][0] < math.inf and not relaxation.suffices(heap[0][0]):
-        if limit := _limit(count >= budget, nbytes, context.seconds_left - reserved):
-            note = f"The search stopped after {count} nodes, {limit}."
+        if context.seconds_left <= reserved:
+            context.stop()
+        if limit := _limit(context, count >= min(budget, pause), nbytes):
+            note = f"The search stopped after {context.steps} nodes, {limit}."
             break
         node = heapq.heappop(heap)[2]
         nbytes, reserved = nbytes - node.nbytes, reserved - node.check_seconds
@@ -87,6 +96,7 @@ def search(
         if is_new:
             relaxation.relax(node)
             node.relaxed, count = True, count + 1
+            context.steps += 1
         successors = [node] if is_new else relaxation.branch(node)
         if not successors:
             closed.append(node)
@@ -102,9 +112,9 @@ def search(
     return nodes, Searched(note, count)
 
 
-def _limit(is_spent: bool, nbytes: int, seconds: float) -> str | None:
-    if seconds <= 0:
-        return "at `time_limit`"
+def _limit(context: Context, is_spent: bool, nbytes: int) -> str | None:
+    if context.exhausted:
+        return "at `max_iters`" if context.seconds_left else "at `time_limit`"
     if is_spent:
         return "its budget; a larger `max_iters` or a `time_limit` lets it go on"
     return "as the tree has filled its memory" if nbytes > MEMORY else None
@@ -121,4 +131,4 @@ class _Log:
         if is_due and count > self._count:
             self._count, self._value = count, value
             gap = abs(value - bound) if math.isfinite(value) else math.inf
-            self._context.record(value, bound, gap, f"nodes {count} ({kept} kept)")
+            self._context.log(value, bound, gap, f"nodes {count} ({kept} kept)")
