@@ -140,6 +140,16 @@ def test_discriminant(example, tmp_path):
     assert_plotted(tmp_path, "discriminant")
 
 
+def test_trace_ratio(example, tmp_path):
+    principal, best = example("trace_ratio").main(folder=tmp_path)
+    X, _, between, within = example("trace_ratio").scatters()
+    right = brentq(lambda t: np.linalg.eigvalsh(between - t * within)[-2:].sum(), 0, 1e3)
+    assert_proved(principal, best)
+    assert principal.value == pytest.approx((scipy.linalg.svdvals(X)[:2] ** 2).sum())
+    assert best.value == pytest.approx(right)
+    assert_plotted(tmp_path, "trace_ratio")
+
+
 def test_local_trap(example, tmp_path):
     result, local = example("local_trap").main(folder=tmp_path)
     reach, angle = np.meshgrid(np.linspace(0, 1, 20), np.linspace(0, 2 * np.pi, 50_000))

@@ -43,7 +43,7 @@ def assess(program: Program, x: Array) -> Point | None:
         return None
     cost, size = program.cost_at(top, bottom), abs(program.cost_at(abs(top), bottom))
     worst = program.cost_at(abs(top) + ROUNDING * top_terms, bottom - ROUNDING * bottom_terms)
-    if program.conic_sides[0] is None:
+    if program.conic_sides[0] is None and program.traces is None:
         scaling = program.scaling
         top_terms += SLACK * ROUNDING / NOISE * _typical_terms(program, scaling.norm(x))[0]
     floor = program.cost_at(abs(top) + NOISE * top_terms, bottom)
@@ -56,6 +56,8 @@ def is_feasible(program: Program, x: Array) -> bool:
         return False
     if program.integers is not None and (x[program.integers] % 1).any():
         return False
+    if (traces := program.traces) is not None:
+        return traces.violation(traces.matrix(x)) <= MAX_VIOLATION
     return program.conic is None or program.conic.admits(x)
 
 
@@ -99,6 +101,8 @@ def _typical_terms(program: Program, norm: float) -> list[float]:
 
 def _sides(program: Program, x: Array) -> list[tuple[float, float]]:
     """The numerator and the denominator, before any root, each with the size of its terms."""
+    if program.traces is not None:
+        return program.traces.sides(x)
     sides = [(q(x), q.magnitude(x)) for q in (program.numerator, program.denominator)]
     if program.conic is not None and program.has_conic_side:
         shaken = program.conic.sides(x * (1 + _SHAKE * scatter(x.size)))

@@ -13,6 +13,7 @@ import numpy as np
 from fracmodel.core.conic import ConicParts
 from fracmodel.core.quadratic import Constraint, Quadratic, form
 from fracmodel.core.scaling import Scaling
+from fracmodel.core.traces import TraceRatio
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
 from fracmodel.linalg.symmetric import zero
 
@@ -48,6 +49,7 @@ class Program:
     here is a placeholder. `complex_pairs` lists, k x 2, the real and imaginary coordinates of
     each complex entry. `integers` lists, in order, the coordinates that take whole values only;
     it is never empty. A boolean is an integer with rows for its bounds.
+    `traces` replaces both N and D, and is the only constraint.
     """
 
     numerator: Quadratic
@@ -61,6 +63,7 @@ class Program:
     complex_pairs: Array | None = None
     conic: ConicParts | None = None
     integers: Array | None = None
+    traces: TraceRatio | None = None
 
     @property
     def size(self) -> int:
@@ -76,6 +79,7 @@ class Program:
     def features(self) -> frozenset[str]:
         """What it holds beyond one ratio and quadratic rows. A solver must list each by name."""
         present = {"cones": self.conic is not None, "integers": self.integers is not None}
+        present["orthogonality"] = self.traces is not None
         return frozenset(name for name, is_present in present.items() if is_present)
 
     @property
@@ -130,6 +134,8 @@ class Program:
 
     def describe(self) -> str:
         """One line on the size and shape of the program."""
+        if (traces := self.traces) is not None:
+            return f"a ratio of traces over {traces.order} x {traces.columns} orthonormal columns"
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
         storages = ", ".join(q.matrix.storage for q in (self.numerator, self.denominator))
         return (

@@ -12,6 +12,7 @@ from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQua
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
 from fracmodel.drivers import active_set, several
+from fracmodel.solvers import traces
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
 
@@ -90,6 +91,7 @@ _one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE
 _without_cones = partial(active_set.without_cones, solve=solve)
 
 SOLVERS = [
+    Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     *SINGLE_CONSTRAINT,
     Solver("subspace", ("auto",), several.supports, _one_row),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),

@@ -14,6 +14,7 @@ from fracmodel.core.errors import ModelError
 from fracmodel.core.model import Model
 from fracmodel.core.quadratic import Constraint, Quadratic, Ratio
 from fracmodel.frontends.cvx.model import CvxpyModel
+from fracmodel.frontends.cvx.trace_model import TraceModel, is_orthogonality
 from fracmodel.frontends.quadratics import QuadraticModel
 
 
@@ -58,7 +59,8 @@ def model_for(objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> M
             "Write Eq(lhs, rhs), or leave it out."
         )
     if name == "CVXPY":
-        return CvxpyModel(objective, maximize, constraints)
+        kind = TraceModel if any(map(is_orthogonality, constraints)) else CvxpyModel
+        return kind(objective, maximize, constraints)
     if name == "Quadratic":
         return QuadraticModel(objective, maximize, constraints)
     if name == "SymPy":

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import DataError, ModelError
+from fracmodel.core.errors import DataError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint, Quadratic
 from fracmodel.frontends.cvx import constants, internals, values
@@ -159,8 +159,6 @@ class ConstraintReader:
     def _choose_parts(self, p: Polynomial, guards: Guards) -> list[tuple[complex, Array]]:
         """The entries whose real part (1) and whose imaginary part (1j) make a row."""
         everything = np.arange(p.size)
-        if self._equality and p.degree == 2 and p.size > 1:
-            _refuse_orthogonality(self.constraint, self.place)
         if not self._equality:
             guards.require_real(self.expression, p)
         if not (self._equality and p.is_complex):
@@ -214,19 +212,3 @@ def _cone_dual(constraint: Any, dual: Array) -> Array:
     X = (X.T if constraint.axis == 0 else X).reshape(dual.size, -1)
     lengths = np.linalg.norm(X, axis=1)
     return np.column_stack([dual, -X * (dual / np.where(lengths > 0, lengths, 1.0))[:, None]])
-
-
-def _refuse_orthogonality(constraint: Any, place: str) -> None:
-    terms = [constraint.expr]
-    while terms:
-        term = terms.pop()
-        if isinstance(term, internals.AddExpression | internals.NegExpression | cp.real):
-            terms.extend(term.args)
-        elif type(term) is internals.MulExpression and term.ndim == 2:
-            (rows, inner), columns = term.args[0].shape, term.shape[1]
-            if rows == columns and min(rows, inner) > 1 and all(e.variables() for e in term.args):
-                raise ModelError(
-                    f"{place}, {values.describe(constraint)}, is an orthogonality constraint, "
-                    "which fracmodel does not solve. Find the columns one at a time, each under "
-                    "linear equalities that keep it orthogonal to those before."
-                )
