@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.ratios import LOG, Term, combined
 from fracmodel.core.tolerances import LEAST_ENTRY, MAX_VIOLATION, NOISE, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, scatter, times
 
@@ -38,6 +39,8 @@ def assess(program: Program, x: Array) -> Point | None:
     """The point with its cost; None unless it is feasible and its denominator is positive."""
     if not is_feasible(program, x):
         return None
+    if program.terms:
+        return _assess_terms(program, x)
     (top, top_terms), (bottom, bottom_terms) = _sides(program, x)
     if not (bottom > ROUNDING * bottom_terms and math.isfinite(top + top_terms)):
         return None
@@ -48,6 +51,37 @@ def assess(program: Program, x: Array) -> Point | None:
         top_terms += SLACK * ROUNDING / NOISE * _typical_terms(program, scaling.norm(x))[0]
     floor = program.cost_at(abs(top) + NOISE * top_terms, bottom)
     return Point(x, cost, abs(worst) - size, abs(floor) - size)
+
+
+def _assess_terms(program: Program, x: Array) -> Point | None:
+    typical = program.scaling.spread(program.scaling.norm(x))
+    values, *errors = np.array([_term_at(term, x, typical) for term in program.terms]).T
+    if not np.isfinite([values, *errors]).all():
+        return None
+    value = combined(values, program.combine)
+    abs_error, floor = (
+        max(abs(combined(values + sign * e, program.combine) - value) for sign in (-1, 1))
+        for e in errors
+    )
+    return Point(x, -value if program.maximize else value, abs_error, floor)
+
+
+def _term_at(term: Term, x: Array, typical: Array) -> tuple[float, float, float]:
+    """A term's value, its rounding error and its floor; NaN outside its domain."""
+    top, bottom = term.numerator(x), term.denominator(x)
+    top_terms, bottom_error = term.numerator.magnitude(x), ROUNDING * term.denominator.magnitude(x)
+    # A logarithm's argument is far from zero wherever it has a value, so it needs no such floor.
+    spread = 0.0 if term.outer == LOG else SLACK * ROUNDING * term.numerator.magnitude(typical)
+    size, *worst = (
+        term.weight * float(term.outer.value(term.quotient(abs(top) + more, bottom - less)))
+        for more, less in (
+            (0.0, 0.0),
+            (ROUNDING * top_terms, bottom_error),
+            (NOISE * top_terms + spread, 0.0),
+        )
+    )
+    abs_error, floor = (abs(w - size) + ROUNDING * (abs(size) + abs(term.offset)) for w in worst)
+    return term(x), abs_error, floor
 
 
 def is_feasible(program: Program, x: Array) -> bool:
@@ -89,6 +123,14 @@ def row_terms(program: Program, x: Array) -> Array:
 
 def typical_cost(program: Program) -> float:
     """The size of the cost at an ordinary distance, if no terms cancel."""
+    if program.terms:
+        x = program.scaling.spread(program.scaling.length)
+        sizes = (
+            t.weight
+            * t.outer.value(t.quotient(t.numerator.magnitude(x), t.denominator.magnitude(x)))
+            for t in program.terms
+        )
+        return max((abs(float(size)) for size in sizes if math.isfinite(size)), default=0.0)
     top, bottom = _typical_terms(program, program.scaling.length)
     return abs(program.cost_at(top, bottom)) if bottom else 0.0
 

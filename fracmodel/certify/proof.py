@@ -100,9 +100,9 @@ def is_faithful(rewrite: Rewrite, program: Program) -> bool:
     sizes = row_terms(reduced, u)
     weights = (2 + scatter(sizes.size)) / np.where(sizes > 0, sizes, 1.0)
     duals = rewrite.duals(weights)
-    ours = [reduced.numerator(u), reduced.denominator(u), dot(weights, row_values(reduced, u))]
-    theirs = [program.numerator(x), program.denominator(x), dot(duals, row_values(program, x))]
-    terms = [q.magnitude(x) for q in program.forms[:2]] + [dot(abs(duals), row_terms(program, x))]
+    ours = [*(q(u) for q in reduced.sides), dot(weights, row_values(reduced, u))]
+    theirs = [*(q(x) for q in program.sides), dot(duals, row_values(program, x))]
+    terms = [q.magnitude(x) for q in program.sides] + [dot(abs(duals), row_terms(program, x))]
     agree = all(abs(a - b) <= AGREEMENT * s for a, b, s in zip(ours, theirs, terms, strict=True))
     same = all(getattr(reduced, name) == getattr(program, name) for name in _OBJECTIVE)
     if (whole := reduced.integers) is not None:  # every whole x must come from a whole u
@@ -113,4 +113,4 @@ def is_faithful(rewrite: Rewrite, program: Program) -> bool:
     return agree and same and bool((duals[~program.is_equality] >= 0).all())
 
 
-_OBJECTIVE = ("maximize", "root_numerator", "root_denominator", "scale", "offset")
+_OBJECTIVE = ("maximize", "root_numerator", "root_denominator", "scale", "offset", "combine")

@@ -11,7 +11,9 @@ from typing import Any, overload
 import numpy as np
 
 from fracmodel.core.conic import ConicParts
+from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.core.ratios import Combine, Term, combined
 from fracmodel.core.scaling import Scaling
 from fracmodel.core.traces import TraceRatio
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
@@ -50,6 +52,9 @@ class Program:
     each complex entry. `integers` lists, in order, the coordinates that take whole values only;
     it is never empty. A boolean is an integer with rows for its bounds.
     `traces` replaces both N and D, and is the only constraint.
+
+    Where there are `terms`, the objective is their sum, largest or least, as `combine` says, and
+    the one ratio is the placeholder 0 / 1.
     """
 
     numerator: Quadratic
@@ -64,6 +69,8 @@ class Program:
     conic: ConicParts | None = None
     integers: Array | None = None
     traces: TraceRatio | None = None
+    terms: tuple[Term, ...] = ()
+    combine: Combine = "sum"
 
     @property
     def size(self) -> int:
@@ -78,8 +85,13 @@ class Program:
     @property
     def features(self) -> frozenset[str]:
         """What it holds beyond one ratio and quadratic rows. A solver must list each by name."""
-        present = {"cones": self.conic is not None, "integers": self.integers is not None}
-        present["orthogonality"] = self.traces is not None
+        present = {
+            "cones": self.conic is not None,
+            "integers": self.integers is not None,
+            "orthogonality": self.traces is not None,
+            "terms": bool(self.terms) and self.combine == "sum",
+            "max-min": self.combine != "sum",
+        }
         return frozenset(name for name, is_present in present.items() if is_present)
 
     @property
@@ -105,19 +117,29 @@ class Program:
         return Scaling.of(self.forms)
 
     @property
+    def sides(self) -> list[Quadratic]:
+        """The numerator and the denominator, and then those of each term."""
+        others = (q for term in self.terms for q in (term.numerator, term.denominator))
+        return [self.numerator, self.denominator, *others]
+
+    @property
     def forms(self) -> list[Quadratic]:
-        """The numerator, the denominator and the form of each `Constraint`."""
+        """Every quadratic that it holds: the `sides`, and the form of each `Constraint`."""
         limits = [block.form for block in self.constraints if isinstance(block, Constraint)]
-        return [self.numerator, self.denominator, *limits]
+        return [*self.sides, *limits]
 
     def with_forms(self, forms: Iterable[Quadratic]) -> Program:
         """The same program with other `forms`."""
-        numerator, denominator, *limits = forms
+        rest = iter(forms)
+        numerator, denominator = next(rest), next(rest)
+        terms = tuple(replace(t, numerator=next(rest), denominator=next(rest)) for t in self.terms)
         constraints = tuple(
-            Constraint(limits.pop(0), block.equality) if isinstance(block, Constraint) else block
+            Constraint(next(rest), block.equality) if isinstance(block, Constraint) else block
             for block in self.constraints
         )
-        return replace(self, numerator=numerator, denominator=denominator, constraints=constraints)
+        return replace(
+            self, numerator=numerator, denominator=denominator, constraints=constraints, terms=terms
+        )
 
     def without_operators(self) -> Program:
         """The same program with each matrix-free form written out."""
@@ -138,8 +160,10 @@ class Program:
             return f"a ratio of traces over {traces.order} x {traces.columns} orthonormal columns"
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
         storages = ", ".join(q.matrix.storage for q in (self.numerator, self.denominator))
+        terms = f"the {self.combine} of {len(self.terms)} terms"
+        objective = terms if self.terms else f"a ratio ({storages})"
         return (
-            f"{'maximise' if self.maximize else 'minimise'} a ratio ({storages}); {self.size} real "
+            f"{'maximise' if self.maximize else 'minimise'} {objective}; {self.size} real "
             f"variables; constraints: {quadratic} quadratic, {self.row_count - quadratic} linear"
         )
 
@@ -155,7 +179,27 @@ class Program:
 
     def objective(self, x: Array) -> float:
         """The objective at x, where the denominator is positive and nothing is in `conic`."""
+        if self.terms:
+            return combined((term(x) for term in self.terms), self.combine)
         return self.value_of(self.cost_at(self.numerator(x), self.denominator(x)))
+
+
+def with_ratio(program: Program, term: Term) -> Program:
+    """The program whose objective is `weight * N / D + offset` of one term, without its `outer`."""
+    top, bottom, scale, offset = term.numerator, term.denominator, term.weight, term.offset
+    if not (term.root_numerator or term.root_denominator) and (scale, offset) != (1, 0):
+        top, scale, offset = top * scale + bottom * offset, 1.0, 0.0
+    return replace(
+        program,
+        numerator=top,
+        denominator=bottom,
+        root_numerator=term.root_numerator,
+        root_denominator=term.root_denominator,
+        scale=scale,
+        offset=offset,
+        terms=(),
+        combine="sum",
+    )
 
 
 class _Rows(Sequence[Quadratic]):
@@ -202,6 +246,11 @@ class Coefficients:
     @classmethod
     def of(cls, program: Program) -> Coefficients:
         """The coefficients of a program."""
+        if program.terms:
+            raise NotQuadraticError(
+                "the model has no coefficients, as its objective is not one ratio. Ask for those "
+                "of each ratio, in a problem of its own."
+            )
         blocks = program.constraints
         relations = tuple("==" if b.equality else "<=" for b in blocks for _ in range(len(b)))
         return cls(

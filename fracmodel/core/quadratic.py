@@ -273,6 +273,22 @@ def aligned(quadratics: Iterable[Quadratic]) -> list[Quadratic]:
     return [_labelled(form(q.matrix, q.f, q.c), labels) for q in found]
 
 
+def is_constant(q: Quadratic) -> bool:
+    """Whether q has no term in x."""
+    return not q.f.any() and q.matrix.is_zero
+
+
+def product(a: Quadratic, b: Quadratic) -> Quadratic | None:
+    """The product of real quadratics, or None if its degree is above two."""
+    for number, other in ((a, b), (b, a)):
+        if is_constant(number):
+            return other if number.c == 1 else other * number.c
+    if not (a.matrix.is_zero and b.matrix.is_zero):
+        return None
+    half = np.outer(a.f, b.f / 2)
+    return form(Dense(half + half.T), a.c * b.f + b.c * a.f, a.c * b.c)
+
+
 def shifted(q: Quadratic, origin: Array) -> Quadratic:
     """The real quadratic d -> q(origin + d)."""
     Ax = q.matrix.dot(origin)

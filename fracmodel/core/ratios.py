@@ -70,7 +70,10 @@ class Term:
 
     def ratio(self, x: Array) -> float:
         """N / D, or NaN where D is not positive."""
-        top, bottom = self.numerator(x), self.denominator(x)
+        return self.quotient(self.numerator(x), self.denominator(x))
+
+    def quotient(self, top: float, bottom: float) -> float:
+        """N / D from the values of the sides before any root."""
         if not bottom > 0:
             return math.nan
         top = math.sqrt(max(top, 0.0)) if self.root_numerator else top

@@ -108,19 +108,14 @@ def _moved(program: Program, origin: Array, units: Array) -> Program:
         q = shifted(q, origin) if origin.any() else q
         return form(q.matrix.scaled(units), q.f * units, q.c)
 
+    moved = program.with_forms(map(move, program.forms))
     blocks = tuple(
-        Constraint(move(b.form), b.equality)
+        b
         if isinstance(b, Constraint)
         else LinearRows(sp.csr_array(b.G) @ sp.diags_array(units), b(origin), b.equality)
-        for b in program.constraints
+        for b in moved.constraints
     )
     conic = program.conic
     if conic is not None:
         conic = conic.moved(origin, sp.diags_array(units), sp.diags_array(1 / units))
-    return replace(
-        program,
-        numerator=move(program.numerator),
-        denominator=move(program.denominator),
-        constraints=blocks,
-        conic=conic,
-    )
+    return replace(moved, constraints=blocks, conic=conic)

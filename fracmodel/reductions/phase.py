@@ -22,9 +22,7 @@ def ignores_phase(program: Program) -> bool:
         (np.ones(len(program.complex_pairs)), tuple(program.complex_pairs.T)), (n, n)
     )
     turn = half.T - half
-    if not all(
-        _commutes(q, turn) for q in (program.numerator, program.denominator, *rows.curved.values())
-    ):
+    if not all(_commutes(q, turn) for q in (*program.sides, *rows.curved.values())):
         return False
     turned = rows.G @ turn
     moved = rows.is_linear & (abs(turned).sum(axis=1) > 0)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from fracmodel.core.context import Cache
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, constant, form
+from fracmodel.core.quadratic import is_constant as is_constant
 from fracmodel.linalg.symmetric import combine
 
 
@@ -48,11 +49,6 @@ def is_plain_ratio(program: Program) -> bool:
     if program.root_numerator == program.root_denominator:
         return True
     return is_constant(program.denominator if program.root_numerator else program.numerator)
-
-
-def is_constant(q: Quadratic) -> bool:
-    """Whether q has no term in x."""
-    return not q.f.any() and q.matrix.is_zero
 
 
 def minimised(program: Program, cache: Cache) -> tuple[Quadratic, Quadratic, Sense]:

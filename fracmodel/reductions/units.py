@@ -56,7 +56,7 @@ def incidence(size: int, *places: Array) -> Matrix:
 def natural_units(program: Program, rows: Rows) -> Array:
     """The units in which the coefficients of each row, and of each side of the ratio, are alike."""
     n, m = program.size, rows.h.size
-    forms = {m: program.numerator, m + 1: program.denominator}
+    forms = dict(enumerate(program.sides, m))
     linear = sp.vstack([rows.G, sp.csr_array([q.f for q in forms.values()])])
     constants = np.append(rows.h, [q.c for q in forms.values()])
     flat = sp.hstack([linear, sp.csr_array(constants[:, None])], format="coo")
@@ -67,10 +67,10 @@ def natural_units(program: Program, rows: Rows) -> Array:
         terms.append((np.full(i.size, index), i, j, entries))
     row, first, second, entries = map(np.concatenate, zip(*terms, strict=True))
     degree = 3 * row + (first < n) + (second < n)
-    bounds = np.append(rows.variable >= 0, [False, False])
+    bounds = np.append(rows.variable >= 0, [False] * len(forms))
     weights = np.where(bounds[row], SAY_OF_BOUNDS / n, 1.0) / np.bincount(degree)[degree]
-    design = incidence(n + m + 3, first, second, n + 1 + row)
-    design = design[:, np.delete(np.arange(n + m + 3), n)]
+    count = n + 1 + m + len(forms)
+    design = incidence(count, first, second, n + 1 + row)[:, np.delete(np.arange(count), n)]
     return np.asarray(np.exp2(fit_scales(design, entries, weights)[:n]))
 
 

@@ -105,10 +105,10 @@ def test_parameters_are_read_wherever_they_stand():
 
 def test_a_model_recovers_from_a_parameter_that_made_it_unreadable():
     x, p = cp.Variable(), cp.Parameter(value=3)
-    model = model_of(x * x + cp.power(x, p) * 2)
+    model = model_of(x * (x + 2 * cp.power(x, p)))
     with pytest.raises(NotQuadraticError):
         model.read()
-    p.value = 2
+    p.value = 1
     assert model.read(np.ones(1)).numerator.A.item() == 3
 
 

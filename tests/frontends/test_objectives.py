@@ -105,15 +105,9 @@ def test_the_rounding_of_a_hermitian_matrix_is_forgiven(dtype, error):
 @pytest.mark.parametrize(
     ("objective", "message"),
     [
-        (q1 / q2 + x[0] / affine, "is a sum of ratios"),
-        (q1 / q2 + cp.sum_squares(x), "is a sum of ratios"),
-        (cp.sum(x / (1 + x**2)), "neither a sum of ratios nor a max-min"),
-        (cp.min(cp.hstack([q1 / q2, x[0] / q2])), "neither a sum of ratios nor a max-min"),
-        (cp.minimum(q1 / q2, x[0] / q2), "is a max-min of ratios"),
-        (cp.abs(q1 / q2), r"abs\(.*is not a ratio of quadratics"),
         (cp.inv_pos(q1 / q2), "ratio inside a ratio"),
-        (cp.square(cp.inv_pos(x[0])) * x[1], "not a quadratic"),
-        (x[0] ** -2 * x[1], "not a quadratic"),
+        (cp.square(cp.inv_pos(x[0])) * x[1], "product with a ratio"),
+        (x[0] ** -2 * x[1], "product with a ratio"),
         (q1 * cp.inv_pos(q2) * x[0], "degree above two"),
         (cp.log(affine) / q2, r"log\(.*is not a quadratic"),
         (q1 / (1 + x[0] * cp.exp(x[1])), r"exp\(x\[1\]\) is not a quadratic"),

@@ -96,7 +96,7 @@ def test_omega(gains, losses, weights, factor):
     [
         cp.sum(cp.pos(R @ w - 1e-3)) / cp.sum(cp.neg(R @ w)),
         ODDS @ cp.pos(R @ w) / cp.sum(cp.neg(R @ w)),
-        GAIN - cp.sqrt(cp.quad_form(w, S - 1e-4 * np.eye(4))),
+        GAIN / (1 + cp.sqrt(cp.quad_form(w, S - 1e-4 * np.eye(4)))),
         GAIN / cp.sqrt(cp.sum_squares(w) - cp.sum_squares(cp.neg(R @ w))),
     ],
     ids=["other thresholds", "other weights", "indefinite", "a difference of squares"],

@@ -219,8 +219,7 @@ def test_what_no_backend_takes_is_refused():
         Problem(Maximize(cp.quad_form(p.w, indefinite(4)) / p.risk), p.long_only).solve()
     first, second, X = p.gain / p.variance, p.w[0] / (1 + p.w[1]), cp.Variable((3, 2))
     for objective, constraints, words in [
-        (first + second, p.long_only, "sum"),
-        (cp.minimum(first, second), p.long_only, "min"),
+        (first * second, p.long_only, "product"),
         (cp.sum_squares(X[0]), [np.eye(2) == X.T @ X], "orthogonality"),
     ]:
         with pytest.raises(ModelError, match=words):

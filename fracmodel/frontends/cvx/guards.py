@@ -41,14 +41,14 @@ class Guards:
             self.require_real(node.args[1], args[1])
         elif cp.Power in kinds and abs(args[1].item()) == 0.5:
             radicands = [args[0].top.value] if isinstance(args[0], Fraction) else args[:1]
-            if not all(map(self._is_nonnegative, radicands)):
+            if not all(map(self.is_nonnegative, radicands)):
                 raise Refusal(
                     "is not the square root of a quadratic that is never negative. If a covariance "
                     "matrix was rounded, set its negative eigenvalues to zero or add a small ridge"
                 )
         elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
             plain = p.degree < 2 or not p.is_complex
-            if not (plain or (self.is_real(p) and self._is_nonnegative(p))):
+            if not (plain or (self.is_real(p) and self.is_nonnegative(p))):
                 raise Refusal("is the modulus of a complex quadratic. Did you mean its cp.real?")
 
     def require_real(self, node: Any, value: Value) -> None:
@@ -79,7 +79,8 @@ class Guards:
         found = np.array([_largest(imag.A), abs(imag.f).max(), abs(imag.c)])
         return bool((found <= self._rounding() * np.array([A, f, c])).all())
 
-    def _is_nonnegative(self, p: Value) -> bool:
+    def is_nonnegative(self, p: Value) -> bool:
+        """Whether every entry is a polynomial that is never negative."""
         if not isinstance(p, Polynomial):
             return False
         p = p.real()

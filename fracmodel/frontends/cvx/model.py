@@ -19,10 +19,12 @@ from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.discrete import Choice
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
-from fracmodel.frontends.cvx.objective import follows_dcp, read_objective
+from fracmodel.frontends.cvx.objective import NO_RATIO, follows_dcp, read_objective
 from fracmodel.frontends.cvx.spelling import Speller
+from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
+from fracmodel.frontends.terms import with_terms
 from fracmodel.linalg.arrays import Array
 
 
@@ -137,7 +139,14 @@ class CvxpyModel:
         if guards is not None:
             guards.require_real(self._objective, values.lifted(value))
         speller = Speller(self._layout, origin)
-        objective = read_objective(*speller.objective(self._objective, value), self._maximize)
+        several = None
+        try:
+            objective = read_objective(*speller.objective(self._objective, value), self._maximize)
+        except NotQuadraticError:
+            terms = TermReader(self._objective, "the objective", assembler, guards)
+            if (several := terms.objective(value)) is None:
+                raise
+            objective = NO_RATIO
         readings = {r: r.read(known[key], assembler, guards) for r, key in self._readers.items()}
         blocks = [
             b for rows in readings.values() if isinstance(rows, ConstraintRows) for b in rows.blocks
@@ -162,7 +171,7 @@ class CvxpyModel:
                 conic = conic.moved(origin, *[sp.eye_array(origin.size)] * 2)
         if origin is None:
             self._readings = readings
-        return Program(
+        program = Program(
             assembler.quadratic(top.quadratic, "numerator"),
             assembler.quadratic(bottom.quadratic, "denominator"),
             tuple(blocks),
@@ -175,6 +184,7 @@ class CvxpyModel:
             conic,
             integers=self._layout.integers,
         )
+        return program if several is None else with_terms(program, *several)
 
     def _attribute_rows(
         self, slot: Slot, known: dict[int, Value], origin: Array | None

@@ -36,6 +36,9 @@ class Objective:
     reason: str = ""
 
 
+NO_RATIO = Objective(Part(Polynomial(np.zeros(1))), Part())
+
+
 def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
     """Split the objective, leaving to CVXPY any part that is DCP but not quadratic."""
     fraction = _as_fraction(node, values.lifted(value))

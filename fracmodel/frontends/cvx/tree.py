@@ -14,7 +14,7 @@ import numpy as np
 
 from fracmodel.core.errors import DataError
 from fracmodel.frontends import roots
-from fracmodel.frontends.cvx import constants, internals
+from fracmodel.frontends.cvx import constants, internals, ratio_rules
 from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
@@ -94,7 +94,8 @@ class Tree:
 
     def evaluate_about(self, origin: Array, layout: Layout) -> dict[int, Value]:
         """The same as functions of x - origin, where `evaluate` has seen the present data."""
-        known = {i: self._values[i] for i in self._data} | self._refused
+        known = {i: self._values[i] for i in self._data}
+        known |= {i: value for i, value in self._refused.items() if type(value) is Unread}
         return self._run(known, layout, origin, None)
 
     def _append(self, node: Any, children: list[int]) -> None:
@@ -131,14 +132,16 @@ class Tree:
                 value: Value = layout.slots[node].entries(origin)
             elif self._infinite and not self._infinite.keys().isdisjoint(children):
                 value = self._with_infinities(i, [known[child] for child in children], guards)
+            elif origin is not None and i in self._refused:  # perhaps by a guard, which is absent
+                value = ratio_rules.read(node, [known[c] for c in children], self._refused[i], None)
             else:
                 value = _apply(node, [known[child] for child in children], guards)
             if isinstance(value, Polynomial) and value.degree == 0:
                 value = value.constant.reshape(node.shape, order="F")
             known[i] = value
-            if isinstance(value, Unread):
+            if origin is None and isinstance(value, Unread):
                 self._refused[i] = value
-            else:
+            elif origin is None:
                 self._refused.pop(i, None)
             for child in children:
                 if self._last_use[child] == i and child not in self._kept:
@@ -198,4 +201,4 @@ def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:
         return rule_for(type(node))(node, *args)
     except Refusal as refusal:
         deeper = (arg for arg in args if isinstance(arg, Unread))
-        return next(deeper, Unread(node, refusal.why))
+        return ratio_rules.read(node, args, next(deeper, Unread(node, refusal.why)), guards)
