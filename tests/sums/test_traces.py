@@ -92,8 +92,7 @@ def test_the_dual_is_the_rate_of_change_of_the_optimum():
     (A, B), V, size = draw(6), cp.Variable((6, 2)), cp.Parameter(value=1.0)
     for sense, sign in ((Maximize, 1), (Minimize, -1)):
         objective = sense(cp.trace(V.T @ A @ V) / (1 + cp.trace(V.T @ B @ V)))
-        gram = V.T @ V
-        problem = Problem(objective, [row := gram == size * np.eye(2)])
+        problem = Problem(objective, [row := V.T @ V - size * np.eye(2) == 0])
         size.value = 2.0
         value, dual = problem.solve(), row.dual_value
         size.value = 2.00001
