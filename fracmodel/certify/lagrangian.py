@@ -17,7 +17,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.standard_form import StandardForm, Weights
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot
 from fracmodel.linalg.curvature import FAILURE_PROBABILITY, find_negative_curvature
-from fracmodel.linalg.definite import Factor, Indefinite
+from fracmodel.linalg.definite import MAX_CONDITION, Factor, Indefinite
 
 Preconditioner = Callable[[Array], Array]
 
@@ -32,6 +32,8 @@ class Finding:
     `direction` spans the sum's lowest point or, if it has none, a line on which it falls for ever.
     `factor` is that of its matrix, if that is positive definite. It `needs_shift` if only the
     allowance for rounding stops it falling, so that the data do not settle its lowest value.
+    `condition` estimates that of the matrix, and is infinite if the sum is zero to rounding at a
+    point that is not the origin. It is zero where the test does not tell.
     """
 
     holds: bool
@@ -41,6 +43,7 @@ class Finding:
     factor: Factor | None = None
     failure_probability: float = 0.0
     needs_shift: bool = False
+    condition: float = 0.0
 
 
 class _Lagrangian:
@@ -96,21 +99,21 @@ def examine(
             finding = _by_iteration(total, context, anchor, precondition)
     if (slope := total.f * total.flat).any():
         finding = Finding(False, direction=slope / standard.scaling.metric, factor=finding.factor)
-    context.memo.store(("verdict", standard, *weights), _risk(finding))
+    context.memo.store(("verdict", standard, *weights), _bare(finding))
     return finding
 
 
 def verdict(
     standard: StandardForm, weights: Weights, context: Context, anchor: Array | None = None
-) -> float | None:
-    """None unless a Lagrangian is never negative, and then the chance that its test erred."""
+) -> Finding:
+    """`examine`, computed once in a solve, and without its factor and direction."""
     return context.memo.cached(
-        ("verdict", standard, *weights), lambda: _risk(examine(standard, weights, context, anchor))
+        ("verdict", standard, *weights), lambda: _bare(examine(standard, weights, context, anchor))
     )
 
 
-def _risk(finding: Finding) -> float | None:
-    return finding.failure_probability if finding.holds else None
+def _bare(finding: Finding) -> Finding:
+    return replace(finding, direction=None, factor=None)
 
 
 def _rounding(standard: StandardForm) -> float:
@@ -148,10 +151,11 @@ def _by_factorisation(
         least, slope = total.expand(x)  # one step of refinement makes up for an inexact solve
         least -= abs(dot(slope, factor.solve(slope)))
     positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
-    wanted = positive and not weights[0] and not total.flat.any()
-    definite = wanted and factor.is_regular(total.sizes)
+    is_clear = positive or not (total.corner or total.f.any())
+    condition = factor.condition(total.sizes) if is_clear else math.inf
+    definite = positive and not (weights[0] or total.flat.any()) and condition < MAX_CONDITION
     needs_shift = least >= 0 and not definite and _needs_shift(total, factor, x)
-    return Finding(least >= 0, positive, definite, x, factor, needs_shift=needs_shift)
+    return Finding(least >= 0, positive, definite, x, factor, 0.0, needs_shift, condition)
 
 
 def _needs_shift(total: _Lagrangian, factor: Factor, x: Array) -> bool:

@@ -26,12 +26,14 @@ class Bound:
     """No feasible point has a cost below `cost`, which is infinite if the set is empty.
 
     A `conditional` bound speaks only of the points where the denominator is positive.
+    `condition` is that of the Lagrangian, if the proof had one to factorise.
     """
 
     cost: float
     multipliers: Array
     failure_probability: float = 0.0
     conditional: bool = False
+    condition: float | None = None
 
 
 class Proof(ABC):

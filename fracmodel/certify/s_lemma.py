@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from fracmodel.certify.candidates import is_pole
 from fracmodel.certify.feasible_set import Face, survey
-from fracmodel.certify.lagrangian import verdict
+from fracmodel.certify.lagrangian import Finding, verdict
 from fracmodel.certify.points import row_terms, row_values
 from fracmodel.certify.proof import Bound, Proof, Witness
 from fracmodel.core.context import Context
@@ -113,23 +113,22 @@ class LagrangianProof(Proof):
             return None
         if self.anchor.size != standard.size or not _is_faithful(reduction, program):
             return None
-        premise = self._denominator_risk(standard, region, context)
-        risk = verdict(standard, (1.0, -self.level, self.multiplier), context, self.anchor)
-        if premise is None or risk is None:
+        premise = self._premise(standard, region, context)
+        claim = verdict(standard, (1.0, -self.level, self.multiplier), context, self.anchor)
+        if not (premise.holds and claim.holds):
             return None
         multipliers = reduction.multipliers(self.level, self.multiplier, self.anchor)
-        return Bound(reduction.sense.cost(self.level), multipliers, premise + risk * self.attempts)
+        risk = premise.failure_probability + claim.failure_probability * self.attempts
+        return Bound(reduction.sense.cost(self.level), multipliers, risk, condition=claim.condition)
 
-    def _denominator_risk(
-        self, standard: StandardForm, region: FeasibleSet, context: Context
-    ) -> float | None:
+    def _premise(self, standard: StandardForm, region: FeasibleSet, context: Context) -> Finding:
         if is_constant(standard.forms[1]):
-            return 0.0 if standard.forms[1].c > 0 else None
+            return Finding(standard.forms[1].c > 0)
         if self.least is None:
             return verdict(standard, (0.0, 1.0, self.nu), context)
         lowest, resolution = denominator_form(standard, region, context)
         if not self.least >= -TANGENT * resolution:
-            return None
+            return Finding(False)
         return verdict(lowest, (1.0, -self.least, self.nu), context)
 
 

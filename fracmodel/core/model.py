@@ -17,7 +17,8 @@ class Model(Protocol):
 
         Matrices that did not change since the last call are the same objects. With `origin`, the
         program is in d = x - origin, expanded about that point from the expressions themselves,
-        so that `(x - 1e8)**2 - 1` keeps its 1. The origin must be whole wherever x is.
+        so that `(x - 1e8)**2 - 1` keeps its 1. Each coefficient is then rounded once, and each
+        form is `factored`, unless it is a large operator. The origin must be whole wherever x is.
         """
 
     def coefficients(self) -> Coefficients:

@@ -50,7 +50,8 @@ class Program:
     Where `conic` holds a numerator or a denominator, it replaces N or D, and the `Quadratic`
     here is a placeholder. `complex_pairs` lists, k x 2, the real and imaginary coordinates of
     each complex entry. `integers` lists, in order, the coordinates that take whole values only;
-    it is never empty. A boolean is an integer with rows for its bounds.
+    it is never empty. A boolean is an integer with rows for its bounds. `is_factored` says that
+    some matrix was multiplied out from factors, which hold more digits than it does.
     `traces` replaces both N and D, and is the only constraint.
 
     Where there are `terms`, the objective is their sum, largest or least, as `combine` says, and
@@ -71,6 +72,7 @@ class Program:
     traces: TraceRatio | None = None
     terms: tuple[Term, ...] = ()
     combine: Combine = "sum"
+    is_factored: bool = False
 
     @property
     def size(self) -> int:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
+from fracmodel.core.factored import Factored
 from fracmodel.core.inputs import as_array, as_symmetric
 from fracmodel.core.labels import Labels, labels_of_vector, match, permuted, square_in_order
 from fracmodel.linalg.arrays import Array, Matrix, dot
@@ -33,7 +34,8 @@ class Quadratic:
     and `==`, and `q(x)` is the value at a point. pandas data are aligned by their labels.
     """
 
-    __slots__ = ("_A", "_c", "_f", "_labels")
+    _factored: Factored | None
+    __slots__ = ("_A", "_c", "_f", "_factored", "_labels")
     __array_ufunc__ = None  # so that NumPy scalars defer to the operators below
 
     def __init__(self, A: Any, f: Any = None, c: Any = 0.0) -> None:
@@ -79,6 +81,11 @@ class Quadratic:
     def c(self) -> float:
         """The constant term."""
         return self._c
+
+    @property
+    def factored(self) -> Factored | None:
+        """The expression, for the library's own use, if this was read from one about an origin."""
+        return getattr(self, "_factored", None)
 
     @property
     def labels(self) -> Labels:
@@ -241,6 +248,17 @@ def form(A: Symmetric, f: Array, c: float) -> Quadratic:
     q = object.__new__(Quadratic)
     q._A, q._f, q._c = A, f, float(c)
     return q
+
+
+def with_factors(q: Quadratic, factored: Factored | None) -> Quadratic:
+    """A new q that remembers its expression, which may differ from it by a constant."""
+    q._factored = factored
+    return q
+
+
+def expanded(A: Symmetric, factored: Factored) -> Quadratic:
+    """An expression multiplied out, each coefficient rounded once. A is its matrix."""
+    return with_factors(form(A, factored.slope().head, factored.value()), factored)
 
 
 def constant(n: int, c: float) -> Quadratic:

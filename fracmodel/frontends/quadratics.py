@@ -10,11 +10,21 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import DataError, ModelError
+from fracmodel.core.factored import Factored
 from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, aligned, constant, form, shifted
+from fracmodel.core.quadratic import (
+    Constraint,
+    Quadratic,
+    Ratio,
+    aligned,
+    constant,
+    expanded,
+    form,
+    shifted,
+)
 from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array, Matrix, scatter
-from fracmodel.linalg.symmetric import combine, symmetric, zero
+from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
 
 
 class QuadraticModel:
@@ -49,7 +59,7 @@ class QuadraticModel:
             self._real = [_realified(q) if self._complex else q for q in self._given]
         if origin is None:
             self._notice_changed_operators()
-        forms = self._real if origin is None else [shifted(q, origin) for q in self._real]
+        forms = self._real if origin is None else [_about(q, origin) for q in self._real]
         blocks = tuple(
             LinearRows(self._row(i), np.array([q.c]), equality)
             if q.matrix.is_zero
@@ -97,6 +107,14 @@ class QuadraticModel:
 
     def parameters(self) -> list[Any]:
         return []
+
+
+def _about(q: Quadratic, origin: Array) -> Quadratic:
+    """q as a function of x - origin: to the last digit, unless it is a large operator."""
+    if q.matrix.is_matrix_free and origin.size > DENSE_ORDER:
+        return shifted(q, origin)
+    A = q.matrix.dense if q.matrix.is_matrix_free else q.matrix
+    return expanded(A, Factored.about(A, q.f, q.c, origin))
 
 
 def _realified(q: Quadratic) -> Quadratic:

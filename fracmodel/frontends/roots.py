@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fracmodel.core.inputs import require_finite
-from fracmodel.core.quadratic import Quadratic, form
+from fracmodel.core.quadratic import Quadratic, form, with_factors
 from fracmodel.linalg.arrays import scatter
 from fracmodel.linalg.definite import Factor
 
@@ -45,6 +45,5 @@ def bound_on_root(
         return form(signed.matrix, np.zeros(signed.f.size), sign), 0.0
     constant = signed.c - sign * radius * radius
     require_finite(np.array(constant), "the square of a bound on a norm")
-    return form(signed.matrix, signed.f, constant), 2 * radius / (
-        sign * scale
-    ) if radius else math.nan
+    row = with_factors(form(signed.matrix, signed.f, constant), signed.factored)
+    return row, 2 * radius / (sign * scale) if radius else math.nan

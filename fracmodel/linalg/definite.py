@@ -18,8 +18,8 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from fracmodel.linalg.arrays import Array, Matrix, dot, scatter, times
 
-# A matrix whose smallest eigenvalue is below this, relative to its diagonal, may well be singular.
-_SINGULAR = 1e-13
+# A matrix whose condition number is above this, with a unit diagonal, may well be singular.
+MAX_CONDITION = 1e13
 # Elimination without pivoting is trusted on an indefinite matrix while entries grow less than this.
 _GROWTH = 1e6
 
@@ -31,12 +31,15 @@ class Factor:
     solve: Callable[[Array], Array]
     lower: Array | None = None
 
-    def is_regular(self, sizes: Array) -> bool:
-        """Whether the matrix is definite by more than rounding, by a step of inverse iteration."""
-        root = np.sqrt(sizes)
-        right = root * scatter(sizes.size)
+    def condition(self, sizes: Array) -> float:
+        """The condition number beside a diagonal of these sizes, by a step of inverse iteration."""
+        right = np.sqrt(sizes) * scatter(sizes.size)
         v = self.solve(right)
-        return dot(v, right) > _SINGULAR * dot(v, sizes * v)
+        return dot(v, sizes * v) / curvature if (curvature := dot(v, right)) > 0 else np.inf
+
+    def is_regular(self, sizes: Array) -> bool:
+        """Whether the matrix is definite by more than rounding."""
+        return self.condition(sizes) < MAX_CONDITION
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,15 @@ import scipy.sparse as sp
 from scipy.linalg import blas, issymmetric
 
 from fracmodel.core.errors import DataError
+from fracmodel.core.factored import Affine, Factored, Product
 from fracmodel.core.program import LinearRows
-from fracmodel.core.quadratic import Quadratic, form
+from fracmodel.core.quadratic import Quadratic, expanded, form
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
 from fracmodel.linalg.arrays import Array, Matrix, dot, times
 from fracmodel.linalg.symmetric import Dense, LowRank, Sparse, Symmetric, zero
+from fracmodel.linalg.twofold import Twofold
 
 # Up to this many variables, every later step is faster on dense matrices.
 _DENSE_ORDER = 100
@@ -50,6 +52,7 @@ class Assembler:
 
     def __init__(self, size: int) -> None:
         self.size = size
+        self.has_multiplied = False  # whether some matrix is a product of two others
         self._slots: dict[Hashable, tuple[Any, Matrix]] = {}
 
     def quadratic(self, p: Polynomial, slot: Hashable = None) -> Quadratic:
@@ -66,10 +69,12 @@ class Assembler:
             c += dot(w * left.constant, right.constant)
             if left.linear is not None and right.linear is not None and np.count_nonzero(w):
                 terms.append(_Term(w, left.linear, right.linear))
+                self.has_multiplied |= _mixes(left.linear) and _mixes(right.linear)
         if not (math.isfinite(c) and maps.is_finite(f)):
             raise _overflow()
         f.setflags(write=False)  # the program is kept, and users see its coefficients
-        return form(self.kept(slot, terms, lambda: _matrix(terms, self.size)), f, c)
+        A = self.kept(slot, terms, lambda: _matrix(terms, self.size))
+        return form(A, f, c) if p.tail is None else expanded(A, _factored(p, self.size))
 
     def rows(self, p: Polynomial, equality: bool, slot: Hashable) -> LinearRows:
         """A real affine polynomial as linear constraints."""
@@ -88,6 +93,22 @@ class Assembler:
         else:
             self._slots[slot] = source, self._slots[slot][1]  # the next comparison is by identity
         return self._slots[slot][1]
+
+
+def _mixes(linear: Linear) -> bool:
+    return linear.matrix is not None and linear.columns.size > 1
+
+
+def _factored(p: Polynomial, n: int) -> Factored:
+    def affine(side: Polynomial) -> Affine:
+        linear = side.linear or Linear(np.zeros((side.size, 1)), np.zeros(1, int))
+        return Affine(*linear, side.precise)
+
+    f = np.zeros(n)
+    if p.linear is not None:
+        f[p.linear.columns] = _only_row(p.linear.matrix)
+    products = (Product(_only_row(w), affine(left), affine(right)) for w, left, right in p.products)
+    return Factored(tuple(products), Twofold.of(f), p.precise)
 
 
 def _freeze(built: Matrix | Symmetric) -> None:

@@ -42,7 +42,8 @@ class CvxpyParts(ConicParts):
         return bool(side.is_nonneg())
 
     def ignores_phase(self) -> bool:
-        return all(map(phase.ignores_phase, self._expressions))
+        is_moved = any(origin.any() for origin, _, _ in self.moves)
+        return not is_moved and all(map(phase.ignores_phase, self._expressions))
 
     def moved(self, origin: Array, T: Matrix, inverse: Matrix) -> Self:
         return replace(self, moves=(*self.moves, (origin, T, inverse)))

@@ -54,9 +54,8 @@ class Slot:
     def entries(self, origin: Array | None) -> Polynomial:
         """The variable as a function of x - origin."""
         constant = np.zeros(self.variable.size) if origin is None else self._flat(origin)
-        return Polynomial(
-            constant, Linear(self._matrix, self.columns) if self.columns.size else None
-        )
+        linear = Linear(self._matrix, self.columns) if self.columns.size else None
+        return Polynomial(constant, linear, (), None if origin is None else np.zeros_like(constant))
 
     def value(self, x: Array) -> Array:
         """The variable at the point x."""

@@ -183,6 +183,7 @@ class CvxpyModel:
             self._layout.complex_pairs,
             conic,
             integers=self._layout.integers,
+            is_factored=assembler.has_multiplied,
         )
         return program if several is None else with_terms(program, *several)
 

@@ -9,6 +9,7 @@ the same operation on affine and on quadratic arguments.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ import numpy as np
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
 from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.twofold import Twofold
 
 # Past this many, a sum's small products are merged, so that a Python loop is assembled at once.
 _MANY_PRODUCTS = 16
@@ -38,11 +40,20 @@ class Products(NamedTuple):
 
 
 class Polynomial(NamedTuple):
-    """The entries of an expression, in column-major order. Coefficients may be complex."""
+    """The entries of an expression, in column-major order. Coefficients may be complex.
+
+    Read about an origin, an expression has a `tail`: what rounding took from each constant.
+    """
 
     constant: Array
     linear: Linear | None = None
     products: tuple[Products, ...] = ()
+    tail: Array | None = None
+
+    @property
+    def precise(self) -> Twofold:
+        """The constants with their tails."""
+        return Twofold.of(self.constant, self.tail)
 
     @property
     def size(self) -> int:
@@ -65,15 +76,19 @@ class Polynomial(NamedTuple):
 
     def mapped(self, T: Map) -> Polynomial:
         """`T @ self`, for an explicit map T."""
+        if self.tail is not None:
+            return self._with(lambda M: maps.compose(T, M), *self.precise.mapped(T))
         is_zero = not np.count_nonzero(self.constant)
         constant = np.zeros(T.shape[0]) if is_zero else maps.act(T, self.constant)
-        return self._with(constant, lambda M: maps.compose(T, M))
+        return self._with(lambda M: maps.compose(T, M), constant)
 
     def scaled(self, factors: Array) -> Polynomial:
         """Each entry times its factor."""
         if maps.all_equal(factors, 1):
             return self
-        return self._with(self.constant * factors, lambda M: maps.scale_rows(M, factors))
+        if self.tail is not None:
+            return self._with(lambda M: maps.scale_rows(M, factors), *self.precise.scaled(factors))
+        return self._with(lambda M: maps.scale_rows(M, factors), self.constant * factors)
 
     def negated(self) -> Polynomial:
         """Minus each entry."""
@@ -81,7 +96,8 @@ class Polynomial(NamedTuple):
 
     def shifted(self, constant: Array) -> Polynomial:
         """Each entry plus its constant."""
-        return Polynomial(self.constant + constant, self.linear, self.products)
+        total, tail = _sum_of_constants([self, Polynomial(np.asarray(constant))])
+        return Polynomial(total, self.linear, self.products, tail)
 
     def summed(self, owners: Array | None = None, count: int = 1) -> Polynomial:
         """`count` sums, with entry i added to sum `owners[i]`."""
@@ -111,29 +127,36 @@ class Polynomial(NamedTuple):
                 products.append(
                     Products(weights, taken, taken if left is right else right.take(kept))
                 )
-        return Polynomial(self.constant[rows], linear, tuple(products))
+        tail = None if self.tail is None else self.tail[rows]
+        return Polynomial(self.constant[rows], linear, tuple(products), tail)
 
     def conjugate(self) -> Polynomial:
         """The complex conjugate."""
-        return self._with(self.constant.conj(), lambda M: M.conj() if maps.is_complex(M) else M)
+        return self._entrywise(lambda M: M.conj() if maps.is_complex(M) else M)
 
     def real(self) -> Polynomial:
         """The real part."""
         if not self.is_complex:
             return self
-        part = self._with(self.constant.real, lambda M: M.real.copy() if maps.is_complex(M) else M)
+        part = self._entrywise(lambda M: M.real.copy() if maps.is_complex(M) else M)
         return part._without_zeros()
 
     def imag(self) -> Polynomial:
         """The imaginary part."""
         return self.scaled(np.full(self.size, -1j)).real()
 
-    def _with(self, constant: Array, change: Callable[[Map], Map]) -> Polynomial:
+    def _entrywise(self, change: Callable[[Map], Map]) -> Polynomial:
+        return self._with(change, change(self.constant), change(self.tail))
+
+    def _with(
+        self, change: Callable[[Map], Map], constant: Array, tail: Array | None = None
+    ) -> Polynomial:
         linear = self.linear
         return Polynomial(
             constant,
             None if linear is None else Linear(change(linear.matrix), linear.columns),
             tuple(Products(change(W), left, right) for W, left, right in self.products),
+            tail,
         )
 
     def _without_zeros(self) -> Polynomial:
@@ -141,19 +164,23 @@ class Polynomial(NamedTuple):
         if linear is not None and not _has_entries(linear.matrix):
             linear = None
         products = tuple(term for term in self.products if _has_entries(term.weights))
-        return Polynomial(self.constant, linear, products)
+        return Polynomial(self.constant, linear, products, self.tail)
 
 
 def add(terms: Sequence[Polynomial]) -> Polynomial:
     """The sum of polynomials of one size."""
     if len(terms) == 1:
         return terms[0]
-    constant = terms[0].constant
-    for term in terms[1:]:
-        constant = constant + term.constant
+    constant, tail = _sum_of_constants(terms)
     linear = _placed([(p.linear, 0) for p in terms if p.linear is not None], constant.size)
-    products = [term for p in terms for term in p.products]
-    return Polynomial(constant, linear, _merged([(term, 0) for term in products], constant.size))
+    products = [(term, 0) for p in terms for term in p.products]
+    return Polynomial(constant, linear, _merged(products, constant.size), tail)
+
+
+def _sum_of_constants(terms: Sequence[Polynomial]) -> tuple[Array, Array | None]:
+    if any(term.tail is not None for term in terms):
+        return reduce(Twofold.plus, (term.precise for term in terms))
+    return reduce(np.add, [term.constant for term in terms]), None
 
 
 def stack(parts: Sequence[Polynomial]) -> Polynomial:
@@ -164,7 +191,9 @@ def stack(parts: Sequence[Polynomial]) -> Polynomial:
     placed = list(zip(parts, accumulate((p.size for p in parts), initial=0), strict=False))
     linear = _placed([(p.linear, at) for p, at in placed if p.linear is not None], constant.size)
     products = [(term, at) for p, at in placed for term in p.products]
-    return Polynomial(constant, linear, _merged(products, constant.size))
+    has_tail = any(p.tail is not None for p in parts)
+    tail = np.concatenate([p.precise.tail for p in parts]) if has_tail else None
+    return Polynomial(constant, linear, _merged(products, constant.size), tail)
 
 
 def multiply(a: Polynomial, b: Polynomial) -> Polynomial:
@@ -172,7 +201,8 @@ def multiply(a: Polynomial, b: Polynomial) -> Polynomial:
     if a.degree == 0 or b.degree == 0:
         return b.scaled(a.constant) if a.degree == 0 else a.scaled(b.constant)
     if not (a.is_complex or b.is_complex):
-        return Polynomial(np.zeros(a.size), None, (Products(None, a, b),))
+        zeros = np.zeros(a.size)
+        return Polynomial(zeros, None, (Products(None, a, b),), None if a.tail is None else zeros)
     lefts = [(1, a.real()), (1j, a.imag())]
     rights = lefts if a is b else [(1, b.real()), (1j, b.imag())]
     terms = [(u * v, multiply(left, right)) for u, left in lefts for v, right in rights]

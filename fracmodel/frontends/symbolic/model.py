@@ -17,9 +17,10 @@ import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from fracmodel.core.errors import ModelError, NotQuadraticError
+from fracmodel.core.factored import Factored
 from fracmodel.core.inputs import require_finite
 from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import Constraint, Quadratic, form
+from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
 from fracmodel.frontends.symbolic import polynomial
@@ -27,6 +28,7 @@ from fracmodel.frontends.symbolic.fraction import Quotient, read_fraction, scala
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
+from fracmodel.linalg.twofold import Twofold
 
 # Up to this many symbols, or above this share of non-zeros, matrices are dense.
 _DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8
@@ -127,6 +129,7 @@ class _Reading:
             float(fraction.scale),
             float(fraction.offset),
             integers=self._integers,
+            is_factored=True,
         )
 
     def _block(self, row: _Row, origin: Array | None, key: int) -> Constraint | LinearRows:
@@ -150,13 +153,24 @@ class _Reading:
             self._matrices[key] = self._matrix(terms)
         if origin is not None:
             terms = polynomial.about(terms, [Decimal(origin[i]) for i in self._places])
-        f, c = np.zeros(len(self.coordinates)), float(terms.get((), 0))
+        f, c = self._linear(terms), float(terms.get((), 0))
+        require_finite(np.append(f, c), "a coefficient of the model")
+        f.flags.writeable = False
+        q = form(self._matrices[key], f, c)
+        if origin is None:
+            return q
+        tails = {monomial: value - Decimal(float(value)) for monomial, value in terms.items()}
+        parts = (Factored.about(A, f, c, 0 * f) for A in (q.matrix, self._matrix(tails)))
+        products = tuple(product for part in parts for product in part.products)
+        linear = Twofold(f, self._linear(tails))
+        return with_factors(q, Factored(products, linear, Twofold.of(np.array([c]))))
+
+    def _linear(self, terms: Terms) -> Array:
+        f = np.zeros(len(self.coordinates))
         for monomial, value in terms.items():
             if len(monomial) == 1:
                 f[self._places[monomial[0]]] = float(value)
-        require_finite(np.append(f, c), "a coefficient of the model")
-        f.flags.writeable = False
-        return form(self._matrices[key], f, c)
+        return f
 
     def _matrix(self, terms: Terms) -> Symmetric:
         n = len(self.coordinates)
