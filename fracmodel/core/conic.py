@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
+from fracmodel.core.context import Cache
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone
 
@@ -61,5 +62,5 @@ class ConicParts(ABC):
         """The duals of the constraints when none of them is active."""
 
     @abstractmethod
-    def lifting(self, curvatures: Sequence[int | None]) -> Lifting:
+    def lifting(self, curvatures: Sequence[int | None], cache: Cache) -> Lifting:
         """The cones of the constraints, and of each side that has a curvature in the list."""

@@ -170,7 +170,7 @@ def cone_models(
         if program.conic is not None:
             sides = shape.tops[0], shape.bottom
             curvatures = [s.curvature if isinstance(s, ConicSide) else None for s in sides]
-            lifting = program.conic.lifting(curvatures)
+            lifting = program.conic.lifting(curvatures, context.cache)
         cases = ([top, shape.bottom] for top in shape.tops)
         models = [ConeModel.of(pieces, c, shape.sign, lifting, program.row_count) for c in cases]
         return shape, lifting, models

@@ -9,6 +9,7 @@ import sympy
 
 from fracmodel import ModelError
 from fracmodel.certify.points import is_feasible
+from fracmodel.core.context import Cache
 from fracmodel.reductions.balance import Balancing
 from tests.frontends.support import model_of, read
 
@@ -60,7 +61,7 @@ def test_cones_on_integers_are_lifted_as_continuous():
     z, w = cp.Variable(2, boolean=True), cp.Variable(2)
     program = read(cp.sum(w), [cp.norm1(w - z) <= 1, cp.square(cp.norm1(z)) <= 3])
     assert program.features == {"cones", "integers"}
-    assert program.conic.lifting([None, None]).G.shape[1] > program.size
+    assert program.conic.lifting([None, None], Cache()).G.shape[1] > program.size
     assert is_feasible(program, np.array([1.0, 0, 1, 0]))
     assert not is_feasible(program, np.array([1.0, 1, 1, 1]))
 

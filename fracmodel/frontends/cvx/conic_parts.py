@@ -8,31 +8,25 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.conic import ConicParts, Lifting
+from fracmodel.core.context import Cache
 from fracmodel.core.rows import padded
 from fracmodel.core.tolerances import MAX_CONE_VIOLATION
 from fracmodel.frontends.cvx import internals, phase
-from fracmodel.frontends.cvx.cones import CvxpyLifting
+from fracmodel.frontends.cvx.cones import Compiler, with_exact_exponents
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
 
 
 @dataclass(frozen=True, eq=False)
 class CvxpyParts(ConicParts):
-    """`moves` lead from the program's point to the layout's: an origin, T and its inverse."""
+    """`moves` lead from the program's point to the layout's: an origin and T for each."""
 
     layout: Layout
-    moves: tuple[tuple[Array, Matrix, Matrix], ...] = ()
-
-    @property
-    def coordinates(self) -> Any:
-        """An affine expression of the user's variables that equals the program's point."""
-        x = self.layout.coordinates()
-        for origin, _, inverse in self.moves:
-            x = inverse @ (x - origin)
-        return x
+    moves: tuple[tuple[Array, Matrix], ...] = ()
 
     def curvature(self, side: Any) -> int | None:
         convex, concave = side.is_convex(), side.is_concave()
@@ -42,19 +36,18 @@ class CvxpyParts(ConicParts):
         return bool(side.is_nonneg())
 
     def ignores_phase(self) -> bool:
-        is_moved = any(origin.any() for origin, _, _ in self.moves)
-        return not is_moved and all(map(phase.ignores_phase, self._expressions))
+        is_moved = any(origin.any() for origin, _ in self.moves)
+        return not is_moved and all(map(phase.ignores_phase, _expressions(*self._written)))
 
     def moved(self, origin: Array, T: Matrix, inverse: Matrix) -> Self:
-        return replace(self, moves=(*self.moves, (origin, T, inverse)))
+        return replace(self, moves=(*self.moves, (origin, T)))
 
     def sides(self, x: Array) -> list[float | None]:
         with self._at(self._lifted(x)):
-            sides = self.numerator, self.denominator
-            return [None if side is None else float(np.sum(side.value)) for side in sides]
+            return [None if e is None else float(np.sum(e.value)) for e in self._exact[:2]]
 
     def admits(self, x: Array) -> bool:
-        constraints = (*self.constraints, *self._domain)
+        constraints = (*self._exact[2:], *self._domain)
         with self._at(self._lifted(x)):
             excesses = [(c, _excess(c), [arg.value for arg in c.args]) for c in constraints]
         if not (doubtful := [each for each in excesses if not each[1] <= 0]):
@@ -74,23 +67,31 @@ class CvxpyParts(ConicParts):
         duals = ([np.zeros(d.shape)[()] for d in c.dual_variables] for c in self.constraints)
         return tuple(each[0] if len(each) == 1 else each for each in duals)
 
-    def lifting(self, curvatures: Sequence[int | None]) -> Lifting:
-        x, top, bottom, *constraints = map(
-            self.layout.relaxed,
-            (self.coordinates, self.numerator, self.denominator, *self.constraints),
-        )
-        sides = list(zip((top, bottom), curvatures, strict=True))
-        return CvxpyLifting(x, tuple(constraints), sides)
+    def lifting(self, curvatures: Sequence[int | None], cache: Cache) -> Lifting:
+        def compiler() -> Compiler:
+            top, bottom, *rest = self._exact
+            x = cp.hstack([cp.vec(plain, order="F") for plain in self.layout.stand_ins()])
+            return Compiler(x, rest, list(zip((top, bottom), curvatures, strict=True)))
+
+        key = "compiler", self.layout, *self._written, *curvatures
+        lifting = cache.cached(key, compiler).lifting()
+        for origin, T in self.moves:
+            lifting = lifting.moved(origin, T)
+        return lifting
 
     @property
-    def _expressions(self) -> list[Any]:
-        sides = [side for side in (self.numerator, self.denominator) if side is not None]
-        return sides + [arg for constraint in self.constraints for arg in constraint.args]
+    def _written(self) -> tuple[Any, ...]:
+        return self.numerator, self.denominator, *self.constraints
+
+    @cached_property
+    def _exact(self) -> list[Any]:
+        """The numerator, the denominator and the constraints, as CVXPY cannot misread them."""
+        return self.layout.with_stand_ins([with_exact_exponents(part) for part in self._written])
 
     @cached_property
     def _domain(self) -> list[Any]:
         """Where every atom is defined. Outside that, `value` may still give a number."""
-        domain, waiting = [], self._expressions
+        domain, waiting = [], _expressions(*self._exact)
         while waiting:
             if isinstance(node := waiting.pop(), internals.Atom) and node.variables():
                 domain += node._domain()
@@ -98,21 +99,28 @@ class CvxpyParts(ConicParts):
         return domain
 
     def _lifted(self, x: Array) -> Array:
-        for origin, T, _ in reversed(self.moves):
+        for origin, T in reversed(self.moves):
             x = origin + T @ x
         return x
 
     @contextmanager
     def _at(self, x: Array) -> Iterator[None]:
         """Hold a point in the user's variables, and then put back what they had."""
-        before = {variable: internals.stored_value(variable) for variable in self.layout.slots}
+        stand_ins = self.layout.stand_ins()
+        before = {variable: variable.value for variable in stand_ins}
         try:
-            self.layout.assign(x)
+            for variable, columns in stand_ins.items():
+                variable.save_value(x[columns].reshape(variable.shape, order="F"))
             with np.errstate(all="ignore"):
                 yield
         finally:
             for variable, value in before.items():
-                variable.save_value(value, sparse_path=True)
+                variable.save_value(value)
+
+
+def _expressions(top: Any, bottom: Any, *constraints: Any) -> list[Any]:
+    sides = [side for side in (top, bottom) if side is not None]
+    return sides + [arg for constraint in constraints for arg in constraint.args]
 
 
 def _excess(constraint: Any) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -52,6 +53,7 @@ __all__ = [
     "save_value",
     "special_index",
     "stored_value",
+    "substituted",
 ]
 
 
@@ -60,6 +62,18 @@ class RealValued(cp.real):  # type: ignore[misc]
 
     def is_complex(self) -> bool:
         return False
+
+
+def substituted(node: Any, change: Callable[[Any], Any], done: dict[int, Any]) -> Any:
+    """A copy with `change(e)` for each outermost e where that is not None; else `node` itself."""
+    if id(node) not in done:
+        changed = change(node)
+        if changed is None:
+            args = [substituted(arg, change, done) for arg in node.args]
+            is_same = all(new is old for new, old in zip(args, node.args, strict=True))
+            changed = node if is_same else node.copy(args)
+        done[id(node)] = changed
+    return done[id(node)]
 
 
 def stored_value(leaf: Any) -> Any:

@@ -7,6 +7,7 @@ first the real parts, then the imaginary parts.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -86,6 +87,23 @@ class Slot:
         signs = [sign for name, sign in (("PSD", 1), ("NSD", -1)) if name in self.attributes]
         return [sign * self.variable >> 0 for sign in signs]
 
+    @cached_property
+    def stand_in(self) -> tuple[Any, Any]:
+        """The variable in terms of a continuous one whose entries are the coordinates, and that.
+
+        CVXPY's compiler drops some structures, such as the symmetry of a complex variable, and
+        its atoms cannot be evaluated on others.
+        """
+        variable = self.variable
+        if not self.attributes & _STRUCTURE:
+            plain = continuous(variable) if self.attributes & _DISCRETE else variable
+            return plain, plain
+        if not self.columns.size:
+            return cp.Constant(np.zeros(variable.shape)), None
+        sign = {"nonneg": variable.is_nonneg(), "nonpos": variable.is_nonpos()}
+        plain = cp.Variable(self.columns.size, variable.name(), **sign)
+        return cp.reshape(cp.Constant(self._matrix) @ plain, variable.shape, order="F"), plain
+
     def _flat(self, x: Array) -> Array:
         return maps.act(self._matrix, x[self.columns])
 
@@ -149,13 +167,16 @@ class Layout:
         discrete = [slot for slot in self.slots.values() if slot.attributes & _DISCRETE]
         marked = [slot.integers() for slot in discrete]
         self.integers = np.concatenate(marked) if sum(map(len, marked)) else None
-        self._stand_ins = [(slot.variable, continuous(slot.variable)) for slot in discrete]
 
-    def relaxed(self, node: Any) -> Any:
-        """An expression, a constraint or None, with continuous variables for the integer ones."""
-        if node is None or not self._stand_ins:
-            return node
-        return node.tree_copy({id(variable): other for variable, other in self._stand_ins})
+    def with_stand_ins(self, nodes: Sequence[Any]) -> list[Any]:
+        """Expressions, constraints or Nones, in terms of the variables of `stand_ins`."""
+        done = {id(variable): slot.stand_in[0] for variable, slot in self.slots.items()}
+        done[id(None)] = None
+        return [internals.substituted(node, lambda _: None, done) for node in nodes]
+
+    def stand_ins(self) -> dict[Any, Array]:
+        """Each variable that stands in for one of the model's, with its coordinates."""
+        return {s.stand_in[1]: s.columns for s in self.slots.values() if s.columns.size}
 
     def assign(self, x: Array) -> None:
         """Set every variable to its value at x."""

@@ -18,6 +18,7 @@ from fracmodel.core.convexity import affine_root
 from fracmodel.frontends.cvx import internals, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
+from fracmodel.frontends.cvx.internals import substituted
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.tree import Tree
@@ -46,7 +47,7 @@ class Speller:
     def with_norms(self, node: Any) -> Any:
         """An expression or a constraint with a norm for each root of a sum of squares."""
         try:
-            return _substituted(node, self._as_norm, {})
+            return substituted(node, self._as_norm, {})
         except RecursionError:  # CVXPY could not take it either
             return node
 
@@ -115,7 +116,7 @@ class Speller:
 
     def _kinks(self, node: Any) -> tuple[dict[bytes, float], Any] | None:
         """A scalar as weights of |e| by the coefficients of an affine e, and a quadratic rest."""
-        split = self._split(_substituted(node, _by_modulus, {}), lambda e: isinstance(e, cp.abs))
+        split = self._split(substituted(node, _by_modulus, {}), lambda e: isinstance(e, cp.abs))
         if split is None:
             return None
         kinks: dict[bytes, float] = {}
@@ -145,7 +146,7 @@ class Speller:
             found.append((atom, cp.Variable(atom.shape)))
             return found[-1][1]
 
-        node, n = _substituted(node, stand_in, {}), self._layout.size
+        node, n = substituted(node, stand_in, {}), self._layout.size
         layout = Layout([*self._layout.slots, *(variable for _, variable in found)])
         p = self._read(node, layout)
         if not isinstance(p, Polynomial):
@@ -156,7 +157,7 @@ class Speller:
         slopes = Assembler(layout.size).quadratic(p._replace(products=())).f
         zeros = {id(variable): cp.Constant(np.zeros(variable.shape)) for _, variable in found}
         weights = [slopes[layout.slots[variable].columns] for _, variable in found]
-        return _Split([atom for atom, _ in found], weights, _substituted(node, _keep, zeros))
+        return _Split([atom for atom, _ in found], weights, substituted(node, _keep, zeros))
 
     def _read(self, node: Any, layout: Layout, origin: Array | None = None) -> Value:
         """The value of an expression; None if it is a polynomial that is not real."""
@@ -171,18 +172,6 @@ class Speller:
         if origin is not None:
             value = values.lifted(tree.evaluate_about(origin, layout)[key])
         return value.real()
-
-
-def _substituted(node: Any, change: Callable[[Any], Any], done: dict[int, Any]) -> Any:
-    """A copy with `change(e)` for each outermost e where that is not None; else `node` itself."""
-    if id(node) not in done:
-        changed = change(node)
-        if changed is None:
-            args = [_substituted(arg, change, done) for arg in node.args]
-            is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-            changed = node if is_same else node.copy(args)
-        done[id(node)] = changed
-    return done[id(node)]
 
 
 def _keep(node: Any) -> None:

@@ -29,6 +29,9 @@ _ZERO = 1e-8
 # A point whose t is below this share of its x may be a direction to infinity. Below the second
 # share, it is not believed before the set is known to have a point.
 _INFINITE, _DOUBTFUL = 1e-7, 1e-4
+# An ordinary point is within this many units of the origin, and is as good as a limit if their
+# costs agree to this share.
+_ORDINARY, _SAME = 1e2, 1e-7
 # Shares of an inner point to mix in, in turn, until a point is feasible.
 _MIXES = (1e-8, 1e-7, 1e-6, 1e-4)
 # Shares by which a ratio is lowered, in turn, until its multipliers can be repaired.
@@ -112,9 +115,28 @@ class _ConeSearch:
             return
         if w[-1] <= _DOUBTFUL * reach and self.inner is None:
             return
-        if not (w[-1] <= _INFINITE * reach and self._take_ray(model, w)) and w[-1] > 0:
+        is_far = w[-1] <= _INFINITE * reach
+        if is_far and self._take_ordinary(model, solution, y):
+            return
+        if not (is_far and self._take_ray(model, w)) and w[-1] > 0:
             self._offer(model, w, y)
             self.models[case] = model.centred_on(w, self.context)
+
+    def _take_ordinary(self, model: ConeModel, far: ConeSolution, y: Array) -> bool:
+        """Whether a point at an ordinary distance is as good as a solution at infinity.
+
+        Where a whole ray is optimal, some solvers return its far end.
+        """
+        form = model.form
+        row = model.over_t(form.top).bottom - form.bottom * abs(far.w).max() / _ORDINARY
+        G = sp.vstack([sp.csr_array(row[None]), form.G], format="csr")
+        nearer = replace(form, G=G, cones=(Nonnegative(1), *form.cones))
+        found = solve_cones(nearer, self.context, self.accuracy)
+        if isinstance(found, str) or not found.w[-1] > 0:
+            return False
+        self._offer(model, found.w, y)
+        best, limit = self.state.best, self.shape.levels.cost(model.unit * far.ratio)
+        return best is not None and self.state.is_near(best, limit, _SAME)
 
     def _try_zero(self, case: int, model: ConeModel, solution: ConeSolution) -> None:
         """An optimum of zero has no relative gap, so its bound and its point must be exact."""

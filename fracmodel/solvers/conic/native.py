@@ -127,7 +127,8 @@ def solve_scs(problem: ConicProblem, limits: Limits) -> Answer:
         settings["max_iters"] = limits.steps
     if math.isfinite(limits.seconds):
         settings["time_limit_secs"] = limits.seconds
-    data = {"P": None if problem.P is None else _upper(problem), "A": A, "b": b, "c": problem.c}
+    P = None if problem.P is None else sp.csc_matrix(_upper(problem))
+    data = {"P": P, "A": sp.csc_matrix(A), "b": b, "c": problem.c}  # SCS 3.2 warns of an array
     try:
         solution = interruptible(lambda _: scs.SCS(data, cones, verbose=False, **settings)).solve()
     except ValueError:  # its factorisation failed
