@@ -81,6 +81,8 @@ def _term_at(term: Term, x: Array, typical: Array) -> tuple[float, float, float]
         )
     )
     abs_error, floor = (abs(w - size) + ROUNDING * (abs(size) + abs(term.offset)) for w in worst)
+    if term.outer.kind == "power" and -MAX_VIOLATION * top_terms <= top < 0:
+        return term.offset, abs_error, floor  # on the domain's edge, as closely as a row holds
     return term(x), abs_error, floor
 
 

@@ -68,6 +68,11 @@ class SolveState:
         return self._pole
 
     @property
+    def witness(self) -> Witness | None:
+        """The evidence that the cost falls for ever."""
+        return self._witness
+
+    @property
     def is_unbounded(self) -> bool:
         """Whether the cost was shown to fall for ever."""
         return self._witness is not None

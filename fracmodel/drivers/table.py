@@ -9,9 +9,10 @@ from functools import partial
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
 from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQuadraticError
+from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
-from fracmodel.drivers import active_set, several
+from fracmodel.drivers import active_set, monotone, several
 from fracmodel.solvers import traces
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
@@ -89,9 +90,11 @@ SINGLE_CONSTRAINT = [
 ]
 _one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE_CONSTRAINT))
 _without_cones = partial(active_set.without_cones, solve=solve)
+_monotone = partial(monotone.run, solve=solve)
 
 SOLVERS = [
     Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
+    Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "cones", "integers")),
     *SINGLE_CONSTRAINT,
     Solver("subspace", ("auto",), several.supports, _one_row),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),

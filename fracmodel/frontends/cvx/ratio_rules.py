@@ -174,11 +174,25 @@ def _divided(top: Mixed, bottom: Mixed, node: Any) -> Mixed:
         below = values.lifted(bottom[0]).take(np.repeat(np.arange(peak.size), peak.width))
         mix, blocks = _divided((peak.candidates, top[1]), (below, bottom[1]), node)
         return replace(peak, candidates=mix), blocks
+    if any(block.bottom.degree for block in bottom[1]) and not isinstance(bottom[0], Peak):
+        return _times(_inverted(bottom), top[0], bool(top[1]))
     (above, root_top, scale), (below, root_bottom, divisor) = _side(top), _side(bottom)
     if (divisor <= 0).any():
         raise Refusal("divides by a root that is multiplied by a number that is not positive")
     block = Quotients(above, below.real(), root_top, root_bottom, node=node)
     return _symbols(above.size).scaled(scale / divisor), (block,)
+
+
+def _inverted(ratios: Mixed) -> Mixed:
+    """One over each entry, such as 1 / (1 + a / b), which is b / (a + b)."""
+    blocks = []
+    for entry in entries(values.as_polynomial(ratios[0]), ratios[1]):
+        try:
+            q = _absorbed(*_single(entry))
+        except Refusal:
+            raise Refusal(_NESTED) from None
+        blocks.append(Quotients(q.bottom, q.top.real(), q.root_bottom, q.root_top, node=q.node))
+    return _symbols(len(blocks)), tuple(blocks)
 
 
 def _side(side: Mixed) -> tuple[Polynomial, bool, Any]:
@@ -244,7 +258,8 @@ def _power(node: Any, base: Mixed, p: float, guards: Guards | None) -> Mixed:
         return base
     if p < 0:
         inverse = _divided((_ones(node.size), ()), base, node)
-        return inverse if p == -1 else _monotone(node, inverse, Outer("power", -p), guards)
+        is_plain = p == -1 and not base[1]  # a ratio's inverse keeps its domain only as a power
+        return inverse if is_plain else _monotone(node, inverse, Outer("power", -p), guards)
     if p % 2 or isinstance(mix, Peak):  # CVXPY's domain for these is the base's being non-negative
         if isinstance(mix, Peak) and not p % 2:
             raise Refusal

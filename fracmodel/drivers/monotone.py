@@ -1,0 +1,105 @@
+"""A logarithm or a power of one ratio: solve the ratio, and map what that finds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from fracmodel.certify.monotone import (
+    Monotone,
+    MonotoneWitness,
+    cost_at,
+    inner_program,
+    is_monotone,
+    rate_at,
+)
+from fracmodel.certify.state import SolveState
+from fracmodel.core.context import Cache, Context
+from fracmodel.core.errors import DenominatorError
+from fracmodel.core.program import Program
+from fracmodel.core.ratios import LOG
+from fracmodel.core.tolerances import NOISE, SLACK
+
+
+def supports(program: Program, context: Context) -> str | None:
+    """The reason why it cannot take the program, or None."""
+    return None if is_monotone(program) else 'this objective needs backend="auto".'
+
+
+def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
+    """Solve to the usual tolerance, and again if the function magnifies the gap beyond it."""
+    program, context = state.program, state.context
+    context.say("route", "the objective is monotone in one ratio, whose values follow")
+    first = _solve_ratio(state, context.aside(), solve)
+    state.tol, best = first.tol, first.unattained or first.best
+    if best is not None and first.converged and not (state.converged or context.exhausted):
+        ratio = first.program.value_of(best.cost)
+        if sensitivity := rate_at(program, ratio) * abs(ratio):
+            tol = state.tol * min(abs(cost_at(program, ratio)) / sensitivity, 1.0)
+            finer = context.aside(tol=max(tol / 2, NOISE))
+            finer.memo = Cache()  # a search that is remembered keeps its tolerance
+            _solve_ratio(state, finer, solve)
+
+
+def _solve_ratio(
+    state: SolveState, aside: Context, solve: Callable[[SolveState], None]
+) -> SolveState:
+    program, context = state.program, state.context
+    most = context.options.max_iters
+    aside.options, aside.steps = replace(aside.options, max_iters=most), context.steps
+    solve(inner := SolveState(inner_program(program, context), aside))
+    context.steps = aside.steps
+    for step in aside.history:
+        value, bound = (program.value_of(cost_at(program, r)) for r in (step.value, step.bound))
+        context.history.append(replace(step, value=value, bound=bound))
+    if not aside.seconds_left:
+        context.stop()
+    _check_domain(state, inner)
+    _absorb(state, inner)
+    return inner
+
+
+def _check_domain(state: SolveState, inner: SolveState) -> None:
+    """A ratio that is minimised must stay where the function is finite."""
+    (term,), least = state.program.terms, inner.unattained or inner.best
+    if inner.program.maximize or (least is None and not inner.is_unbounded):
+        return
+    ratio = -math.inf if least is None or inner.is_unbounded else least.cost
+    error = 0.0 if least is None else least.abs_error
+    if term.outer == LOG and ratio <= error:
+        remedy = "so the objective has no finite optimum. Optimise that argument itself"
+    elif least is None or ratio < -SLACK * least.floor:
+        remedy = "and must not be negative. Constrain its numerator to be at least zero"
+    else:
+        return
+    raise DenominatorError(
+        f"the argument of the {'logarithm' if term.outer == LOG else 'power'} falls to {ratio:.6g} "
+        f"on the feasible set (see this error's `point`), {remedy}, or add a constant to it.",
+        None if least is None else least.x,
+    )
+
+
+def _absorb(state: SolveState, inner: SolveState) -> None:
+    program, ratio_at = state.program, inner.program.value_of
+    if (best := inner.best) is not None:
+        rate = rate_at(program, ratio_at(best.cost))
+        duals, *conic = _times([best.duals, *best.conic_duals], rate)
+        state.update_incumbent(best.x, duals if rate else None, tuple(conic) if rate else ())
+    if (limit := inner.unattained) is not None:
+        state.update_limit(cost_at(program, ratio_at(limit.cost)), limit.x)
+    if inner.pole is not None:
+        state.update_pole(inner.pole)
+    if inner.proved is not None:
+        state.update_bound(Monotone(inner.proved[0]))
+    if inner.witness is not None:
+        state.update_unbounded(MonotoneWitness(inner.witness))
+    state.backend, state.note = inner.backend, inner.note
+
+
+def _times(dual: Any, rate: float) -> Any:
+    """A dual, which may be None or a list of parts, in the objective's units."""
+    if isinstance(dual, list | tuple):
+        return [_times(part, rate) for part in dual]
+    return None if dual is None else rate * dual
