@@ -105,7 +105,7 @@ def test_the_rounding_of_a_hermitian_matrix_is_forgiven(dtype, error):
 @pytest.mark.parametrize(
     ("objective", "message"),
     [
-        (cp.inv_pos(q1 / q2 + x[0]), "ratio inside a ratio"),
+        (x[0] / (q1 / q2), "ratio inside a ratio"),
         (cp.square(cp.inv_pos(x[0])) * x[1], "product with a ratio"),
         (x[0] ** -2 * x[1], "product with a ratio"),
         (q1 * cp.inv_pos(q2) * x[0], "degree above two"),

@@ -174,8 +174,10 @@ def _divided(top: Mixed, bottom: Mixed, node: Any) -> Mixed:
         below = values.lifted(bottom[0]).take(np.repeat(np.arange(peak.size), peak.width))
         mix, blocks = _divided((peak.candidates, top[1]), (below, bottom[1]), node)
         return replace(peak, candidates=mix), blocks
-    if any(block.bottom.degree for block in bottom[1]) and not isinstance(bottom[0], Peak):
-        return _times(_inverted(bottom), top[0], bool(top[1]))
+    is_nested = any(block.bottom.degree for block in bottom[1]) and not isinstance(bottom[0], Peak)
+    if is_nested and not top[1] and not (number := values.as_polynomial(top[0])).degree:
+        mix, blocks = _inverted(bottom)
+        return mix.scaled(number.constant), blocks
     (above, root_top, scale), (below, root_bottom, divisor) = _side(top), _side(bottom)
     if (divisor <= 0).any():
         raise Refusal("divides by a root that is multiplied by a number that is not positive")
@@ -184,14 +186,18 @@ def _divided(top: Mixed, bottom: Mixed, node: Any) -> Mixed:
 
 
 def _inverted(ratios: Mixed) -> Mixed:
-    """One over each entry, such as 1 / (1 + a / b), which is b / (a + b)."""
+    """One over each entry, such as 1 / (1 + a / b), which is b / (a + b).
+
+    It is held as a first power, whose domain keeps the condition that b is not negative.
+    """
     blocks = []
     for entry in entries(values.as_polynomial(ratios[0]), ratios[1]):
         try:
             q = _absorbed(*_single(entry))
         except Refusal:
             raise Refusal(_NESTED) from None
-        blocks.append(Quotients(q.bottom, q.top.real(), q.root_bottom, q.root_top, node=q.node))
+        sides = q.bottom, q.top.real(), q.root_bottom, q.root_top
+        blocks.append(Quotients(*sides, Outer("power", 1.0), q.node))
     return _symbols(len(blocks)), tuple(blocks)
 
 
@@ -258,8 +264,10 @@ def _power(node: Any, base: Mixed, p: float, guards: Guards | None) -> Mixed:
         return base
     if p < 0:
         inverse = _divided((_ones(node.size), ()), base, node)
-        is_plain = p == -1 and not base[1]  # a ratio's inverse keeps its domain only as a power
-        return inverse if is_plain else _monotone(node, inverse, Outer("power", -p), guards)
+        if p == -1:
+            return inverse
+        plain = tuple(replace(block, outer=IDENTITY) for block in inverse[1])
+        return _monotone(node, (inverse[0], plain), Outer("power", -p), guards)
     if p % 2 or isinstance(mix, Peak):  # CVXPY's domain for these is the base's being non-negative
         if isinstance(mix, Peak) and not p % 2:
             raise Refusal
