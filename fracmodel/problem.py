@@ -14,6 +14,7 @@ from fracmodel.core.options import Options
 from fracmodel.core.program import Coefficients
 from fracmodel.core.result import Iteration, Outcome, Result, Status
 from fracmodel.frontends.cvx.internals import SolverStats, next_id, record_solve, reserve_ids
+from fracmodel.frontends.listing import listing
 from fracmodel.frontends.objective import Maximize, Minimize
 from fracmodel.frontends.vocabulary import as_constraints, model_for
 
@@ -177,6 +178,9 @@ class Problem:
     def __repr__(self) -> str:
         sense, count = type(self._objective).__name__, len(self._constraints)
         return f"Problem({sense}, constraints={count}, status={self.status}, value={self.value})"
+
+    def __str__(self) -> str:
+        return listing(self._objective, self._constraints, self.variables(), self.parameters())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self._objective, self._constraints), (self._result, next_id())

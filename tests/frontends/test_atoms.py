@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from fracmodel import Minimize, ModelError, NotQuadraticError, Problem
 from fracmodel.frontends.cvx import internals, maps
+from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.rules import RULES
 from tests.frontends.support import assert_reads_exactly, read
 
@@ -191,7 +192,7 @@ def test_every_affine_atom_of_cvxpy_has_a_rule_and_a_test():
 def test_what_is_not_quadratic_is_shown(culprit):
     with pytest.raises(NotQuadraticError) as caught:
         read(x[0] * x[1] + cp.sum(culprit) * y[0])
-    assert " ".join(str(culprit).split()) in str(caught.value)
+    assert describe(culprit) in str(caught.value)
 
 
 def test_a_subclass_of_an_atom_is_not_mistaken_for_it():

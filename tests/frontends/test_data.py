@@ -239,7 +239,7 @@ def test_depth_is_no_limit():
         deep = -deep[::-1]
     top = cp.sum_squares(deep - np.array([1, 2]))
     assert read(ratio(top, 1)).numerator.f.tolist() == [4, 2]
-    with pytest.raises(NotQuadraticError, match=r"multiply\(\.\.\.\).*degree"):
+    with pytest.raises(NotQuadraticError, match=r"sum_squares\(.*\.\.\..*degree"):
         read(ratio(top * x[0], 1))
 
 

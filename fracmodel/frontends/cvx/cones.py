@@ -16,6 +16,7 @@ from fracmodel.core.conic import AFFINE
 from fracmodel.core.errors import NotConvexError
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.constants import snapshot
+from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg import cones as conic_form
 from fracmodel.linalg.arrays import EPS, Array, Matrix
 from fracmodel.linalg.cones import Cone
@@ -58,7 +59,7 @@ class Compiler:
         self._constraints, self._size = constraints, coordinates.size + 2
         for constraint in constraints:
             if not constraint.is_dcp():
-                raise NotConvexError(f"the constraint {constraint} does not follow the DCP rules")
+                raise NotConvexError(f"{describe(constraint)} does not follow the DCP rules")
         ours, links = cp.Variable(2), []
         for place, (side, curvature) in enumerate(sides):
             if curvature is not None:

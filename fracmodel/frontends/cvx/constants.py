@@ -26,7 +26,7 @@ def snapshot(leaf: Any, last: Value | None) -> Value:
     """
     given = internals.stored_value(leaf)
     if given is None:
-        raise ParameterError(f"the parameter {leaf.name()} has no value. Set it before solving.")
+        raise ParameterError(f"the parameter {describe(leaf)} has no value. Set it before solving.")
     if last is not None and maps.same(last, given):
         return last
     is_plain = type(given) is np.ndarray and given.dtype == float and given.shape == leaf.shape
@@ -39,7 +39,7 @@ def snapshot(leaf: Any, last: Value | None) -> Value:
 def name_of(node: Any) -> str:
     """What to call some data in a message."""
     if isinstance(node, cp.Parameter):
-        return f"the parameter {node.name()}"
+        return f"the parameter {describe(node)}"
     return f"a constant of shape {node.shape}"
 
 

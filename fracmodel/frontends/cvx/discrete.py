@@ -11,6 +11,7 @@ from fracmodel.core.errors import ModelError
 from fracmodel.core.tolerances import MAX_VIOLATION
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.affine_rules import positions
+from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import EPS, Array
 
 # The values of a set are evenly spaced if they are so to the rounding of `linspace`.
@@ -37,7 +38,7 @@ def named_entries(variable: Any, attribute: str) -> Array:
     except (TypeError, ValueError):
         pass
     raise ModelError(
-        f"`{attribute}` of the variable {variable.name()} is no index into its shape, {shape}. "
+        f"`{attribute}` of the variable {describe(variable)} is no index into its shape, {shape}. "
         "Give True, or a sequence of positions for each axis, such as [(0, 2)] for a vector."
     )
 

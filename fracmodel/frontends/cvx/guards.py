@@ -49,7 +49,9 @@ class Guards:
         elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
             plain = p.degree < 2 or not p.is_complex
             if not (plain or (self.is_real(p) and self.is_nonnegative(p))):
-                raise Refusal("is the modulus of a complex quadratic. Did you mean its cp.real?")
+                raise Refusal(
+                    "is the modulus of a complex quadratic. For its real part, write cp.real"
+                )
 
     def require_real(self, node: Any, value: Value) -> None:
         """Raise `ModelError` if a polynomial, or the numerator of a ratio, takes complex values."""

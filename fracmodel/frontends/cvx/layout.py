@@ -19,6 +19,7 @@ from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.affine_rules import positions
 from fracmodel.frontends.cvx.discrete import continuous, named_entries
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import Array
 
 _MIRRORED = {"symmetric", "hermitian", "PSD", "NSD"}
@@ -35,12 +36,17 @@ def _is_set(attribute: Any) -> bool:
     return bool(attribute.size if getattr(attribute, "ndim", 0) else attribute)
 
 
+def attributes_of(leaf: Any) -> set[str]:
+    """The names of the attributes that a variable or a parameter is declared with."""
+    return {name for name, given in leaf.attributes.items() if _is_set(given)}
+
+
 class Slot:
     """One variable's coordinates: those of the real parts of the entries `real`, then `imag`."""
 
     def __init__(self, variable: Any, start: int) -> None:
         self.variable = variable
-        self.attributes = {name for name, given in variable.attributes.items() if _is_set(given)}
+        self.attributes = attributes_of(variable)
         self._refuse_unknown_attributes()
         free, mirror = self._free_entries()
         none, self._mirror = free[:0], mirror
@@ -113,7 +119,7 @@ class Slot:
             refused |= self.attributes - _STRUCTURE
         if refused:
             raise ModelError(
-                f"the variable {self.variable.name()} is declared {' and '.join(sorted(refused))}, "
+                f"{describe(self.variable)} is declared {' and '.join(sorted(refused))}, "
                 "which fracmodel cannot honour: only real variables take signs, bounds and "
                 "integrality. Give the real and imaginary parts variables of their own."
             )

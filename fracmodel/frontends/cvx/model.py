@@ -20,6 +20,7 @@ from fracmodel.frontends.cvx.discrete import Choice
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import NO_RATIO, follows_dcp, read_objective
+from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
@@ -157,13 +158,13 @@ class CvxpyModel:
             if isinstance(unread, Unread):
                 cones.append(speller.with_norms(reader.cone))
                 if not follows_dcp(cones[-1]):
-                    raise unread.error(reader.place)
+                    raise unread.error(reader.place, "the constraint is not convex")
                 reasons.append(unread.reason(reader.place))
         for slot in self._layout.slots.values():
             blocks += self._attribute_rows(slot, known, origin)
             for cone in slot.cones():
                 cones.append(cone)
-                reasons.append(f"the variable {slot.variable.name()} is declared semidefinite.")
+                reasons.append(f"the variable {describe(slot.variable)} is declared semidefinite.")
         top, bottom, conic = objective.top, objective.bottom, None
         if reasons:
             conic = CvxpyParts(tuple(cones), top.conic, bottom.conic, reasons[0], self._layout)
@@ -198,7 +199,9 @@ class CvxpyModel:
                 bound = known[self._bound_keys[id(bound)]]
             limit = _limits(bound)
             if np.isnan(limit).any() or (sign * limit == -np.inf).any():
-                raise DataError(f"a bound on {variable.name()} is NaN, or an unreachable infinity.")
+                raise DataError(
+                    f"a bound on {describe(variable)} is NaN, or an unreachable infinity."
+                )
             # Twin entries of a symmetric variable may have different bounds.
             limits.append((sign, limit, slot.real if limit.size == 1 else slot.present()))
         if "boolean" in slot.attributes:

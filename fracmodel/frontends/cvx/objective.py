@@ -56,9 +56,10 @@ def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
         return Objective(Part(polynomial.add([p.scaled(np.array([w])) for p, w in terms])), bottom)
     wanted = "is_concave" if maximize == (scale > 0) else "is_convex"
     if top.conic is not None and not (scale and follows_dcp(top.conic, wanted)):
-        raise unread[0].error("the objective")
+        side = "the numerator" if fraction.bottom.value is not _ONE else "the objective"
+        raise unread[0].error("the objective", f"{side} is not {wanted.removeprefix('is_')}")
     if bottom.conic is not None and not follows_dcp(bottom.conic):
-        raise unread[-1].error("the objective")
+        raise unread[-1].error("the objective", "the denominator is neither convex nor concave")
     return Objective(top, bottom, scale, offset, unread[0].reason("the objective"))
 
 

@@ -17,6 +17,8 @@ import scipy.sparse as sp
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.frontends.cvx import maps, polynomial
 from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.printing import describe as describe
+from fracmodel.frontends.cvx.remedies import remedy
 from fracmodel.linalg.arrays import Array
 
 Value: TypeAlias = Any
@@ -29,13 +31,10 @@ SEVERAL_RATIOS = (
     "holds several ratios, and fracmodel solves neither a sum of ratios nor a max-min of ratios"
 )
 _HIGH_DEGREE = "has a degree above two"
-# An error shows at most this many nodes and characters of an expression.
-_SHOWN_NODES, _SHOWN_CHARACTERS = 100, 300
-_ADVICE = "Drop any increasing function, such as a logarithm, from around the objective."
 
 
 class Refusal(Exception):
-    """Raised by a rule that cannot read its atom, with a clause that says why."""
+    """Raised by a rule that cannot read its atom, with a clause that says why, and any remedy."""
 
     def __init__(self, why: str = "is not a quadratic") -> None:
         super().__init__(why)
@@ -51,12 +50,14 @@ class Unread:
 
     def reason(self, place: str) -> str:
         """A sentence for the user."""
-        return f"in {place}, {describe(self.culprit)} {self.why}."
+        return f"in {place}, {describe(self.culprit)} {self.why.partition('. ')[0]}."
 
-    def error(self, place: str) -> NotQuadraticError:
-        """The error to raise where no backend could take the expression."""
-        advice = f" {_ADVICE}" if self.why == Refusal().why else ""
-        return NotQuadraticError(self.reason(place) + advice)
+    def error(self, place: str, fault: str = "") -> NotQuadraticError:
+        """The error where no backend can take the expression. `fault` rules out a convex one."""
+        why, _, advice = self.why.partition(". ")
+        why += f", and {fault}" if fault and self.why == Refusal().why else ""
+        advice = f"{advice}." if advice else remedy(self.culprit)
+        return NotQuadraticError(f"in {place}, {describe(self.culprit)} {why}. {advice}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,17 +278,6 @@ def largest(value: Value, groups: Array) -> Peak:
     if not isinstance(value, Peak) or value.sign < 0:
         raise Refusal
     return Peak(value.take(groups.ravel(order="F")).candidates, value.width * len(groups))
-
-
-def describe(node: Any) -> str:
-    """An expression as CVXPY prints it, cut short where it is long."""
-    pending = [node]
-    for _ in range(_SHOWN_NODES):
-        pending.extend(getattr(pending.pop(), "args", ()))
-        if not pending:
-            text = " ".join(str(node).split())
-            return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + " ..."
-    return f"{type(node).__name__}(...) of shape {node.shape}"
 
 
 def _real(numbers: Array) -> Array:

@@ -25,7 +25,7 @@ _CANCELLED = Decimal("1e-52")
 # Terms of a higher degree may yet cancel, and are kept while there are no more than this many.
 _HIGH_DEGREE_TERMS = 10_000
 _HIGHEST_POWER = 16
-_SHOWN_CHARACTERS = 300
+_SHOWN_CHARACTERS = 150
 
 
 class Expander:
