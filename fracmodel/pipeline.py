@@ -15,7 +15,7 @@ from fracmodel.core.errors import (
 from fracmodel.core.model import Model
 from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration, Outcome, Result
-from fracmodel.drivers import rereading
+from fracmodel.drivers import rereading, scale
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",
@@ -39,7 +39,7 @@ def run(
     if options.verbose:
         context.say("parsed", program.describe())
     try:
-        outcome = rereading.solve(model, program, context)
+        outcome = scale.natural(program, rereading.solve(model, program, context))
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise

@@ -180,7 +180,9 @@ class SolveState:
         rewrite = reduction.applied(self.program, self.context)
         if (best := child._best) is not None:
             duals = None if best.duals is None else rewrite.duals(best.duals)
-            self.update_incumbent(rewrite.point(best.x), duals, best.conic_duals)
+            self.update_incumbent(
+                rewrite.point(best.x), duals, rewrite.conic_duals(best.conic_duals)
+            )
         if (limit := child.unattained) is not None and not reduction.is_relaxation:
             self.update_limit(limit.cost, rewrite.point(limit.x))
         if child._pole is not None:

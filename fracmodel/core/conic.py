@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
 from fracmodel.core.context import Cache
@@ -26,12 +26,25 @@ class Lifting(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class ConicParts(ABC):
-    """The user's own constraints and sides of the ratio. `reason` shows the first such term."""
+    """The user's own constraints and sides of the ratio. `reason` shows the first such term.
+
+    If a constraint is not convex, such as norm1(x) == 1, `refusal` is the message for that.
+    """
 
     constraints: tuple[Any, ...]
     numerator: Any | None
     denominator: Any | None
     reason: str
+    refusal: str = field(default="", kw_only=True)
+
+    @property
+    @abstractmethod
+    def is_equality(self) -> Array:
+        """Which constraints are equalities."""
+
+    @abstractmethod
+    def excesses(self, x: Array, chosen: Sequence[int] | None = None) -> Array:
+        """The largest entry of e for each constraint e <= 0 or e == 0; a cone's distance."""
 
     @abstractmethod
     def curvature(self, side: Any) -> int | None:

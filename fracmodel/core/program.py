@@ -89,6 +89,7 @@ class Program:
         """What it holds beyond one ratio and quadratic rows. A solver must list each by name."""
         present = {
             "cones": self.conic is not None,
+            "nonconvex limits": self.conic is not None and bool(self.conic.refusal),
             "integers": self.integers is not None,
             "orthogonality": self.traces is not None,
             "terms": bool(self.terms) and self.combine == "sum",

@@ -9,7 +9,7 @@ import numpy as np
 from fracmodel.certify.judge import judge
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError, SolverError
+from fracmodel.core.errors import FracModelError
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
@@ -30,7 +30,7 @@ def solve(model: Model, program: Program, context: Context) -> Outcome:
         try:
             table.solve(state := SolveState(model.read(origin := outcome.x), context))
             again = judge(state)
-        except (DenominatorError, SolverError):
+        except FracModelError:
             break
         if again.x is None:
             break

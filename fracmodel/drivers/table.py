@@ -12,7 +12,7 @@ from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQua
 from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
-from fracmodel.drivers import active_set, monotone, several
+from fracmodel.drivers import active_set, monotone, scale, several
 from fracmodel.solvers import traces
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
@@ -90,12 +90,15 @@ SINGLE_CONSTRAINT = [
 ]
 _one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE_CONSTRAINT))
 _without_cones = partial(active_set.without_cones, solve=solve)
+_on_cone = partial(scale.run, solve=solve)
 _monotone = partial(monotone.run, solve=solve)
+_LIMITS = "cones", "nonconvex limits"
 
 SOLVERS = [
     Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
-    Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "cones", "integers")),
+    Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "integers", *_LIMITS)),
     *SINGLE_CONSTRAINT,
+    Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
     Solver("subspace", ("auto",), several.supports, _one_row),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
     Solver("sdp", ("auto", "sdp"), several.supports, several.relaxation),

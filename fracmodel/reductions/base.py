@@ -5,14 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.linalg.arrays import Array
 
+T = TypeVar("T")
 
-def _same(values: Array) -> Array:
+
+def _same(values: T) -> T:
     return values
 
 
@@ -23,6 +25,7 @@ class Rewrite:
     program: Program
     point: Callable[[Array], Array] = _same
     duals: Callable[[Array], Array] = _same
+    conic_duals: Callable[[tuple[Any, ...]], tuple[Any, ...]] = _same
 
 
 class Reduction(ABC):

@@ -73,7 +73,7 @@ def test_changed_multipliers_do_not_verify(backend):
 
 
 def test_a_cone_proof_is_checked_against_the_data():
-    certificate = solved(case("sharpe")[0]).certificate
+    certificate = solved(case("sharpe")[0], backend="convex").certificate
     program, balanced = certificate.program, certificate.proof
     assert certificate.verify()
     for changed in (

@@ -28,6 +28,15 @@ class CvxpyParts(ConicParts):
     layout: Layout
     moves: tuple[tuple[Array, Matrix], ...] = ()
 
+    @property
+    def is_equality(self) -> Array:
+        return np.array([isinstance(c, internals.Equality) for c in self.constraints], bool)
+
+    def excesses(self, x: Array, chosen: Sequence[int] | None = None) -> Array:
+        constraints = self._exact[2:] if chosen is None else [self._exact[2 + k] for k in chosen]
+        with self._at(self._lifted(x)):
+            return np.array([_excess(c, signed=True) for c in constraints])
+
     def curvature(self, side: Any) -> int | None:
         convex, concave = side.is_convex(), side.is_concave()
         return int(convex) - int(concave) if convex or concave else None
@@ -123,7 +132,8 @@ def _expressions(top: Any, bottom: Any, *constraints: Any) -> list[Any]:
     return sides + [arg for constraint in constraints for arg in constraint.args]
 
 
-def _excess(constraint: Any) -> float:
+def _excess(constraint: Any, signed: bool = False) -> float:
     """By how much a constraint fails at the variables' values; NaN outside its domain."""
     is_plain = isinstance(constraint, internals.Inequality)
+    is_plain |= signed and isinstance(constraint, internals.Equality)
     return float(np.max(np.real(constraint.expr.value) if is_plain else constraint.residual))

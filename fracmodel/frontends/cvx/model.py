@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
+from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.cvx import internals, maps, values
@@ -27,6 +28,8 @@ from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
 from fracmodel.frontends.terms import with_terms
 from fracmodel.linalg.arrays import Array
+
+_NOT_CONVEX = "the constraint is not convex"
 
 
 class CvxpyModel:
@@ -153,12 +156,12 @@ class CvxpyModel:
             b for rows in readings.values() if isinstance(rows, ConstraintRows) for b in rows.blocks
         ]
         reasons = [objective.reason] if objective.reason else []
-        cones = []
+        cones, nonconvex = [], {}
         for reader, unread in readings.items():
             if isinstance(unread, Unread):
                 cones.append(speller.with_norms(reader.cone))
                 if not follows_dcp(cones[-1]):
-                    raise unread.error(reader.place, "the constraint is not convex")
+                    nonconvex[len(cones) - 1] = unread.error(reader.place, _NOT_CONVEX)
                 reasons.append(unread.reason(reader.place))
         for slot in self._layout.slots.values():
             blocks += self._attribute_rows(slot, known, origin)
@@ -167,7 +170,8 @@ class CvxpyModel:
                 reasons.append(f"the variable {describe(slot.variable)} is declared semidefinite.")
         top, bottom, conic = objective.top, objective.bottom, None
         if reasons:
-            conic = CvxpyParts(tuple(cones), top.conic, bottom.conic, reasons[0], self._layout)
+            parts = tuple(cones), top.conic, bottom.conic, reasons[0], self._layout
+            conic = CvxpyParts(*parts, refusal=str(next(iter(nonconvex.values()), "")))
             if origin is not None:
                 conic = conic.moved(origin, *[sp.eye_array(origin.size)] * 2)
         if origin is None:
@@ -186,7 +190,10 @@ class CvxpyModel:
             integers=self._layout.integers,
             is_factored=assembler.has_multiplied,
         )
-        return program if several is None else with_terms(program, *several)
+        program = program if several is None else with_terms(program, *several)
+        if nonconvex and origin is None:
+            _require_normalisations(program, nonconvex)
+        return program
 
     def _attribute_rows(
         self, slot: Slot, known: dict[int, Value], origin: Array | None
@@ -216,6 +223,18 @@ class CvxpyModel:
                 row = gap.scaled(np.full(entries.size, sign))
                 rows.append(self._assembler.rows(row, False, (variable.id, i)))
         return rows
+
+
+def _require_normalisations(program: Program, nonconvex: dict[int, NotQuadraticError]) -> None:
+    """Raise the error of a conic constraint that is not convex, unless a scale may meet it."""
+    is_free = len(program.terms) < 2 and program.integers is None
+    for k, error in nonconvex.items():
+        try:
+            if is_free and ignores_scale(program) and Limits.of(program).cones[k]:
+                continue
+        except (RecursionError, np.linalg.LinAlgError):  # CVXPY cannot evaluate it
+            pass
+        raise error
 
 
 def _limits(bound: Any) -> Array:
