@@ -114,9 +114,9 @@ def test_a_direction_is_turned_round_only_if_the_value_stays(sign):
 
 def test_duals_are_those_of_the_scaled_point():
     w, y = cp.Variable(N), cp.Variable(N)
-    ours = [cp.norm1(w) <= 7, w[0] == w[1], cp.norm1(w[2:4]) <= 0.1 * cp.sum(w)]
+    ours = [cp.norm1(w) <= 7, w[0] == w[1], cp.norm1(w[2:]) <= 0.3 * w[0]]
     value = Problem(sharpe(w), ours).solve()
-    theirs = [MU @ y == 1, y[0] == y[1], cp.norm1(y[2:4]) <= 0.1 * cp.sum(y)]
+    theirs = [MU @ y == 1, y[0] == y[1], cp.norm1(y[2:]) <= 0.3 * y[0]]
     cp.Problem(cp.Minimize(cp.norm(np.linalg.cholesky(COV).T @ y)), theirs).solve("CLARABEL")
     rate = value**2 / (MU @ w.value)  # of the ratio at w, for each unit of y's risk
     assert ours[0].dual_value == 0 and theirs[2].dual_value > 1e-4
