@@ -12,7 +12,7 @@ from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQua
 from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
-from fracmodel.drivers import active_set, monotone, scale, several
+from fracmodel.drivers import active_set, elimination, monotone, scale, several
 from fracmodel.solvers import traces
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
@@ -89,6 +89,7 @@ SINGLE_CONSTRAINT = [
     single_constraint("sdp-newton", sdp.run_newton),
 ]
 _one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE_CONSTRAINT))
+_eliminated = partial(elimination.run, solve=solve)
 _without_cones = partial(active_set.without_cones, solve=solve)
 _on_cone = partial(scale.run, solve=solve)
 _monotone = partial(monotone.run, solve=solve)
@@ -100,6 +101,7 @@ SOLVERS = [
     *SINGLE_CONSTRAINT,
     Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
     Solver("subspace", ("auto",), several.supports, _one_row),
+    Solver("auto", ("auto", "convex", "sdp"), several.supports, _eliminated, ("cones",)),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
     Solver("sdp", ("auto", "sdp"), several.supports, several.relaxation),
     Solver("sdp", ("auto",), _always, _without_cones, ("cones",)),

@@ -20,27 +20,32 @@ _MOST_FILL = 2e7
 
 def least_change(G: Matrix, W: Matrix, residual: Array) -> Array:
     """The d = W G s with G'd = residual, for sparse G and semidefinite W; zero if that fails."""
-    WG = sp.csr_array(W @ G)
+    G, W = sp.csr_array(G), sp.csr_array(W)
+    # The first row of a large second-order cone is long, and W adds it to all the others.
+    if np.diff(W.indptr) @ np.diff(G.indptr).astype(float) > _MOST_FILL + G.nnz / _DENSE_SHARE:
+        return _without_fill(G, W, residual)
+    WG = W @ G
     diagonal = G.multiply(WG).sum(axis=0)
     diagonal = np.where(diagonal > 0, diagonal, 1.0)
     if G.nnz > _DENSE_SHARE * G.shape[0] * G.shape[1]:
         normal = times(G.T.toarray(), WG.toarray())
-    elif np.diff(sp.csr_array(G).indptr) @ np.diff(WG.indptr).astype(float) <= _MOST_FILL:
+    elif np.diff(G.indptr) @ np.diff(WG.indptr).astype(float) <= _MOST_FILL:
         normal = sp.csr_array(G.T @ WG)
     else:
-        return _without_fill(G, WG, diagonal, residual)
+        return _without_fill(G, W, residual)
     for ridge in _RIDGES:
         if isinstance(factor := symmetric(normal).factorise(ridge * diagonal), Factor):
             return np.asarray(WG @ factor.solve(residual))
     return np.zeros(G.shape[0])
 
 
-def _without_fill(G: Matrix, WG: Matrix, diagonal: Array, residual: Array) -> Array:
-    """Solve for d and s together, which keeps the system as sparse as G."""
-    height = G.shape[0]
-    blocks = [[sp.eye_array(height), -WG], [G.T, sp.diags_array(_RIDGES[0] * diagonal)]]
+def _without_fill(G: Matrix, W: Matrix, residual: Array) -> Array:
+    """Solve for d, G s and s together, which keeps the system as sparse as G and W."""
+    height, diagonal = G.shape[0], G.power(2).T @ W.diagonal()
+    identity, ridge = sp.eye_array(height), _RIDGES[0] * np.where(diagonal > 0, diagonal, 1.0)
+    blocks = [[identity, -W, None], [None, identity, -G], [G.T, None, sp.diags_array(ridge)]]
     try:
         factor = splu(sp.block_array(blocks, format="csc"), diag_pivot_thresh=0.0)
     except RuntimeError:  # a zero pivot
         return np.zeros(height)
-    return np.asarray(factor.solve(np.append(np.zeros(height), residual))[:height])
+    return np.asarray(factor.solve(np.append(np.zeros(2 * height), residual))[:height])

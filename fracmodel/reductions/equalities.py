@@ -59,10 +59,14 @@ class _Stage:
 
 @dataclass(frozen=True, eq=False)
 class AffineSubspace:
-    """The solutions of some equalities, as x = `lift`(y) for any y."""
+    """The solutions of some equalities, as x = `lift`(y) for any y.
+
+    `shrinkage` is the least share of its size that a row kept when the others were removed.
+    """
 
     stages: tuple[_Stage, ...] = ()
     origins: tuple[Array, ...] = ()
+    shrinkage: float = 1.0
 
     def then(self, inner: AffineSubspace) -> AffineSubspace:
         """The part of this flat where y lies in `inner`."""
@@ -77,6 +81,13 @@ class AffineSubspace:
         for stage, origin in zip(self.stages[::-1], self.origins[::-1], strict=True):
             y = origin + stage.substitution.expand(y)
         return y
+
+    def matrix(self, size: int) -> Matrix:
+        """The sparse linear part of `lift`, for `size` variables in all."""
+        N = sp.eye_array(size, format="csr")
+        for stage in self.stages:
+            N = N @ stage.substitution.matrix()
+        return N
 
     def restrict(self, q: Quadratic, cache: Cache) -> Quadratic:
         """q as a function of y."""
@@ -121,7 +132,7 @@ def solutions(blocks: Sequence[LinearRows], metric: Array, cache: Cache) -> Affi
     if stages:  # a point near zero loses less to cancellation than one with many zeros
         weights = metric[AffineSubspace(stages[:-1], ()).free(metric.size)]
         origins[-1] = stages[-1].substitution.shortest(origins[-1], weights)
-    subspace = AffineSubspace(stages, tuple(origins))
+    subspace = AffineSubspace(stages, tuple(origins), shrinkage)
     x = subspace.lift(np.zeros(subspace.free(metric.size).size))
     # Each entry of x carries the rounding of the largest, in the metric.
     spread = abs(x) + _DEPENDENT / _CONSISTENT * np.sqrt((metric * x * x).max() / metric)
@@ -243,8 +254,8 @@ class _Elimination:
             rows = self.rows.substituted(N, stage, self.units)[0]
             N = _solved_for(twin.high, stage.rows, basic, free).matrix()
             twin = twin.substituted(N, stage, self.units)[0]
-            apart = rows.high - twin.high
-            apart = _row_sizes(apart if low is None else apart + (rows.low - twin.low), units)
+            gaps = (a - b for a, b in zip(rows, twin, strict=True) if a is not None)
+            apart = _row_sizes(sum(gaps), units)
             noise = np.maximum.reduce([noise, doubt * terms, apart * (_TWIN_MARGIN / _DEPENDENT)])
             left = _row_sizes(rows.high, units)
             left[stage.rows] = 0.0

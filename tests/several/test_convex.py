@@ -18,6 +18,7 @@ from fracmodel import (
     ratio,
 )
 from tests.several.support import Portfolio, by_newton_steps, complex_normal, solved
+from tests.single.test_large import peak_bytes
 
 RETURNS = np.random.default_rng(1).normal(0.3, 1, (40, 10))
 
@@ -201,8 +202,14 @@ def test_a_large_sparse_model_stays_sparse():
     gain, variances = rng.standard_normal(n), rng.uniform(1, 2, n)
     x = cp.Variable(n)
     risk = cp.norm(sp.diags_array(np.sqrt(variances)) @ x)
-    expected = np.sqrt((np.maximum(gain, 0) ** 2 / variances).sum())
-    solved(Problem(Maximize(gain @ x / risk), [x >= 0, cp.sum(x) == 1]), expected)
+    sharpe = Problem(Maximize(gain @ x / risk), [x >= 0, cp.sum(x) == 1])
+    clipping = Problem(Minimize(cp.sum_squares(x - gain)), [x >= 0, x <= 1])
+    for problem, expected in [
+        (sharpe, np.sqrt((np.maximum(gain, 0) ** 2 / variances).sum())),
+        (clipping, np.sum((gain - gain.clip(0, 1)) ** 2)),
+    ]:
+        assert peak_bytes(problem.solve) < 8 * n * n / 10  # a tenth of one dense matrix
+        solved(problem, expected)
 
 
 def test_a_squared_sharpe_ratio_is_recognised_in_quadratics_and_takes_the_better_sign():

@@ -1,0 +1,48 @@
+"""Solve under several constraints on the solutions of ill-conditioned equalities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fracmodel.certify.state import SolveState
+from fracmodel.core.errors import Declined, DenominatorError
+from fracmodel.core.program import Program
+from fracmodel.core.rows import Cost, Rows
+from fracmodel.linalg.arrays import Array
+from fracmodel.reductions.elimination import Elimination, Flat, ill_conditioned_flat
+
+
+def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
+    """Solve in the free variables, and find the duals of the rows that were eliminated."""
+    program, context = state.program, state.context
+    if (flat := ill_conditioned_flat(program, context)) is None:
+        raise Declined
+    context.say("route", "ill-conditioned equalities are eliminated first")
+    inner = state.reduced(reduction := Elimination())
+    rewrite = reduction.applied(program, context)
+    try:
+        solve(inner)
+    except DenominatorError as error:
+        error.point = None if error.point is None else rewrite.point(error.point)
+        raise
+    if (best := inner.best) is not None and best.duals is not None:
+        x, duals = rewrite.point(best.x), rewrite.duals(best.duals)
+        duals[flat.solved] = _duals(program, flat, x, duals)
+        state.update_incumbent(x, duals, best.conic_duals)
+    state.absorb(inner)
+
+
+def _duals(program: Program, flat: Flat, x: Array, others: Array) -> Array | float:
+    """NaN where they are unknown: a square has none at zero, and cones hide their gradients."""
+    if flat.squared or program.conic is not None:
+        return np.nan
+    rows = Rows(program)
+    with np.errstate(all="ignore"):
+        gradient = Cost(program).slope(x)[1] + rows.G.T @ others
+    for index, q in rows.curved.items():
+        gradient += 2 * others[index] * q.matrix.dot(x)
+    if not np.isfinite(gradient).all():
+        return np.nan
+    return flat.subspace.multipliers(gradient, int(flat.solved.sum()))
