@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.ratios import LOG, Term, combined
-from fracmodel.core.tolerances import LEAST_ENTRY, MAX_VIOLATION, NOISE, SLACK
+from fracmodel.core.ratios import IDENTITY, LOG, RatioRow, Term, combined
+from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, NOISE, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, scatter, times
 
 # An expression's terms are taken to be its change when x changes by this share, over the share.
@@ -92,9 +92,28 @@ def is_feasible(program: Program, x: Array) -> bool:
         return False
     if program.integers is not None and (x[program.integers] % 1).any():
         return False
+    if not all(_holds(row, x, program) for row in program.ratio_rows):
+        return False
     if (traces := program.traces) is not None:
         return traces.violation(traces.matrix(x)) <= MAX_VIOLATION
     return program.conic is None or program.conic.admits(x)
+
+
+def _holds(row: RatioRow, x: Array, program: Program) -> bool:
+    """Whether a ratio row holds as written: multiplied out, it would also hold at 0 / 0."""
+    sizes = np.maximum(abs(x), LEAST_ENTRY * program.scaling.spread(program.scaling.norm(x)))
+    total = allowed = 0.0
+    for term in row.terms:
+        value, error, _ = _term_at(term, x, sizes)
+        ordinary = term.quotient(term.numerator.magnitude(sizes), term.denominator.magnitude(sizes))
+        ratio = abs(term.ratio(x))
+        change = MAX_CONE_VIOLATION * ratio
+        if term.outer == IDENTITY and (len(row.terms) > 1 or not term.offset):
+            change += MAX_VIOLATION * ordinary  # a limit of zero has no scale of its own
+        leeway = abs(term.weight * (term.outer.value(ratio + change) - term.outer.value(ratio)))
+        total += value if math.isfinite(error) else math.nan
+        allowed += max(leeway, min(error, SLACK * leeway))
+    return math.isfinite(total) and (abs(total) if row.equality else total) <= allowed
 
 
 def violated(program: Program, x: Array) -> Array:

@@ -59,6 +59,10 @@ class ConicParts(ABC):
         """Whether turning every complex variable by one phase changes none of the parts."""
 
     @abstractmethod
+    def phase_ties(self) -> Matrix:
+        """Rows that each mark variables which may turn only together, if `ignores_phase`."""
+
+    @abstractmethod
     def moved(self, origin: Array, T: Matrix, inverse: Matrix) -> Self:
         """The same parts in u, where x = origin + T u."""
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.linalg.arrays import Matrix
+from fracmodel.linalg.arrays import Array, Matrix
 
 
 def affine_root(q: Quadratic, lenient: bool = False) -> Matrix | None:
@@ -17,6 +19,20 @@ def affine_root(q: Quadratic, lenient: bool = False) -> Matrix | None:
     if R is None:
         return None
     return sp.block_diag([R, np.full((int(q.c > 0), 1), np.sqrt(q.c))], format="csr")
+
+
+def evident_minimum(q: Quadratic, box: tuple[Array, Array] | None = None) -> float:
+    """A lower bound on q, everywhere or in a box, that its form shows. It may be minus infinity."""
+    used = np.flatnonzero(q.f)
+    if not used.size:
+        line = q.c
+    elif box is None:
+        line = -math.inf
+    else:
+        line = q.c + q.f[used] @ np.where(q.f > 0, *box)[used]
+    if q.matrix.is_zero or (line >= 0 and q.matrix.square_root() is not None):
+        return float(line)
+    return 0.0 if used.size and affine_root(q) is not None else -math.inf
 
 
 def as_cone(q: Quadratic) -> Matrix | None:

@@ -13,7 +13,7 @@ import numpy as np
 from fracmodel.core.conic import ConicParts
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.quadratic import Constraint, Quadratic, form
-from fracmodel.core.ratios import Combine, Term, combined
+from fracmodel.core.ratios import Combine, RatioRow, Term, combined
 from fracmodel.core.scaling import Scaling
 from fracmodel.core.traces import TraceRatio
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
@@ -55,7 +55,7 @@ class Program:
     `traces` replaces both N and D, and is the only constraint.
 
     Where there are `terms`, the objective is their sum, largest or least, as `combine` says, and
-    the one ratio is the placeholder 0 / 1.
+    the one ratio is the placeholder 0 / 1. `ratio_rows` are further constraints.
     """
 
     numerator: Quadratic
@@ -72,6 +72,7 @@ class Program:
     traces: TraceRatio | None = None
     terms: tuple[Term, ...] = ()
     combine: Combine = "sum"
+    ratio_rows: tuple[RatioRow, ...] = ()
     is_factored: bool = False
 
     @property
@@ -93,6 +94,7 @@ class Program:
             "integers": self.integers is not None,
             "orthogonality": self.traces is not None,
             "terms": bool(self.terms) and self.combine == "sum",
+            "ratios in constraints": bool(self.ratio_rows),
             "max-min": self.combine != "sum",
         }
         return frozenset(name for name, is_present in present.items() if is_present)
@@ -127,21 +129,28 @@ class Program:
 
     @property
     def forms(self) -> list[Quadratic]:
-        """Every quadratic that it holds: the `sides`, and the form of each `Constraint`."""
+        """Every quadratic that it holds: the `sides`, then those of the constraints."""
         limits = [block.form for block in self.constraints if isinstance(block, Constraint)]
-        return [*self.sides, *limits]
+        terms = [term for row in self.ratio_rows for term in row.terms]
+        return [*self.sides, *limits, *(q for t in terms for q in (t.numerator, t.denominator))]
 
     def with_forms(self, forms: Iterable[Quadratic]) -> Program:
         """The same program with other `forms`."""
         rest = iter(forms)
-        numerator, denominator = next(rest), next(rest)
-        terms = tuple(replace(t, numerator=next(rest), denominator=next(rest)) for t in self.terms)
-        constraints = tuple(
-            Constraint(next(rest), block.equality) if isinstance(block, Constraint) else block
-            for block in self.constraints
-        )
+
+        def moved(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(replace(t, numerator=next(rest), denominator=next(rest)) for t in terms)
+
         return replace(
-            self, numerator=numerator, denominator=denominator, constraints=constraints, terms=terms
+            self,
+            numerator=next(rest),
+            denominator=next(rest),
+            terms=moved(self.terms),
+            constraints=tuple(
+                Constraint(next(rest), block.equality) if isinstance(block, Constraint) else block
+                for block in self.constraints
+            ),
+            ratio_rows=tuple(replace(row, terms=moved(row.terms)) for row in self.ratio_rows),
         )
 
     def without_operators(self) -> Program:
@@ -162,12 +171,14 @@ class Program:
         if (traces := self.traces) is not None:
             return f"a ratio of traces over {traces.order} x {traces.columns} orthonormal columns"
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
+        linear = self.row_count - quadratic - len(self.ratio_rows)
+        ratios = f", {len(self.ratio_rows)} of ratios" if self.ratio_rows else ""
         storages = ", ".join(q.matrix.storage for q in (self.numerator, self.denominator))
         terms = f"the {self.combine} of {len(self.terms)} terms"
         objective = terms if self.terms else f"a ratio ({storages})"
         return (
             f"{'maximise' if self.maximize else 'minimise'} {objective}; {self.size} real "
-            f"variables; constraints: {quadratic} quadratic, {self.row_count - quadratic} linear"
+            f"variables; constraints: {quadratic} quadratic, {linear} linear{ratios}"
         )
 
     def cost_at(self, top: float, bottom: float) -> float:
@@ -249,10 +260,10 @@ class Coefficients:
     @classmethod
     def of(cls, program: Program) -> Coefficients:
         """The coefficients of a program."""
-        if program.terms:
+        if program.terms or program.ratio_rows:
             raise NotQuadraticError(
-                "the model has no coefficients, as its objective is not one ratio. Ask for those "
-                "of each ratio, in a problem of its own."
+                "the model has no coefficients, as it is not one ratio under quadratic rows. "
+                "Ask for those of each ratio, as the objective of a problem of its own."
             )
         blocks = program.constraints
         relations = tuple("==" if b.equality else "<=" for b in blocks for _ in range(len(b)))

@@ -1,4 +1,4 @@
-"""One term of an objective that has several: a monotone function of a ratio of quadratics."""
+"""A term of an objective or a constraint: a monotone function of a ratio of quadratics."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from fracmodel.core.quadratic import Quadratic
+from fracmodel.core.quadratic import Quadratic, is_constant
 from fracmodel.linalg.arrays import Array
 
 Combine: TypeAlias = Literal["sum", "max", "min"]
@@ -68,6 +68,11 @@ class Term:
     root_denominator: bool = False
     name: str = ""
 
+    @property
+    def divides(self) -> bool:
+        """Whether the denominator is anything but a positive number."""
+        return not (is_constant(self.denominator) and self.denominator.c > 0)
+
     def ratio(self, x: Array) -> float:
         """N / D, or NaN where D is not positive."""
         return self.quotient(self.numerator(x), self.denominator(x))
@@ -85,6 +90,20 @@ class Term:
     def scaled(self, factor: float) -> Term:
         """The term times a number."""
         return replace(self, weight=self.weight * factor, offset=self.offset * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class RatioRow:
+    """The constraint that a sum of terms is at most zero, or is zero, and that each is defined.
+
+    An empty row of the program, at `place`, carries its dual. With a `cone`, the row is that one of
+    the conic constraints, which was multiplied by the denominator of the only term.
+    """
+
+    terms: tuple[Term, ...]
+    equality: bool
+    place: int = 0
+    cone: int | None = None
 
 
 def combined(values: Iterable[float], combine: Combine) -> float:

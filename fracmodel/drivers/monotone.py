@@ -85,7 +85,7 @@ def _absorb(state: SolveState, inner: SolveState) -> None:
     program, ratio_at = state.program, inner.program.value_of
     if (best := inner.best) is not None:
         rate = rate_at(program, ratio_at(best.cost))
-        duals, *conic = _times([best.duals, *best.conic_duals], rate)
+        duals, *conic = scaled_duals([best.duals, *best.conic_duals], rate)
         state.update_incumbent(best.x, duals if rate else None, tuple(conic) if rate else ())
     if (limit := inner.unattained) is not None:
         state.update_limit(cost_at(program, ratio_at(limit.cost)), limit.x)
@@ -98,8 +98,8 @@ def _absorb(state: SolveState, inner: SolveState) -> None:
     state.backend, state.note = inner.backend, inner.note
 
 
-def _times(dual: Any, rate: float) -> Any:
+def scaled_duals(dual: Any, rate: float) -> Any:
     """A dual, which may be None or a list of parts, in the objective's units."""
     if isinstance(dual, list | tuple):
-        return [_times(part, rate) for part in dual]
+        return [scaled_duals(part, rate) for part in dual]
     return None if dual is None else rate * dual

@@ -12,7 +12,7 @@ from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQua
 from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
-from fracmodel.drivers import active_set, elimination, monotone, scale, several
+from fracmodel.drivers import active_set, elimination, max_min, monotone, ratio_rows, scale, several
 from fracmodel.solvers import traces
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
@@ -94,8 +94,18 @@ _without_cones = partial(active_set.without_cones, solve=solve)
 _on_cone = partial(scale.run, solve=solve)
 _monotone = partial(monotone.run, solve=solve)
 _LIMITS = "cones", "nonconvex limits"
+_ratio_rows, _max_min = (partial(driver.run, solve=solve) for driver in (ratio_rows, max_min))
+_UNDER_ANY = (*_LIMITS, "integers", "max-min")
 
 SOLVERS = [
+    Solver(
+        "auto",
+        BACKENDS,
+        ratio_rows.supports,
+        _ratio_rows,
+        (*_UNDER_ANY, "terms", "ratios in constraints"),
+    ),
+    Solver("auto", BACKENDS, max_min.supports, _max_min, _UNDER_ANY),
     Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "integers", *_LIMITS)),
     *SINGLE_CONSTRAINT,

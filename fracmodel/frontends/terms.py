@@ -1,13 +1,17 @@
-"""From sums of terms, in any vocabulary, to a program's objective."""
+"""From sums of terms, in any vocabulary, to a program's objective and its ratio rows."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.core.errors import NotQuadraticError
-from fracmodel.core.program import Program, with_ratio
+from fracmodel.core.program import LinearRows, Program, with_ratio
 from fracmodel.core.quadratic import (
     Quadratic,
     constant,
@@ -19,13 +23,59 @@ from fracmodel.core.ratios import (
     IDENTITY,
     LOG,
     Combine,
+    RatioRow,
     Term,
 )
 
+# One sum of terms, or several and which extreme of them is meant.
+Sums: TypeAlias = tuple[list[list[Term]], Combine]
+
 _SUM_IN_AN_EXTREME = (
-    "takes the largest or least of sums of ratios. Each of its entries must be one ratio, or an "
-    "increasing function of one"
+    "takes the largest or least of sums of ratios. Optimise a new variable in its place, and "
+    "constrain that variable to bound each sum"
 )
+_FUNCTION_IN_A_SUM = (
+    "adds a logarithm or a power of a ratio to other terms that vary. To raise the least of "
+    "several such terms, maximise their min. Otherwise hold each to a number, or move the sum to "
+    "the objective with a weight"
+)
+EITHER = (
+    "asks that at least one of several comparisons hold. Solve once for each of them, and take "
+    "the best answer"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Placeholder(LinearRows):
+    """Empty rows that carry the duals of some ratio rows."""
+
+    rows: tuple[RatioRow, ...]
+
+    @classmethod
+    def of(cls, rows: Sequence[RatioRow]) -> Placeholder:
+        shape = len(rows), rows[0].terms[0].numerator.f.size
+        return cls(sp.csr_array(shape), np.zeros(len(rows)), rows[0].equality, tuple(rows))
+
+
+def ratio_row(parts: Sequence[Term], equality: bool, place: str) -> RatioRow:
+    """The constraint that a sum of terms is at most zero, or is zero."""
+    terms = gathered(parts)
+    if (single := _as_one(terms)) is not None:
+        return RatioRow((single,), equality)
+    if any(term.outer != IDENTITY for term in terms):
+        raise NotQuadraticError(f"{place} {_FUNCTION_IN_A_SUM}.")
+    return RatioRow(tuple(terms), equality)
+
+
+def with_ratio_rows(program: Program) -> Program:
+    """The program with the ratio rows of each `Placeholder` among its constraints."""
+    rows = tuple(
+        replace(row, place=at)
+        for place, block in program.blocks()
+        if isinstance(block, Placeholder)
+        for at, row in enumerate(block.rows, place.start)
+    )
+    return replace(program, ratio_rows=rows) if rows else program
 
 
 def plain(q: Quadratic) -> Term:
@@ -60,18 +110,16 @@ def with_terms(program: Program, sums: Sequence[Sequence[Term]], combine: Combin
 
 
 def _as_one(terms: Sequence[Term]) -> Term | None:
-    """A sum as one term, if its ratios go over one denominator within degree two."""
-    total = terms[0]
-    for term in terms[1:]:
-        if not (_is_rational(total) and _is_rational(term)):
-            return None
-        a, b = total.numerator * total.weight, term.numerator * term.weight
-        left, right = product(a, term.denominator), product(b, total.denominator)
-        bottom = product(total.denominator, term.denominator)
-        if left is None or right is None or bottom is None:
-            return None
-        total = Term(left + right, bottom, offset=total.offset + term.offset, name=total.name)
-    return total
+    """A `gathered` sum as one term, if it is one, or a ratio and a polynomial of low degree."""
+    first, *others = terms
+    if not others:
+        return first
+    if others[1:] or not (_is_rational(first) and _is_polynomial(rest := others[0])):
+        return None
+    if (extra := product(rest.numerator, first.denominator)) is None:
+        return None
+    top = first.numerator * first.weight + extra
+    return replace(first, numerator=top, weight=1.0, offset=first.offset + rest.offset)
 
 
 def _paired(terms: list[Term]) -> list[Term]:
@@ -104,5 +152,4 @@ def _is_polynomial(term: Term) -> bool:
 
 
 def _divides_by_a_number(term: Term) -> bool:
-    q = term.denominator
-    return is_constant(q) and q.c > 0 and not term.root_denominator
+    return not (term.divides or term.root_denominator)

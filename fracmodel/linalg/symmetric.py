@@ -94,6 +94,10 @@ class Symmetric(ABC):
         """DAD, where D = diag(units)."""
         return Dense(self.toarray() * units * units[:, None])
 
+    def padded(self, count: int) -> Symmetric:
+        """The same matrix with this many more rows and columns, all zero."""
+        return Dense(np.pad(self.toarray(), (0, count)))
+
     def submatrix(self, chosen: Array) -> Array:
         """The chosen rows and columns, dense."""
         return to_dense(self.entries[chosen][:, chosen])
@@ -173,6 +177,13 @@ class Sparse(Symmetric):
         entries = A.data * np.repeat(units, np.diff(A.indptr)) * units[A.indices]
         base = sp.csr_array((entries, A.indices, A.indptr), A.shape)
         return sparse_plus(base, self.rows * units, self.weights)
+
+    def padded(self, count: int) -> Symmetric:
+        A, n = self.base, self.order + count
+        if self.is_zero:
+            return zero(n)
+        base = sp.csr_array((A.data, A.indices, np.pad(A.indptr, (0, count), "edge")), (n, n))
+        return sparse_plus(base, np.pad(self.rows, ((0, 0), (0, count))), self.weights)
 
     def submatrix(self, chosen: Array) -> Array:
         base = self.base[chosen][:, chosen]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.conic import Lifting
+from fracmodel.core.conic import AFFINE, Lifting
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import as_cone
 from fracmodel.core.errors import NotConvexError
@@ -16,6 +16,7 @@ from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array, Matrix, power_of_two
 from fracmodel.linalg.cones import Cone, ConeProgram, Lorentz, Nonnegative, Rotated, Zero
 from fracmodel.reductions.convex_ratio import ConicSide, ConvexRatio, Epigraph, convex_ratio
+from fracmodel.reductions.hidden_cones import HiddenCones
 from fracmodel.reductions.units import SAY_OF_BOUNDS, fit_scales, incidence
 
 # A value that vanishes at a point says nothing of its unit, so no unit shrinks by more at once.
@@ -31,25 +32,37 @@ class Piece:
     owners: dict[int, int]
 
 
-def constraint_pieces(rows: Rows) -> list[Piece]:
-    """The program's constraints as cones, and t >= 0."""
+def constraint_pieces(program: Program, taken: Array) -> list[Piece]:
+    """The program's constraints as cones, and t >= 0. `taken` is as for `HiddenCones`."""
+    hidden = HiddenCones(program, rows := Rows(program), taken)
     affine = -sp.hstack([rows.G, rows.h[:, None]], format="csr")
     n = rows.G.shape[1]
     pieces = [Piece(Nonnegative(1), sp.eye_array(1, n + 1, k=n, format="csr"), {})]
     for kind, mask in ((Zero, rows.equality), (Nonnegative, ~rows.equality)):
         chosen = np.flatnonzero(mask & rows.is_linear)
         pieces.append(Piece(kind(chosen.size), affine[chosen], dict(enumerate(chosen.tolist()))))
-    by_size: dict[int, dict[int, Matrix]] = {}
+    alike: dict[tuple[type[Lorentz], int], dict[int, Matrix]] = {}
     for index, q in rows.curved.items():
-        if rows.equality[index] or (G := as_cone(q)) is None:
+        G = None if rows.equality[index] else as_cone(q)
+        shape = Lorentz if G is None else Rotated
+        if rows.equality[index] or (G := hidden.cone(q) if G is None else G) is None:
             raise NotConvexError(f"constraint {index} of `problem.coefficients()` is not convex")
-        by_size.setdefault(G.shape[0], {})[index] = G
-    for size, group in by_size.items():
-        owners = {place * size + 1: index for place, index in enumerate(group)}
+        alike.setdefault((shape, G.shape[0]), {})[index] = G
+    for (shape, size), group in alike.items():
+        owners = {place * size + (shape is Rotated): index for place, index in enumerate(group)}
         pieces.append(
-            Piece(Rotated(len(group), size), sp.vstack(list(group.values()), "csr"), owners)
+            Piece(shape(len(group), size), sp.vstack(list(group.values()), "csr"), owners)
         )
     return pieces
+
+
+def has_convex_rows(program: Program) -> bool:
+    """Whether the feasible set is evidently convex."""
+    try:
+        constraint_pieces(program, np.ones(program.size, bool))
+    except NotConvexError:
+        return False
+    return program.integers is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +129,17 @@ class ConeModel:
         """The multipliers of the original rows, for the original top."""
         return np.asarray(self.columns[self.n] * self.row_factors * y)
 
+    def duals(self, rates: Array, w: Array) -> Array:
+        """The duals of the program's rows at w. A Lorentz cone stands for its sides' squares."""
+        heads = np.full(rates.size, 0.5)
+        values = self.form.G @ w / (self.row_factors * self.columns[-1] * w[-1])
+        for cone, rows in self.form.blocks():
+            if type(cone) is Lorentz:
+                heads[rows] = values[rows]
+        return np.asarray(
+            self.readout @ np.divide(rates, 2 * heads, out=0 * rates, where=heads > 0)
+        )
+
     def over_t(self, top: Array) -> ConeProgram:
         """The program that minimises `top @ w` at t = 1."""
         return replace(self.form, top=top, bottom=np.eye(1, top.size, top.size - 1)[0])
@@ -166,7 +190,10 @@ def cone_models(
 
     def build() -> tuple[ConvexRatio, Lifting | None, list[ConeModel]]:
         shape = convex_ratio(program)
-        pieces, lifting = constraint_pieces(Rows(program)), None
+        taken, (top, *others) = np.zeros(program.size + 1, bool), shape.tops
+        if isinstance(top, Epigraph) and top.curvature == AFFINE and not others:
+            taken[top.G.indices] = True  # it may be a modulus whose phase was chosen
+        pieces, lifting = constraint_pieces(program, taken[:-1]), None
         if program.conic is not None:
             sides = shape.tops[0], shape.bottom
             curvatures = [s.curvature if isinstance(s, ConicSide) else None for s in sides]

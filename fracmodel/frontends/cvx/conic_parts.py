@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.core.conic import ConicParts, Lifting
 from fracmodel.core.context import Cache
@@ -23,10 +24,15 @@ from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
 
 @dataclass(frozen=True, eq=False)
 class CvxpyParts(ConicParts):
-    """`moves` lead from the program's point to the layout's: an origin and T for each."""
+    """`moves` lead from the program's point to the layout's: an origin and T for each.
+
+    `quotients` are constraints that were multiplied out, each with its form as written and its
+    denominator. Points must also satisfy that form, which 0 / 0 does not.
+    """
 
     layout: Layout
     moves: tuple[tuple[Array, Matrix], ...] = ()
+    quotients: tuple[tuple[Any, Any, Any], ...] = ()
 
     @property
     def is_equality(self) -> Array:
@@ -48,6 +54,12 @@ class CvxpyParts(ConicParts):
         is_moved = any(origin.any() for origin, _ in self.moves)
         return not is_moved and all(map(phase.ignores_phase, _expressions(*self._written)))
 
+    def phase_ties(self) -> Matrix:
+        ties = phase.ties(_expressions(*self._written), self.layout)
+        for _, T in self.moves:
+            ties = ties @ abs(sp.csr_array(T))
+        return ties
+
     def moved(self, origin: Array, T: Matrix, inverse: Matrix) -> Self:
         return replace(self, moves=(*self.moves, (origin, T)))
 
@@ -56,7 +68,7 @@ class CvxpyParts(ConicParts):
             return [None if e is None else float(np.sum(e.value)) for e in self._exact[:2]]
 
     def admits(self, x: Array) -> bool:
-        constraints = (*self._exact[2:], *self._domain)
+        constraints = (*self._exact[2:], *self._domain, *self._undivided)
         with self._at(self._lifted(x)):
             excesses = [(c, _excess(c), [arg.value for arg in c.args]) for c in constraints]
         if not (doubtful := [each for each in excesses if not each[1] <= 0]):
@@ -106,6 +118,12 @@ class CvxpyParts(ConicParts):
                 domain += node._domain()
                 waiting += node.args
         return domain
+
+    @cached_property
+    def _undivided(self) -> list[Any]:
+        held = {id(constraint) for constraint in self.constraints}
+        pairs = [(c, d / d <= 1) for cone, c, d in self.quotients if id(cone) in held]
+        return self.layout.with_stand_ins([with_exact_exponents(c) for pair in pairs for c in pair])
 
     def _lifted(self, x: Array) -> Array:
         for origin, T in reversed(self.moves):

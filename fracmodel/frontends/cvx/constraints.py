@@ -16,12 +16,18 @@ from fracmodel.frontends.cvx import constants, internals, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unlimited, Unread, Value
 from fracmodel.frontends.roots import bound_on_root, sign_of_row
+from fracmodel.frontends.terms import Placeholder
 from fracmodel.linalg.arrays import Array
 
 _EQUALITIES = (internals.Equality, cp.Zero)
-_RATIO = "holds a ratio. Multiply both sides by its denominator, where that is positive"
+_RATIO = (
+    "holds a ratio whose sides are not quadratics or norms, and that is not convex once it is "
+    "multiplied out by a denominator whose sign is known. Constrain the denominator to be at least "
+    "zero, and multiply both sides by it"
+)
 _NOT_A_BOUND = "is not a quadratic, nor a norm held to a constant"
 
 
@@ -55,6 +61,7 @@ class ConstraintReader:
         self.expression = _expression_of(constraint)
         self.is_inequality = self.expression is not None and not self._equality
         self.cone = constraint
+        self.divisor: Any = None
         self._limited: Array | None = None
 
     def read(
@@ -74,6 +81,22 @@ class ConstraintReader:
             return Unread(self.constraint, _RATIO if isinstance(value, Fraction) else _NOT_A_BOUND)
         return rows
 
+    def read_ratios(self, value: Value, terms: TermReader) -> ConstraintRows | None:
+        """The rows of a constraint on ratios, or on roots that are not held to a constant."""
+        value = values.lifted(value.rest if isinstance(value, Unlimited) else value)
+        if (found := terms.rows(value, self._equality)) is None:
+            return None
+        if self._limited is not None:
+            places = {owner: i for i, owner in enumerate(self._limited.tolist())}
+            found = [(places[owner], row) for owner, row in found if owner in places]
+        rows = ConstraintRows()
+        rows.append(Placeholder.of([row for _, row in found]), [owner for owner, _ in found], 1.0)
+        return rows
+
+    def multiply_out(self, product: Any, divisor: Any) -> None:
+        """Let `cone` hold `product`, which is the expression times a positive divisor."""
+        self.cone, self.divisor = product == 0 if self._equality else product <= 0, divisor
+
     def write(self, rows: ConstraintRows, duals: Array) -> None:
         """Set `dual_value` from the duals of the rows. The variables must be set."""
         dual = np.zeros(
@@ -88,14 +111,16 @@ class ConstraintReader:
 
     def write_cone(self, dual_value: Any) -> None:
         """Set `dual_value` from that of `cone`."""
-        if self._limited is None or dual_value is None:
+        if self.divisor is not None and dual_value is not None:
+            self._save(np.ravel(dual_value) * np.ravel(self.divisor.value))
+        elif self._limited is None or dual_value is None:
             internals.save_duals(self.constraint, dual_value)
         else:
             self._save(np.bincount(self._limited, np.ravel(dual_value), self.expression.size))
 
     def _without_infinities(self, value: Value) -> Value:
         """The entries whose limit is finite."""
-        self.cone, self._limited = self.constraint, None
+        self.cone, self.divisor, self._limited = self.constraint, None, None
         if constants.is_infinite(value):
             rest = np.where(np.isinf(value), 0.0, value)
             value = Unlimited(rest, values.flat(np.asarray(value - rest)))

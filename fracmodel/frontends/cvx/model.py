@@ -12,24 +12,24 @@ import scipy.sparse as sp
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Coefficients, LinearRows, Program
+from fracmodel.core.quadratic import Constraint
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.cvx import internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.conic_parts import CvxpyParts
+from fracmodel.frontends.cvx.constraint_set import ConstraintSet
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.discrete import Choice
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
-from fracmodel.frontends.cvx.objective import NO_RATIO, follows_dcp, read_objective
+from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objective
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
-from fracmodel.frontends.terms import with_terms
+from fracmodel.frontends.terms import Placeholder, Sums, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array
-
-_NOT_CONVEX = "the constraint is not convex"
 
 
 class CvxpyModel:
@@ -58,6 +58,7 @@ class CvxpyModel:
         }
         self._fixed_bounds: list[Array] = []
         self._program: Program | None = None
+        self._expects_limits = True
         self._readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
 
     def _add(self, constraint: Any, place: str) -> None:
@@ -84,7 +85,7 @@ class CvxpyModel:
             if self._tree.refresh() | self._refresh_bounds():
                 self._program = None
             if self._program is None:
-                guards = Guards(layout.size, self._tree.rounding)
+                guards, self._expects_limits = Guards(layout.size, self._tree.rounding), True
                 self._program = self._build(self._tree.evaluate(layout, guards), None, guards)
             if origin is None:
                 return self._program
@@ -143,26 +144,12 @@ class CvxpyModel:
         if guards is not None:
             guards.require_real(self._objective, values.lifted(value))
         speller = Speller(self._layout, origin)
-        several = None
-        try:
-            objective = read_objective(*speller.objective(self._objective, value), self._maximize)
-        except NotQuadraticError:
-            terms = TermReader(self._objective, "the objective", assembler, guards)
-            if (several := terms.objective(value)) is None:
-                raise
-            objective = NO_RATIO
-        readings = {r: r.read(known[key], assembler, guards) for r, key in self._readers.items()}
-        blocks = [
-            b for rows in readings.values() if isinstance(rows, ConstraintRows) for b in rows.blocks
-        ]
-        reasons = [objective.reason] if objective.reason else []
-        cones, nonconvex = [], {}
-        for reader, unread in readings.items():
-            if isinstance(unread, Unread):
-                cones.append(speller.with_norms(reader.cone))
-                if not follows_dcp(cones[-1]):
-                    nonconvex[len(cones) - 1] = unread.error(reader.place, _NOT_CONVEX)
-                reasons.append(unread.reason(reader.place))
+        read = ConstraintSet(assembler, guards, speller, self._expects_limits)
+        for reader, key in self._readers.items():
+            read.add(reader, known[key])
+        readings, cones, blocks = read.readings, read.cones, read.blocks + read.divisors
+        objective, several = self._read_objective(value, speller, guards, blocks)
+        reasons = [objective.reason] * bool(objective.reason) + read.reasons
         for slot in self._layout.slots.values():
             blocks += self._attribute_rows(slot, known, origin)
             for cone in slot.cones():
@@ -171,7 +158,8 @@ class CvxpyModel:
         top, bottom, conic = objective.top, objective.bottom, None
         if reasons:
             parts = tuple(cones), top.conic, bottom.conic, reasons[0], self._layout
-            conic = CvxpyParts(*parts, refusal=str(next(iter(nonconvex.values()), "")))
+            refusal = str(next(iter(read.nonconvex.values()), ""))
+            conic = CvxpyParts(*parts, quotients=tuple(read.quotients), refusal=refusal)
             if origin is not None:
                 conic = conic.moved(origin, *[sp.eye_array(origin.size)] * 2)
         if origin is None:
@@ -190,10 +178,30 @@ class CvxpyModel:
             integers=self._layout.integers,
             is_factored=assembler.has_multiplied,
         )
-        program = program if several is None else with_terms(program, *several)
-        if nonconvex and origin is None:
-            _require_normalisations(program, nonconvex)
+        program = with_ratio_rows(program if several is None else with_terms(program, *several))
+        if origin is None and (error := _unless_normalisations(program, read.nonconvex)):
+            if not self._expects_limits:
+                raise error
+            self._expects_limits = False
+            return self._build(known, origin, guards)
         return program
+
+    def _read_objective(
+        self, value: Value, speller: Speller, guards: Guards | None, blocks: list[Any]
+    ) -> tuple[Objective, Sums | None]:
+        """The objective as one ratio, or else as terms."""
+        terms = TermReader(self._objective, "the objective", self._assembler, guards)
+        try:
+            objective = read_objective(*speller.objective(self._objective, value), self._maximize)
+        except NotQuadraticError:
+            if (several := terms.objective(value)) is None:
+                raise
+            return NO_RATIO, several
+        # A convex max is left to CVXPY's cones, unless the constraints need more than cones.
+        needs_more = isinstance(value, values.Peak) and not all(map(_is_convex, blocks))
+        if needs_more and (several := terms.objective(value)) is not None:
+            return NO_RATIO, several
+        return objective, None
 
     def _attribute_rows(
         self, slot: Slot, known: dict[int, Value], origin: Array | None
@@ -225,8 +233,10 @@ class CvxpyModel:
         return rows
 
 
-def _require_normalisations(program: Program, nonconvex: dict[int, NotQuadraticError]) -> None:
-    """Raise the error of a conic constraint that is not convex, unless a scale may meet it."""
+def _unless_normalisations(
+    program: Program, nonconvex: dict[int, NotQuadraticError]
+) -> NotQuadraticError | None:
+    """The error of a conic constraint that is not convex, unless a scale may meet it."""
     is_free = len(program.terms) < 2 and program.integers is None
     for k, error in nonconvex.items():
         try:
@@ -234,7 +244,14 @@ def _require_normalisations(program: Program, nonconvex: dict[int, NotQuadraticE
                 continue
         except (RecursionError, np.linalg.LinAlgError):  # CVXPY cannot evaluate it
             pass
-        raise error
+        return error
+    return None
+
+
+def _is_convex(block: Constraint | LinearRows) -> bool:
+    if isinstance(block, LinearRows):
+        return not isinstance(block, Placeholder)
+    return not block.equality and block.form.matrix.square_root() is not None
 
 
 def _limits(bound: Any) -> Array:

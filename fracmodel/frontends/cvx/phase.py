@@ -6,8 +6,15 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
+from fracmodel.frontends.cvx.assembly import Assembler
+from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.internals import AffAtom
+from fracmodel.frontends.cvx.layout import Layout
+from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.tree import Tree
+from fracmodel.linalg.arrays import Matrix
 
 # Atoms whose value depends only on the moduli, or the singular values, of their first argument.
 _MODULI = (
@@ -29,6 +36,26 @@ def ignores_phase(expression: Any) -> bool:
     if isinstance(expression, _MODULI) and _turns(expression.args[0]):
         return all(map(ignores_phase, expression.args[1:]))
     return bool(expression.args) and all(map(ignores_phase, expression.args))
+
+
+def ties(expressions: list[Any], layout: Layout) -> Matrix:
+    """A row for each entry whose modulus is taken, that marks the coordinates it depends on."""
+    found, pending = [sp.csr_array((0, layout.size))], list(expressions)
+    while pending:
+        node = pending.pop()
+        if not (isinstance(node, _MODULI) and _turns(node.args[0])):
+            pending += node.args
+            continue
+        pending += node.args[1:]
+        key, _ = (tree := Tree()).add(node.args[0]), tree.refresh()
+        p = tree.evaluate(layout, Guards(layout.size, tree.rounding))[key]
+        if not (isinstance(p, Polynomial) and p.degree == 1):
+            return sp.csr_array(np.ones((1, layout.size)))
+        rows = (Assembler(layout.size).rows(part, False, None).G for part in (p.real(), p.imag()))
+        marks = sum(abs(sp.csr_array(G)) for G in rows)
+        mixes = isinstance(node, cp.sigma_max | cp.normNuc | cp.QuadForm)
+        found.append(sp.csr_array(np.ones((1, p.size)) @ marks) if mixes else marks)
+    return sp.vstack(found, format="csr")
 
 
 def _turns(expression: Any) -> int:

@@ -90,11 +90,30 @@ def lifted(value: Value) -> Mixed:
         return _symbols(value.size).scaled(value.scale).shifted(value.offset), (block,)
     if isinstance(value, Fraction):
         top, bottom = (lifted(side.value) for side in (value.top, value.bottom))
-        mix, blocks = _divided(top, bottom, None)
+        mix, blocks = _divided(top, bottom, value.node)
         return mix.scaled(np.array([value.scale])).shifted(np.array([value.offset])), blocks
     if isinstance(value, Unread):
         raise Refusal
     return value, ()
+
+
+def by_modulus(peak: Peak) -> Mixed:
+    """The larger of a and b as (a + b) / 2 + |a - b| / 2, if a - b is affine."""
+    p = peak.candidates
+    if peak.width != 2 or not isinstance(p, Polynomial):
+        return lifted(peak)
+    a, b = (p.take(np.arange(k, p.size, 2)) for k in (0, 1))
+    if (gap := polynomial.add([a, b.negated()])).degree > 1:
+        return lifted(peak)
+    modulus, blocks = lifted(Root.of(polynomial.squared_magnitude(gap)))
+    return polynomial.add([a, b, modulus]).scaled(np.full(a.size, peak.sign / 2)), blocks
+
+
+def is_divided(value: Value) -> bool:
+    """Whether it was written with a division by a variable, which no DCP expression has."""
+    nodes = [block.node for block in value.blocks] if isinstance(value, Ratios) else []
+    nodes += [value.node] if isinstance(value, Fraction) else []
+    return any(isinstance(node, internals.DivExpression) for node in nodes)
 
 
 def entries(mix: Polynomial, blocks: tuple[Quotients, ...]) -> list[Entry]:

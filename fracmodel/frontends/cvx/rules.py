@@ -49,7 +49,7 @@ def _fraction(node: Any, top: Side, bottom: Side) -> Fraction:
         raise Refusal("has a ratio inside a ratio. Write it with one division")
     if isinstance(bottom.value, Polynomial):
         bottom = Side(bottom.value.real())  # a guard has shown that nothing is lost
-    return Fraction(top, bottom)
+    return Fraction(top, bottom, node=node)
 
 
 def _power(node: Any, base: Value, exponent: Value) -> Value:
@@ -158,7 +158,7 @@ def _spectral_norm(node: Any, arg: Value) -> Value:
 def _extreme(node: Any, *args: Value) -> Value:
     """max and min along an axis, and maximum and minimum between arguments."""
     if any(isinstance(arg, Fraction) for arg in args) and node.args[0].size * len(args) > 1:
-        raise Refusal("is a max-min of ratios, which fracmodel does not solve")
+        raise Refusal(values.SEVERAL_RATIOS)
     if isinstance(node, cp.max | cp.min):
         whole, groups = values.readable(args[0]), affine.groups(node)
     else:

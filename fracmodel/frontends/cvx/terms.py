@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any
 
-from fracmodel.core.ratios import Combine, Term
+from fracmodel.core.errors import NotQuadraticError
+from fracmodel.core.quadratic import Quadratic, constant
+from fracmodel.core.ratios import RatioRow, Term
 from fracmodel.frontends import terms
 from fracmodel.frontends.cvx import ratio_rules, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.values import Peak, Refusal, Value
 
 
@@ -20,8 +23,8 @@ class TermReader:
     def __init__(self, node: Any, place: str, assembler: Assembler, guards: Guards | None) -> None:
         self._node, self._place, self._assembler, self._guards = node, place, assembler, guards
 
-    def objective(self, value: Value) -> tuple[list[list[Term]], Combine] | None:
-        """One sum of terms, or several and which extreme of them is meant; None if neither."""
+    def objective(self, value: Value) -> terms.Sums | None:
+        """The terms of an objective, or None if it is not made of ratios."""
         if (mixed := _lifted(value)) is None:
             return None
         mix, blocks = mixed
@@ -30,6 +33,26 @@ class TermReader:
         if mix.sign > 0:
             return self._sums(mix.candidates, blocks), "max"
         return self._sums(values.negated(mix.candidates), blocks), "min"
+
+    def rows(self, value: Value, equality: bool) -> list[tuple[int, RatioRow]] | None:
+        """The ratio rows of a constraint, each with the entry that it belongs to."""
+        is_either = isinstance(value, Peak) and (equality or value.sign < 0)
+        if (mixed := ratio_rules.by_modulus(value) if is_either else _lifted(value)) is None:
+            return None
+        (mix, blocks), width = mixed, 1
+        if isinstance(mix, Peak):
+            if equality or mix.sign < 0:
+                shown = f"{describe(self._node)} {'==' if equality else '<='} 0"
+                raise NotQuadraticError(f"{self._place}, {shown}, {terms.EITHER}.")
+            width, mix = mix.width, mix.candidates
+        sums = enumerate(self._sums(mix, blocks))
+        return [(i // width, terms.ratio_row(parts, equality, self._place)) for i, parts in sums]
+
+    def divisor(self, p: Polynomial, cone: int) -> RatioRow:
+        """The row for a conic constraint that was multiplied by p."""
+        bottom = self._form(p, "divisor")
+        term = Term(constant(bottom.f.size, 0.0), bottom, name=f"the ratio in {self._place}")
+        return RatioRow((term,), False, cone=cone)
 
     def _sums(self, mix: Any, blocks: tuple[ratio_rules.Quotients, ...]) -> list[list[Term]]:
         sums = []
@@ -47,7 +70,7 @@ class TermReader:
             sums.append(found)
         return sums
 
-    def _form(self, p: Polynomial, slot: Hashable) -> Any:
+    def _form(self, p: Polynomial, slot: Hashable) -> Quadratic:
         if self._guards is not None:
             self._guards.require_real(self._node, p)
         return self._assembler.quadratic(p.real(), (self._place, "term", slot))

@@ -23,12 +23,14 @@ from fracmodel.linalg.arrays import Array
 
 Value: TypeAlias = Any
 
+# `ratio_rules` reads most of what these are first raised for, so they describe what is left.
 SUM_OF_RATIOS = (
-    "is a sum of ratios, which fracmodel does not solve. Put the terms over one denominator, if "
-    "that leaves both sides quadratic"
+    "adds a ratio to a term that is not a ratio of quadratics or norms, nor a logarithm or a power "
+    "of one. Give that term a variable of its own, and bound it in a constraint"
 )
 SEVERAL_RATIOS = (
-    "holds several ratios, and fracmodel solves neither a sum of ratios nor a max-min of ratios"
+    "holds several ratios, so each side of each must be a quadratic or a norm, and they may only "
+    "be added, compared, or put under log, a power, max or min"
 )
 _HIGH_DEGREE = "has a degree above two"
 
@@ -138,12 +140,13 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class Fraction:
-    """The scalar `scale * top / bottom + offset`."""
+    """The scalar `scale * top / bottom + offset`. `node` is the atom that divides."""
 
     top: Side
     bottom: Side
     scale: float = 1.0
     offset: float = 0.0
+    node: Any = None
     size = 1
 
     def take(self, rows: Array) -> Fraction:

@@ -248,7 +248,7 @@ class _ConeSearch:
             whole = model.original(w)
             top, bottom = whole[self.n : self.n + 2]
             rates = model.multipliers(y) * self.shape.levels.slope(top / bottom) / bottom
-            point = replace(point, duals=model.readout @ rates)
+            point = replace(point, duals=model.duals(rates, w))
             if self.lifting:
                 conic_duals = self.lifting.duals(whole, rates[: self.lifting.G.shape[0]])
         if point is not None:

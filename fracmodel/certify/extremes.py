@@ -1,0 +1,101 @@
+"""Bounds on the largest or the least of several costs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from fracmodel.certify.divisors import evident_minima
+from fracmodel.certify.proof import Bound, Proof, Witness
+from fracmodel.core.context import Context
+from fracmodel.core.program import Program, with_ratio
+from fracmodel.core.ratios import IDENTITY
+from fracmodel.reductions.level_sets import Step
+
+
+def is_worst_case(program: Program) -> bool:
+    """Whether the objective is a max-min or a min-max."""
+    return program.combine == ("min" if program.maximize else "max")
+
+
+def is_polynomial(program: Program) -> bool:
+    """Whether every term is a quadratic, so that one step solves the program."""
+    return not any(
+        t.divides or t.root_numerator or t.root_denominator or t.outer != IDENTITY
+        for t in program.terms
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class StepProof(Proof):
+    """A proof for the program of a step. It is conditional on the signs of the denominators."""
+
+    step: Step
+    proof: Proof
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        step = self.step
+        if not (is_worst_case(program) and (step.weights > 0).all() and step.depth > 0):
+            return None
+        if (bound := self.proof.checked(step.widened(program, context).program, context)) is None:
+            return None
+        cost = bound.cost if bound.cost == math.inf else step.bound(program, context, bound.cost)
+        multipliers = bound.multipliers[: program.row_count]
+        return replace(bound, cost=cost, multipliers=multipliers, conditional=True)
+
+
+@dataclass(frozen=True, eq=False)
+class StepWitness(Witness):
+    """A witness that s falls for ever, and with it the largest of some quadratics."""
+
+    step: Step
+    witness: Witness
+
+    def holds(self, program: Program, context: Context) -> bool:
+        applies = is_worst_case(program) and is_polynomial(program) and self.step.weights.min() > 0
+        return applies and self.witness.holds(self.step.widened(program, context).program, context)
+
+
+def alone(program: Program, place: int, context: Context) -> Program:
+    """The program whose objective is one of the terms."""
+
+    def build() -> Program:
+        if (term := program.terms[place]).outer == IDENTITY:
+            return with_ratio(program, term)
+        return replace(program, terms=(term,), combine="sum")
+
+    return context.memo.cached(("alone", program, place), build)
+
+
+@dataclass(frozen=True, eq=False)
+class EachTerm(Proof):
+    """A proof for each term `alone`. The least of their bounds holds for any of them."""
+
+    proofs: tuple[Proof, ...]
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        if program.combine == "sum" or len(self.proofs) != len(program.terms):
+            return None
+        found = (p.checked(alone(program, i, context), context) for i, p in enumerate(self.proofs))
+        if len(bounds := list(filter(None, found))) < len(self.proofs):
+            return None
+        risk = sum(bound.failure_probability for bound in bounds)
+        return replace(
+            min(bounds, key=lambda b: b.cost), failure_probability=risk, conditional=True
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class OneTermWitness(Witness):
+    """A witness for one term, which settles the least cost if the others are defined everywhere."""
+
+    place: int
+    witness: Witness
+
+    def holds(self, program: Program, context: Context) -> bool:
+        others = [i for i in range(len(program.terms)) if i != self.place]
+        minima = evident_minima(program, context)
+        if is_worst_case(program) or program.combine == "sum":
+            return False
+        are_defined = all(minima[i] > 0 and program.terms[i].outer == IDENTITY for i in others)
+        return are_defined and self.witness.holds(alone(program, self.place, context), context)

@@ -1,0 +1,173 @@
+"""The largest or least of several terms: generalised Dinkelbach steps, or each term in turn."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fracmodel.certify.divisors import Signed, Signs
+from fracmodel.certify.extremes import (
+    EachTerm,
+    OneTermWitness,
+    StepProof,
+    StepWitness,
+    alone,
+    is_polynomial,
+    is_worst_case,
+)
+from fracmodel.certify.points import typical_cost
+from fracmodel.certify.state import SolveState
+from fracmodel.core.context import Context
+from fracmodel.core.errors import SolverError
+from fracmodel.core.program import Program
+from fracmodel.core.tolerances import SLACK
+from fracmodel.drivers.monotone import scaled_duals
+from fracmodel.drivers.ratio_rows import Solve, require_signs
+from fracmodel.linalg.arrays import Array
+from fracmodel.reductions.level_sets import Step, comparisons
+
+# Convergence is superlinear, so more steps than this mean that the cost falls for ever.
+_MOST_STEPS = 50
+# One step may improve the cost by this many times its size.
+_DEPTH = 16.0
+# The level to prove lies these shares of `tol` below the incumbent, until a step settles it.
+_MARGINS = (0.5, 0.95)
+# How many ever easier levels are tried for a first point.
+_STARTS = 4
+
+
+def supports(program: Program, context: Context) -> str | None:
+    """The reason why it cannot take the program, or None."""
+    return None if program.combine != "sum" else "the objective is not a max or a min."
+
+
+def run(state: SolveState, solve: Solve) -> None:
+    """Solve a program whose objective is the largest or the least of its terms."""
+    program, context = state.program, state.context
+    signs = require_signs(program, context)
+    if not is_worst_case(program):
+        return _each_term(state, signs, solve)
+    context.say("route", "Dinkelbach steps on the worst term")
+    steps = _Dinkelbach(state, signs, solve)
+    if is_polynomial(program):
+        weights = np.array([each.rate(0.0, np.zeros(program.size)) for each in steps.compared])
+        return steps.take(Step(0.0, weights), sign_only=False)
+    steps.start()
+    steps.descend()
+
+
+class _Dinkelbach:
+    def __init__(self, state: SolveState, signs: Signs, solve: Solve) -> None:
+        self.state, self.signs, self.solve = state, signs, solve
+        self.program, self.context = state.program, state.context
+        self.compared = comparisons(self.program, self.context)
+        self.typical = typical_cost(self.program) or 1.0
+
+    def start(self) -> None:
+        """Find a point at which every term is defined, or show that there is none."""
+        state, scaling = self.state, self.program.scaling
+        x = scaling.spread(scaling.length)
+        level = math.copysign(self.typical, self.compared[0].sign)
+        for attempt in range(_STARTS):
+            if state.best is not None or state.converged or self.context.exhausted:
+                return
+            sizes = [each.sides.denominator.magnitude(x) for each in self.compared]
+            roots = [0.5 if each.sides.root_denominator else 1.0 for each in self.compared]
+            self.take(self._step(level, self.typical, np.power(sizes, roots)), sign_only=False)
+            level += self.typical * _DEPTH**attempt
+
+    def descend(self) -> None:
+        """Ask for a point just below the incumbent, until there is proved to be none."""
+        state, margins = self.state, list(_MARGINS)
+        for _ in range(_MOST_STEPS):
+            if (best := state.best) is None or state.converged or self.context.exhausted:
+                return
+            size = abs(best.cost) if abs(best.cost) > SLACK * best.floor else self.typical
+            level = best.cost - margins[0] * max(state.tol * abs(best.cost), best.floor)
+            bottoms = np.array([each.values(best.x)[1] for each in self.compared])
+            self.take(self._step(level, size, bottoms), sign_only=True)
+            if not state.cost < level and len(margins := margins[1:]) == 0:
+                return
+        state.note = "The objective still improves at each step, and may be unbounded."
+
+    def take(self, step: Step, sign_only: bool) -> None:
+        """Solve a step, and keep its point and its bound."""
+        state, program, n = self.state, self.program, self.program.size
+        wide = step.widened(program, self.context)
+        is_rough = not sign_only and step.depth < math.inf
+        inner = SolveState(wide.program, _aside(self.context, is_rough), sign_only)
+        try:
+            self.solve(inner)
+        except SolverError:
+            if state.best is None:
+                raise
+        state.backend, state.note = inner.backend, inner.note
+        if inner.proved is not None:
+            state.update_bound(Signed(StepProof(step, inner.proved[0]), self.signs))
+        if inner.witness is not None:
+            state.update_unbounded(StepWitness(step, inner.witness))
+        if (limit := inner.unattained) is not None and step.depth == math.inf:
+            state.update_limit(limit.cost, limit.x[:n])
+        if (found := inner.best) is not None:
+            self._offer(found.x[:n])
+            if state.converged and state.best is not None and found.duals is not None:
+                self._offer_duals(step, found.duals, wide.places, found.conic_duals)
+        state.record()
+
+    def _offer(self, x: Array) -> None:
+        state = self.state
+        state.update_pole(x)
+        if not state.update_incumbent(x) and state.pole is x and state.best is not None:
+            state.update_incumbent((x + state.best.x) / 2)
+
+    def _offer_duals(self, step: Step, duals: Array, places: Array, conic: tuple[Any, ...]) -> None:
+        """The step's duals, scaled so that those of the terms as written add up to one."""
+        best = self.state.best
+        assert best is not None
+        rates = [each.rate(best.cost, best.x) for each in self.compared]
+        if 0 < (total := float(duals[places[-len(rates) :]] @ rates)) < math.inf:
+            ours, *cones = scaled_duals([duals[: self.program.row_count], *conic], 1 / total)
+            self.state.update_incumbent(best.x, ours, tuple(cones))
+
+    def _step(self, level: float, size: float, bottoms: Array) -> Step:
+        """Weights that put s in the cost's units, near a point with these denominators."""
+        reference = level if abs(level) > size / 2 else level - size
+        slopes = np.array(
+            [[each.slope(reference - k * size) for k in (0, 1, -2)] for each in self.compared]
+        )
+        usable = np.isfinite(slopes) & (slopes > 0)
+        slopes = slopes[np.arange(len(slopes)), usable.argmax(axis=1)]
+        return Step(level, np.where(bottoms > 0, bottoms, 1.0) * slopes, _DEPTH * size)
+
+
+def _aside(context: Context, is_rough: bool) -> Context:
+    """Each step has the whole of `max_iters`. A first point needs no accuracy."""
+    aside = context.quiet()
+    tol = 0.5 if is_rough else context.options.tol
+    aside.options = replace(aside.options, max_iters=context.options.max_iters, tol=tol)
+    return aside
+
+
+def _each_term(state: SolveState, signs: Signs, solve: Solve) -> None:
+    """The best of the best: the optimum of whichever term does best alone."""
+    program, context, proofs = state.program, state.context, []
+    context.say("route", "each term is optimised alone")
+    for place in range(len(program.terms)):
+        inner = SolveState(alone(program, place, context), _aside(context, False))
+        solve(inner)
+        state.backend, state.note = inner.backend, inner.note
+        if inner.witness is not None and state.update_unbounded(
+            OneTermWitness(place, inner.witness)
+        ):
+            return
+        if (best := inner.best) is not None:
+            state.update_incumbent(best.x, best.duals, best.conic_duals)
+        if (limit := inner.unattained) is not None:
+            value = inner.program.value_of(limit.cost)
+            state.update_limit(-value if program.maximize else value, limit.x)
+        proofs += [] if inner.proved is None else [inner.proved[0]]
+        state.update_bound(Signed(EachTerm(tuple(proofs)), signs))
+        state.record()

@@ -1,0 +1,124 @@
+"""Ratios in constraints: prove the denominators' signs, multiply out, and solve what is left."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fracmodel.certify.divisors import ClearedProof, ClearedWitness, Signs, divided, doubtful
+from fracmodel.certify.points import Point
+from fracmodel.certify.state import SolveState
+from fracmodel.core.context import Context
+from fracmodel.core.errors import BackendError, DenominatorError, SolverError
+from fracmodel.core.program import Program, with_ratio
+from fracmodel.core.quadratic import constant
+from fracmodel.core.ratios import Term
+from fracmodel.core.tolerances import MAX_CONE_VIOLATION
+from fracmodel.drivers.sign import sign_of
+from fracmodel.linalg.arrays import Array
+from fracmodel.reductions.balance import Balancing, candidate_units, explicit
+from fracmodel.reductions.clearing import cleared
+
+Solve = Callable[[SolveState], None]
+
+# Shares of a point at which the ratios are defined, to mix into one at which they are not.
+_MIXES = np.logspace(0, -12, 13)
+
+
+def supports(program: Program, context: Context) -> str | None:
+    """The reason why it cannot take the program, or None."""
+    return None if program.ratio_rows else "the problem has no ratios in its constraints."
+
+
+def run(state: SolveState, solve: Solve) -> None:
+    """Solve the multiplied rows, and keep what holds for the rows as written."""
+    program, context, n = state.program, state.context, state.program.size
+    signs, rewrite = require_signs(program, context), cleared(program, context)
+    context.say("route", "no denominator is negative, so the constraints are multiplied out")
+    inner = SolveState(rewrite.wide.program, context, state.sign_only)
+    try:
+        solve(inner)
+    except DenominatorError as error:
+        error.point = None if error.point is None else error.point[:n]
+        raise
+    state.backend, state.tol, state.note = inner.backend, inner.tol, inner.note
+    if inner.proved is not None:
+        state.update_bound(ClearedProof(inner.proved[0], signs))
+    if (best := inner.best) is not None:
+        duals = None if best.duals is None else rewrite.multipliers(best.duals, best.x[:n])
+        if not state.update_incumbent(best.x[:n], duals, best.conic_duals):
+            _leave_the_zeros(state, inner, best, solve)
+    if (limit := inner.unattained) is not None:
+        state.update_limit(limit.cost, limit.x[:n])
+    if inner.pole is not None:
+        state.update_pole(inner.pole[:n])
+    if inner.witness is not None:
+        x = None if state.best is None else state.best.x
+        state.update_unbounded(ClearedWitness(inner.witness, signs, x))
+
+
+def require_signs(program: Program, context: Context) -> Signs:
+    """Prove that no denominator is negative, or raise an error that names one."""
+    places, given = doubtful(program, context)
+    if given is None:
+        return Signs({})
+    origin, (units, *_) = candidate_units(explicit(given))
+    rewrite, proofs = (balancing := Balancing(origin, units)).applied(given, context), {}
+    for place, side in zip(places, rewrite.program.terms, strict=True):
+        sign = sign_of(side.denominator, None, rewrite.program, context.untimed())
+        subject = f"the denominator of {divided(program)[place].name or 'a ratio'}"
+        if sign.witness is not None:
+            raise DenominatorError(
+                f"{subject} is {sign.value:.6g} at a point that the other constraints allow (see "
+                "this error's `point`), and must be positive. Constrain it to be at least zero or, "
+                "if it is negative throughout, negate both parts of the ratio.",
+                rewrite.point(sign.witness)[: program.size],
+            )
+        if sign.proof is None:
+            raise DenominatorError(
+                f"{subject} could be neither proved positive under the other constraints nor found "
+                "not to be. Constrain it to be at least zero."
+            )
+        proofs[place] = sign.proof
+    return Signs(proofs, balancing)
+
+
+def _leave_the_zeros(state: SolveState, inner: SolveState, best: Point, solve: Solve) -> None:
+    """The multiplied rows also hold at 0 / 0. Approach such a point from one where they do not."""
+    program, x = state.program, best.x[: state.program.size]
+    for start in _other_points(inner, solve):
+        for share in _MIXES:
+            state.update_incumbent(x + share * (start[: x.size] - x))
+    if state.best is None:
+        if (term := _vanishing(program, x)) is not None and not state.context.exhausted:
+            raise DenominatorError(
+                f"the denominator of {term.name or 'a ratio'} is zero at every feasible point "
+                "found (see this error's `point`), and must be positive. Loosen that constraint, "
+                "or add a constant to its denominator.",
+                x,
+            )
+    elif _vanishing(program, x) is not None and inner.converged:
+        state.update_limit(best.cost, state.best.x)
+
+
+def _other_points(inner: SolveState, solve: Solve) -> list[Array]:
+    """A point of the set, which an interior-point method finds well inside it."""
+    wide = inner.program
+    conic = wide.conic and replace(wide.conic, numerator=None, denominator=None)
+    nothing = Term(constant(wide.size, 0.0), constant(wide.size, 1.0))
+    anywhere = SolveState(with_ratio(replace(wide, conic=conic), nothing), inner.context.quiet())
+    with suppress(BackendError, SolverError):
+        solve(anywhere)
+    return [] if anywhere.best is None else [anywhere.best.x]
+
+
+def _vanishing(program: Program, x: Array) -> Term | None:
+    """A term whose denominator is as good as zero at x."""
+    typical = program.scaling.spread(max(program.scaling.norm(x), program.scaling.length))
+    for term in divided(program):
+        if term.denominator(x) <= MAX_CONE_VIOLATION * term.denominator.magnitude(typical):
+            return term
+    return None

@@ -1,0 +1,92 @@
+"""Sort a model's constraints into quadratic rows, convex cones and ratio rows, in that order."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from fracmodel.core.errors import NotQuadraticError
+from fracmodel.core.program import LinearRows
+from fracmodel.core.quadratic import Constraint
+from fracmodel.frontends.cvx import internals, ratio_rules
+from fracmodel.frontends.cvx.assembly import Assembler
+from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
+from fracmodel.frontends.cvx.guards import Guards
+from fracmodel.frontends.cvx.objective import follows_dcp
+from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.spelling import Speller
+from fracmodel.frontends.cvx.terms import TermReader
+from fracmodel.frontends.cvx.values import Fraction, Unread, Value
+from fracmodel.frontends.terms import Placeholder
+
+
+class ConstraintSet:
+    """One reading of the constraints. `reasons` say why each of the `cones` is not quadratic.
+
+    `quotients` are as for `CvxpyParts`, and `divisors` ask for the signs that those rely on.
+    `nonconvex` holds an error for each of the `cones` that only a change of scale could meet. If it
+    `expects_limits`, so do sums of roots such as norm1(x) == 1, which are otherwise ratio rows.
+    """
+
+    def __init__(
+        self, assembler: Assembler, guards: Guards | None, speller: Speller, expects_limits: bool
+    ) -> None:
+        self._assembler, self._guards, self._speller = assembler, guards, speller
+        self._expects_limits = expects_limits
+        self.nonconvex: dict[int, NotQuadraticError] = {}
+        self.readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
+        self.blocks: list[Constraint | LinearRows] = []
+        self.divisors: list[Constraint | LinearRows] = []
+        self.cones: list[Any] = []
+        self.reasons: list[str] = []
+        self.quotients: list[tuple[Any, Any, Any]] = []
+
+    def add(self, reader: ConstraintReader, value: Value) -> None:
+        """Read one constraint, whose expression has this value."""
+        reading = reader.read(value, self._assembler, self._guards)
+        if isinstance(reading, Unread):
+            reading = self._otherwise(reader, value, reading)
+        if isinstance(reading, Unread):
+            self.reasons.append(reading.reason(reader.place))
+        else:
+            self.blocks += reading.blocks
+        self.readings[reader] = reading
+
+    def _otherwise(
+        self, reader: ConstraintReader, value: Value, unread: Unread
+    ) -> ConstraintRows | Unread:
+        is_divided = ratio_rules.is_divided(value)
+        if not is_divided and self._add_cone(reader):
+            return unread
+        if reader.expression is not None and (is_divided or not self._expects_limits):
+            terms = TermReader(reader.expression, reader.place, self._assembler, self._guards)
+            if (rows := reader.read_ratios(value, terms)) is not None:
+                return rows
+            if isinstance(value, Fraction) and self._add_quotient(reader, value, terms):
+                return unread
+        error = unread.error(reader.place, "the constraint is not convex")
+        if is_divided:
+            raise error
+        self.nonconvex[len(self.cones)] = error
+        self.cones.append(self._speller.with_norms(reader.cone))
+        return unread
+
+    def _add_cone(self, reader: ConstraintReader) -> bool:
+        if is_convex := follows_dcp(cone := self._speller.with_norms(reader.cone)):
+            self.cones.append(cone)
+        return is_convex
+
+    def _add_quotient(self, reader: ConstraintReader, value: Fraction, terms: TermReader) -> bool:
+        """Multiply out a ratio of any two expressions, if that makes it convex."""
+        fraction = self._speller.objective(reader.expression, value)[1]
+        top, bottom = fraction.top.node, fraction.bottom.node
+        if any(side is None or isinstance(side, internals.RealValued) for side in (top, bottom)):
+            return False
+        is_quadratic = isinstance(fraction.bottom.value, Polynomial)
+        reader.multiply_out(fraction.scale * top + fraction.offset * bottom, bottom)
+        if not ((is_quadratic or follows_dcp(bottom, "is_nonneg")) and self._add_cone(reader)):
+            return False
+        self.quotients.append((self.cones[-1], reader.constraint, bottom))
+        if is_quadratic:
+            row = terms.divisor(fraction.bottom.value, len(self.cones) - 1)
+            self.divisors.append(Placeholder.of([row]))
+        return True

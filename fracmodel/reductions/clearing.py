@@ -1,0 +1,89 @@
+"""Multiply out a program's ratio rows, which is exact where their denominators are positive."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from fracmodel.core.comparison import Comparison
+from fracmodel.core.context import Context
+from fracmodel.core.convexity import evident_minimum
+from fracmodel.core.program import Program
+from fracmodel.core.ratios import IDENTITY, RatioRow, Term
+from fracmodel.linalg.arrays import Array
+from fracmodel.reductions.auxiliary import Auxiliaries, Widened
+from fracmodel.reductions.subsets import Subset
+
+# How many times faster a new row moves than the one that it stands for, at a point.
+Rate: TypeAlias = Callable[[Array], float]
+
+
+@dataclass(frozen=True, eq=False)
+class Cleared:
+    """A program without ratio rows. Its first rows are those marked `plain` in the original."""
+
+    wide: Widened
+    plain: Array
+    rows: tuple[tuple[RatioRow, int, Rate], ...]
+
+    def multipliers(self, ours: Array, x: Array | None = None) -> Array:
+        """One for each original row. With a point x, they are for the rows as they were written."""
+        theirs = np.zeros(self.plain.size)
+        theirs[self.plain] = ours[: self.plain.sum()]
+        for row, number, rate in self.rows:
+            if multiplier := ours[self.wide.places[number]]:
+                theirs[row.place] = multiplier * (1.0 if x is None else rate(x) or math.nan)
+        return theirs
+
+
+def cleared(program: Program, context: Context) -> Cleared:
+    """`without_ratios` for all the ratio rows, computed once in a solve."""
+    build = partial(without_ratios, program, program.ratio_rows)
+    return context.memo.cached(("cleared", program), build)
+
+
+def without_ratios(program: Program, kept: Iterable[RatioRow]) -> Cleared:
+    """The program with some of its ratio rows multiplied out, and the others left out."""
+    plain, kept = np.ones(program.row_count, bool), list(kept)
+    plain[[row.place for row in program.ratio_rows]] = False
+    base = Subset(plain).apply(replace(program, ratio_rows=())).program
+    if (conic := base.conic) is not None:
+        dropped = {row.cone for row in program.ratio_rows} - {row.cone for row in kept} - {None}
+        cones = tuple(cone for i, cone in enumerate(conic.constraints) if i not in dropped)
+        base = replace(base, conic=replace(conic, constraints=cones)) if dropped else base
+    new = Auxiliaries(base)
+    rows = tuple((row, *_clear(row, new)) for row in kept if row.cone is None)
+    return Cleared(new.widened(), plain, rows)
+
+
+def keep_in_domain(term: Term, new: Auxiliaries) -> None:
+    """Add the row that a logarithm or a power needs of its numerator, unless it always holds."""
+    if term.outer != IDENTITY and not (term.root_numerator or evident_minimum(term.numerator) >= 0):
+        new.add([(-1.0, term.numerator)])
+
+
+def _clear(row: RatioRow, new: Auxiliaries) -> tuple[int, Rate]:
+    """The number of the new row that stands for this one, and its rate of change with it."""
+    first, *others = row.terms
+    if not others:
+        comparison = Comparison.of(first)
+        if first.weight > 0 or comparison.limit(0.0) < 0:
+            keep_in_domain(first, new)
+        compared = new.compared(comparison, 0.0, row.equality)
+        return new.add(compared, row.equality), partial(comparison.rate, 0.0)
+    if _are_two_norms(row.terms):  # squared, they need no new variable
+        squares = [(t.weight * abs(t.weight), t.numerator) for t in row.terms]
+        return new.add([*squares], row.equality), lambda x: sum(abs(t(x)) for t in row.terms)
+    parts = [part for term in row.terms for part in new.summand(term, row.equality)]
+    return new.add(parts, row.equality), lambda x: 1.0
+
+
+def _are_two_norms(terms: tuple[Term, ...]) -> bool:
+    are_norms = all(t.root_numerator and t.denominator.c == 1 and not t.divides for t in terms)
+    is_pair = len(terms) == 2 and terms[0].weight * terms[1].weight < 0
+    return are_norms and is_pair and not any(term.offset for term in terms)

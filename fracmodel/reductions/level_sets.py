@@ -1,0 +1,100 @@
+"""The step of Crouzeix, Ferland and Schaible (1985) for the largest of several costs.
+
+At a level, it minimises the s for which each `cost <= level`, multiplied out, fails by at most its
+weight times s. A negative s gives a better point, and an s that cannot be negative is a proof.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracmodel.core.comparison import Comparison
+from fracmodel.core.context import Context
+from fracmodel.core.convexity import affine_root, evident_minimum
+from fracmodel.core.program import Program
+from fracmodel.core.ratios import Term
+from fracmodel.linalg.arrays import Array
+from fracmodel.reductions.auxiliary import Auxiliaries, Widened
+from fracmodel.reductions.clearing import keep_in_domain
+
+# A bound on s this close to its floor may be the floor's, and says nothing of the costs.
+_NEAR_THE_DEPTH = 0.99
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A level and positive weights. s is held above `-depth`, so that a step has a minimum."""
+
+    level: float
+    weights: Array
+    depth: float = math.inf
+
+    def widened(self, program: Program, context: Context) -> Widened:
+        """The program of this step. Its first new variable is s."""
+        return context.memo.cached(("step", self, program), lambda: self._build(program, context))
+
+    def bound(self, program: Program, context: Context, least: float) -> float:
+        """The bound on the largest cost that follows from a bound on s."""
+        if least <= -_NEAR_THE_DEPTH * self.depth:
+            return -math.inf
+        pairs = zip(comparisons(program, context), self.weights, strict=True)
+        return min(_least_cost(each, self.level, weight * least) for each, weight in pairs)
+
+    def _build(self, program: Program, context: Context) -> Widened:
+        compared, new = comparisons(program, context), Auxiliaries(program)
+        s = new.variable(lambda x: max(-self.depth, *self._excesses(compared, x)))
+        rows = [new.compared(each, self.level) for each in compared]
+        for each in compared:
+            keep_in_domain(each.term, new)
+        if self.depth < math.inf:
+            new.add([(-1.0, s), (-self.depth, ())])
+        for row, weight in zip(rows, self.weights, strict=True):  # the last of the new rows
+            is_settled = len(row) == 1
+            new.add(
+                [(row[0][0] * self.depth, ()), (-1.0, s)] if is_settled else [*row, (-weight, s)]
+            )
+        return new.widened([(1.0, s)])
+
+    def _excesses(self, compared: list[Comparison], x: Array) -> Array:
+        tops, bottoms = np.array([each.values(x) for each in compared]).T
+        signs, limits = np.array([(each.sign, each.limit(self.level)) for each in compared]).T
+        return np.asarray(signs * (tops - limits * bottoms) / self.weights)
+
+
+def costs(program: Program) -> list[Term]:
+    """The terms, negated if the objective is maximised."""
+    return [term.scaled(-1.0) if program.maximize else term for term in program.terms]
+
+
+def comparisons(program: Program, context: Context) -> list[Comparison]:
+    """Each of the `costs` in the form that makes a step convex, if any does."""
+    key = "comparisons", program
+    return context.memo.cached(key, lambda: [_comparison(term) for term in costs(program)])
+
+
+def _comparison(term: Term) -> Comparison:
+    """A modulus that is wanted large gives a cone, where its square less s would not."""
+    plain = Comparison.of(term)
+    gain, loss = (term.numerator, term.denominator)[:: -int(plain.sign)]
+    if term.root_numerator != term.root_denominator or gain.matrix.is_zero or loss.matrix.is_zero:
+        return plain
+    R = affine_root(gain)
+    if R is None or R.shape[0] > 2 or evident_minimum(loss) < 0:
+        return plain
+    return Comparison(term, plain.power / 2)
+
+
+def _least_cost(comparison: Comparison, level: float, excess: float) -> float:
+    """The least cost at which `cost <= level`, multiplied out, fails by at least `excess`."""
+    sides, limit = comparison.sides, comparison.limit(level)
+    if comparison.power == 2 and limit <= 0:
+        return level if excess >= 0 else -math.inf
+    if excess >= 0 and sides.divides:
+        return level
+    if not (least := evident_minimum(sides.denominator)) > 0:
+        return -math.inf
+    least = math.sqrt(least) if sides.root_denominator else least
+    return comparison.level(limit + comparison.sign * excess / least)
