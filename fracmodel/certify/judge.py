@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from fracmodel.certify.certificate import ReplayedCertificate
-from fracmodel.certify.points import Point
+from fracmodel.certify.precision import Precision, Reading
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import DenominatorError, SolverError
 from fracmodel.core.result import Outcome, Status
-from fracmodel.core.tolerances import PESSIMISM, SLACK, loose
+from fracmodel.core.tolerances import POINT_ROUNDING, SLACK, loose
 
 ILL_CONDITIONED = (
     "Rounding in the data outweighs `tol`. Change to better conditioned variables, and write a "
@@ -17,26 +17,37 @@ ILL_CONDITIONED = (
 )
 
 
-def judge(state: SolveState) -> Outcome:
-    """What has been established, in the objective's units."""
+def judge(
+    state: SolveState, reading: Reading | None = None, share: float = 0.0, rival: float = math.inf
+) -> Outcome:
+    """What has been established, in the objective's units.
+
+    `reading` and `share` are as for `Precision`. `rival` is a cost reached in another frame.
+    """
     program, value_of = state.program, state.program.value_of
     if state.is_unbounded:
         return Outcome("unbounded", value_of(-math.inf), value_of(-math.inf), state.backend)
-    point = state.unattained or state.best
-    bound, note = _trusted_bound(state, point)
+    point, replayed = state.unattained or state.best, state.replayed()
+    bound, note = _trusted_bound(state, replayed is not None)
     if point is None:
         status, cost = _status_without_a_point(state, bound), math.inf
     else:
-        status, cost = _status(state, point, bound, note), point.cost
-        cost = max(cost, 0.0) if bound <= 0 and cost + point.floor >= 0 and _gains(state) else cost
+        precision = Precision(program, point, reading if point is state.best else None, share)
+        if bound > -math.inf and (note := _doubt(state, precision, rival)):
+            bound = -math.inf
+        status, cost = _status(state, precision, bound, note), point.cost
+        if not status.startswith(("optimal", "unattained")) and reading is not None:
+            cost = cost if reading.cost is None else reading.cost
+        elif bound <= 0 and _gains(state) and precision.is_zero(point.cost):
+            cost = max(cost, 0.0)
         note = note or (ILL_CONDITIONED if state.converged else state.note)
     certificate = None
-    if state.proved is not None and bound > -math.inf:
-        proof, proved = state.proved
+    if replayed is not None and bound > -math.inf:
+        whole, proof, proved = replayed
         certificate = ReplayedCertificate(
             value_of(bound := min(bound, cost)),
             proved.multipliers,
-            program,
+            whole,
             proof,
             state.context.options.seed,
             failure_probability=proved.failure_probability,
@@ -55,7 +66,7 @@ def judge(state: SolveState) -> Outcome:
     )
 
 
-def _trusted_bound(state: SolveState, point: Point | None) -> tuple[float, str]:
+def _trusted_bound(state: SolveState, replays: bool) -> tuple[float, str]:
     """The bound to report and, if it is less than was proved, the reason."""
     if state.proved is None:
         return -math.inf, ""
@@ -65,34 +76,33 @@ def _trusted_bound(state: SolveState, point: Point | None) -> tuple[float, str]:
             "to be. Where it is positive, the objective is no better than "
             f"{state.program.value_of(state.bound):.10g}."
         )
-    if point is None:
-        return state.bound, ""
-    least = state.bound - point.abs_error
-    if least > point.cost and not state.is_near(point, least, state.tol):
-        return -math.inf, f"A feasible point contradicts the bound. {ILL_CONDITIONED}"
-    if not _is_sharp(state, point, point.cost, loose(state.tol)):
-        return -math.inf, ILL_CONDITIONED
-    return state.bound, ""
+    return (state.bound, "") if replays else (-math.inf, ILL_CONDITIONED)
 
 
-def _status(state: SolveState, point: Point, bound: float, note: str) -> Status:
+def _doubt(state: SolveState, precision: Precision, rival: float) -> str:
+    """The reason, if there is one, not to believe the bound beside this point."""
+    point, reading = precision.point, precision.reading
+    least = state.bound - point.abs_error - (0.0 if reading is None else SLACK * reading.abs_error)
+    if least > rival + state.gap_tolerance(point, POINT_ROUNDING) or (
+        least > point.cost and not state.is_near(point, least, state.tol)
+    ):
+        return f"A feasible point contradicts the bound. {ILL_CONDITIONED}"
     if point is not state.best:
+        return ""
+    is_clear = precision.rows_are_resolved and precision.is_sharp(point.cost, loose(state.tol))
+    return "" if is_clear else ILL_CONDITIONED
+
+
+def _status(state: SolveState, precision: Precision, bound: float, note: str) -> Status:
+    if precision.point is not state.best:
         if bound == -math.inf:
             raise SolverError(f"{note} No point reaches that value.")
         return "unattained"
-    if _is_sharp(state, point, bound, state.tol):
+    if precision.is_sharp(bound, state.tol):
         return "optimal"
     if state.context.exhausted and not state.converged:
         return "user_limit"
-    return "optimal_inaccurate" if _is_sharp(state, point, bound, loose(state.tol)) else "feasible"
-
-
-def _is_sharp(state: SolveState, point: Point, bound: float, tol: float) -> bool:
-    """Whether the gap and the rounding are within `tol`, or the value cannot be told from zero."""
-    value, gap = abs(state.program.value_of(point.cost)), abs(point.cost - bound)
-    if max(gap, point.abs_error / PESSIMISM) <= tol * value:
-        return True
-    return value <= point.floor and gap <= SLACK * point.floor
+    return "optimal_inaccurate" if precision.is_sharp(bound, loose(state.tol)) else "feasible"
 
 
 def _gains(state: SolveState) -> bool:

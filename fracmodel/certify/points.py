@@ -116,15 +116,15 @@ def _holds(row: RatioRow, x: Array, program: Program) -> bool:
     return math.isfinite(total) and (abs(total) if row.equality else total) <= allowed
 
 
-def violated(program: Program, x: Array) -> Array:
-    """Which rows fail at x by more than rounding."""
+def violated(program: Program, x: Array, share: float = MAX_VIOLATION) -> Array:
+    """Which rows fail at x by more than this share of their terms."""
     values = row_values(program, x)
     values = np.where(program.is_equality, abs(values), values)
     if not (failed := ~(values <= 0)).any():
         return failed
     scaling = program.scaling
     sizes = np.maximum(abs(x), LEAST_ENTRY * scaling.spread(scaling.norm(x)))
-    return ~(values <= MAX_VIOLATION * row_terms(program, sizes))
+    return ~(values <= share * row_terms(program, sizes))
 
 
 def row_values(program: Program, x: Array) -> Array:
@@ -140,6 +140,18 @@ def row_terms(program: Program, x: Array) -> Array:
         for b in program.constraints
     )
     return np.concatenate([np.zeros(0), *parts])
+
+
+def cost_error(program: Program, errors: Array) -> float:
+    """The change in the cost at x = 0 that these errors in the `sides` can make."""
+    values = [q.c for q in program.sides]
+    values[:2] = [value for value, _ in _sides(program, np.zeros(program.size))]
+    costs = [lambda top, bottom: program.cost_at(top, bottom)] + [
+        lambda top, bottom, t=t: t.weight * t.outer.value(t.quotient(top, bottom))
+        for t in program.terms
+    ]
+    parts = zip(costs, np.abs(values[::2]), values[1::2], errors[::2], errors[1::2], strict=False)
+    return float(sum(abs(f(a + more, b - less) - f(a, b)) for f, a, b, more, less in parts))
 
 
 def typical_cost(program: Program) -> float:

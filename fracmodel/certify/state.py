@@ -40,7 +40,7 @@ class SolveState:
         self._proved: tuple[Proof, Bound] | None = None
         self._sign: SignProof | None = None
         self._witness: Witness | None = None
-        self._reduction: Reduction | None = None
+        self._source: tuple[SolveState, Reduction] | None = None
 
     @property
     def best(self) -> Point | None:
@@ -102,10 +102,15 @@ class SolveState:
             return bound >= -best.floor or best.cost < -SLACK * best.floor
         return bound >= best.cost or self.is_near(best, bound, self.tol)
 
+    def gap_tolerance(self, point: Point, tol: float) -> float:
+        """The gap that `tol` allows at a point, or what rounding leaves if that is more."""
+        value = abs(self.program.value_of(point.cost))
+        rounding = point.floor if value <= SLACK * point.floor else point.abs_error
+        return max(tol * value, min(rounding, point.floor))
+
     def is_near(self, point: Point, cost: float, tol: float) -> bool:
-        """Whether a cost is within `tol` of the point's objective, or within its floor."""
-        allowed = max(tol * abs(self.program.value_of(point.cost)), point.floor)
-        return abs(point.cost - cost) <= allowed < math.inf
+        """Whether a cost is within the `gap_tolerance` of the point's."""
+        return abs(point.cost - cost) <= self.gap_tolerance(point, tol) < math.inf
 
     def update_incumbent(
         self, x: Array, duals: Array | None = None, conic_duals: tuple[Any, ...] = ()
@@ -170,13 +175,23 @@ class SolveState:
         """A new state for the program that a reduction makes, to `absorb` once it is solved."""
         program = reduction.applied(self.program, self.context).program
         child = SolveState(program, context or self.context, self.sign_only)
-        child.backend, child.tol, child._reduction = self.backend, self.tol, reduction
+        child.backend, child.tol, child._source = self.backend, self.tol, (self, reduction)
         return child
+
+    def replayed(self) -> tuple[Program, Proof, Bound] | None:
+        """The program that all the reductions began with, and the proof for it, if that holds."""
+        if self._proved is None:
+            return None
+        state, proof = self, self._proved[0]
+        while (source := state._source) is not None:
+            state, proof = source[0], Reduced(source[1], proof)
+        bound = proof.checked(state.program, self.context)
+        return None if bound is None else (state.program, proof, bound)
 
     def absorb(self, child: SolveState) -> None:
         """Take over what a `reduced` state found, as far as it holds for this program."""
-        reduction = child._reduction
-        assert reduction is not None
+        assert child._source is not None
+        reduction = child._source[1]
         rewrite = reduction.applied(self.program, self.context)
         if (best := child._best) is not None:
             duals = None if best.duals is None else rewrite.duals(best.duals)

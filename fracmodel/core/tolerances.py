@@ -21,6 +21,15 @@ MAX_CONE_VIOLATION = 1e-8
 # A linear solve leaves each entry an error relative to the largest. So in judging rounding, no
 # entry counts as smaller than this share of the largest.
 LEAST_ENTRY = 1e-3
+# In the user's model a quadratic row must also hold to this share of its size near the point.
+LOCAL_VIOLATION = 1e-9
+# A point is returned in floats. Rounding it may move the value, or a row, by this share.
+POINT_ROUNDING = 1e-6
+# A quantity below this share of its terms has lost digits that another origin would give back.
+CANCELLED = 1e-4
+# Where a quantity is zero, its error is measured against that of the user's own expression. A
+# refined pass must be within the first share of it. Failing that, a pass within the second stands.
+REFINED, AS_WRITTEN = 1e-9, 1e4
 
 # The error of a proof, which sums many terms and factorises them, as a share of those terms.
 NOISE = 1e-13

@@ -1,38 +1,176 @@
-"""Read the model again about a better origin when cancellation has used up the digits."""
+"""Solve again in a better frame for as long as rounding leaves the answer in doubt.
+
+This is iterative refinement of the whole problem. Most solves need one pass and no second reading.
+"""
 
 from __future__ import annotations
 
+import copy
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from fracmodel.certify.judge import judge
+from fracmodel.certify.s_lemma import shape_of
 from fracmodel.certify.state import SolveState
-from fracmodel.core.context import Context
-from fracmodel.core.errors import FracModelError
+from fracmodel.core.context import Cache, Context
+from fracmodel.core.errors import DenominatorError, FracModelError, SolverError
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
-from fracmodel.drivers import table
+from fracmodel.core.tolerances import AS_WRITTEN, REFINED
+from fracmodel.drivers import frames
+from fracmodel.drivers.frames import Frame
+from fracmodel.drivers.passes import Pass
+from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.definite import MAX_CONDITION
 
-_PASSES = 3
+# How many passes may be centred on a point.
+_REFINEMENTS = 3
+# Beyond this condition a Gram matrix leaves a point fewer digits than QR would, unless the residual
+# is large, that is, unless the value is above the second share of its terms.
+_SQUARED, _LARGE_RESIDUAL = 1e5, 1e-2
+# A point whose gap or rounding is above this share of its value is no guide to a frame.
+_GUIDE = 1e-2
 
 
 def solve(model: Model, program: Program, context: Context) -> Outcome:
-    """Solve and judge, and again about the answer for as long as rounding leaves it in doubt."""
-    origin = np.zeros(program.size)
-    table.solve(state := SolveState(program, context))
-    outcome = judge(state)
-    for _ in range(_PASSES):
-        if outcome.x is None or outcome.status in ("optimal", "unattained") or not state.converged:
+    """The judged answer, from the first pass that leaves no doubt or else from the best of them."""
+    origin, search = np.zeros(program.size), None
+    if shape_of(program, context) is not None:  # cheap enough to try before looking for a centre
+        search = _Refinement(model, program, origin, context)
+        if not search.last.is_claim and search.is_settled() and search.condition < MAX_CONDITION:
+            return search.last.outcome(search.last.share)
+    if context.exhausted or not (origin := frames.common_centre(model, program)).any():
+        return (search or _Refinement(model, program, np.zeros(program.size), context)).finish([])
+    context.say("recentre", "terms cancel, so the model is read about its centre")
+    centred = _Refinement(model, model.read(origin), origin, _afresh(context))
+    return centred.finish(search.passes if search else [])
+
+
+class _Refinement:
+    """The passes so far. The first solves `program`, which is the model about `origin`."""
+
+    def __init__(self, model: Model, program: Program, origin: Array, context: Context) -> None:
+        self.model, self.program, self.origin, self.context = model, program, origin, context
+        first = Pass(model, program, Frame(origin), SolveState(program, context))
+        self.passes = [first.run((DenominatorError, SolverError))]
+
+    @property
+    def last(self) -> Pass:
+        return self.passes[-1]
+
+    @property
+    def condition(self) -> float:
+        """That of the first pass's Lagrangian or, if it has none, of the objective's sides."""
+        proved = self.passes[0].state.proved
+        if proved is not None and proved[1].condition is not None:
+            return proved[1].condition
+        return frames.condition(self.program, self.context, unbounded_only=True)
+
+    def finish(self, earlier: list[Pass]) -> Outcome:
+        """Try frames until a pass is settled, or else choose among these and `earlier` ones."""
+        candidates = self._frames()
+        while not self.is_settled():
+            if self.context.exhausted or (frame := next(candidates, None)) is None:
+                return _best_of(earlier + self.passes)
+            if frame.axes is None and np.array_equal(frame.origin, self.origin):
+                continue
+            self.context.say("recentre", "terms cancel, so the model is read in other coordinates")
+            state = SolveState(self.model.read(frame.origin), _afresh(self.context))
+            state = state if frame.axes is None else state.reduced(frame.axes)
+            self.passes.append(Pass(self.model, self.program, frame, state).run((FracModelError,)))
+        return self.last.outcome(None if self.last.is_claim else self.last.share)
+
+    def is_settled(self) -> bool:
+        """Whether no other frame could improve on the last pass."""
+        last, program, state = self.last, self.program, self.last.state
+        if last.is_claim:
+            return last.has_witness()
+        precision = last.precision(last.share)
+        if last.share is not None and not precision.is_clear(last.tol):
+            return False
+        if state.replayed() is None or not precision.is_sharp(state.bound, last.tol):
+            # Where the relaxation is not exact, a gap has other causes than rounding.
+            is_exact = shape_of(program, self.context) or state.converged
+            return not is_exact and frames.condition(program, self.context) <= _SQUARED
+        return len(self.passes) > 1 or not (self._hides_an_axis() or self._lacks_digits())
+
+    def _hides_an_axis(self) -> bool:
+        """Whether multiplying out may have lost a weak axis, along which the cost falls further."""
+        is_product = self.program.is_factored or self.program.is_equality.any()
+        return bool(is_product) and self.condition >= MAX_CONDITION
+
+    def _lacks_digits(self) -> bool:
+        top, best = self.program.numerator, self.last.state.best
+        is_fit = self.program.is_factored and top.matrix.is_dense and top.c
+        if best is None or not (is_fit and shape_of(self.program, self.context)):
+            return False
+        is_close = abs(top(best.x)) < _LARGE_RESIDUAL * top.magnitude(best.x)
+        return is_close and self.condition > _SQUARED
+
+    def _frames(self) -> Iterator[Frame]:
+        """Frames about the latest point. Without a good point, one led by the doubtful forms."""
+        if not frames.can_move(self.program):
+            return
+        is_led = False
+        for _ in range(_REFINEMENTS):
+            if not (is_led or self._has_a_guide()):
+                is_led = True
+                yield frames.led_by(self.model, self.program, self.origin, self._ranks())
+            last = self.last
+            if last.is_claim and not (last.has_point and self._hides_an_axis()):
+                return
+            is_polish = not last.is_claim and last.share is None and self._lacks_digits()
+            turn = not is_polish or self._hides_an_axis() or not last.state.converged
+            yield frames.about_a_point(last.reading, self.origin, turn)
+
+    def _has_a_guide(self) -> bool:
+        last = self.last
+        if last.is_claim or not last.precision(None).is_sharp(last.state.bound, _GUIDE):
+            return False
+        # A pole that rounding hides can be anywhere.
+        is_curved = not self.program.denominator.matrix.is_zero
+        return not (is_curved and len(self.passes) == 1 and self._hides_an_axis())
+
+    def _ranks(self) -> list[int]:
+        """For each form, 0 if the answer rests on its conditioning above all, then 1, then 2."""
+        program, last = self.program, self.last
+        has_none = last.y is None and last.state.best is None and not last.state.is_unbounded
+        numerator, denominator, row = (2, 1, 0) if has_none else (1, 0, 2)
+        sides = [numerator, denominator] * (len(program.sides) // 2)
+        return sides + [row] * (len(program.forms) - len(sides))
+
+
+def _afresh(context: Context) -> Context:
+    """Starting points and the user's preconditioner belong to the user's coordinates."""
+    other = copy.copy(context)
+    other.cache, other.options = Cache(), replace(context.options, preconditioner=None)
+    return other
+
+
+def _best_of(passes: list[Pass]) -> Outcome:
+    """The best that can be said, to the rounding of the model as written."""
+    rival = min(math.inf if each.is_claim else each.cost(REFINED) for each in passes)
+    valid = [each for each in passes if not each.is_claim and each.cost(AS_WRITTEN) < math.inf]
+    valid.sort(key=lambda each: each.cost(AS_WRITTEN))
+    outcomes = [each.outcome(AS_WRITTEN, rival) for each in valid]
+    if any(outcome.status == "optimal" for outcome in outcomes):
+        return next(outcome for outcome in outcomes if outcome.status == "optimal")
+    for each in reversed(passes):
+        if each in valid:  # a claim gives way to a point from a better frame
             break
-        context.say("recentre", "terms cancel, so the model is read about a nearer origin")
-        try:
-            table.solve(state := SolveState(model.read(origin := outcome.x), context))
-            again = judge(state)
-        except FracModelError:
-            break
-        if again.x is None:
-            break
-        outcome = replace(again, x=origin + again.x)
-    return outcome
+        is_refuted = bool(valid) and each.state.bound == math.inf
+        is_outside = each.has_point and not each.reading.is_feasible(REFINED)
+        if each.is_claim and each.error is None and not (is_refuted or is_outside):
+            return each.outcome(AS_WRITTEN, rival)
+    if outcomes:
+        return min(outcomes, key=lambda outcome: outcome.status == "feasible")
+    for each in reversed(passes):
+        if isinstance(each.error, DenominatorError | SolverError):
+            raise each.error
+    raise SolverError(
+        "every point found is infeasible, or at a pole, once rounding is removed: the model is too "
+        "ill-conditioned. Change to better conditioned variables, or centre them near the answer."
+    )

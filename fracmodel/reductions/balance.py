@@ -74,6 +74,11 @@ def candidate_units(program: Program) -> tuple[Array, list[Array]]:
         program = _moved(program, origin, np.ones(program.size))
         rows = Rows(program)
     natural = natural_units(program, rows)
+    # The feasible set must be within reach, whatever the objective suggests.
+    missed = np.where(rows.equality, abs(rows.h), rows.h) * rows.is_linear
+    slopes = abs(rows.G) @ natural
+    distance = np.divide(missed, slopes, out=np.zeros(missed.size), where=slopes > 0).max(initial=0)
+    natural = natural * distance if distance > _LOOSE else natural
     widths = np.where(boxed, np.maximum(upper - origin, origin - lower), natural)
     loose = widths > _LOOSE * natural
     if not loose.any() or 2 * loose.sum() < boxed.sum():

@@ -63,7 +63,9 @@ class PrimalDual:
 
     def gap_tolerance(self, value: float, tol: float | None = None) -> float:
         """The gap that the tolerance allows at `value`."""
-        floor = 0.0 if self.best is None else self.best.floor
+        floor = 0.0 if (best := self.best) is None else best.floor
+        if best is not None and abs(best.value) > SLACK * floor:
+            floor = min(floor, best.abs_error)
         return max(self.sense.gap_tolerance(value, tol or self.tol), floor)
 
     def offer(self, x: Array, multiplier: float) -> None:

@@ -1,0 +1,135 @@
+"""One solve of a model in a frame, and what can be said of its answer in the user's own terms."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.certify.judge import judge
+from fracmodel.certify.precision import Precision, Reading
+from fracmodel.certify.state import SolveState
+from fracmodel.core.errors import DenominatorError, FracModelError
+from fracmodel.core.model import Model
+from fracmodel.core.program import Program
+from fracmodel.core.quadratic import Constraint, constant, form
+from fracmodel.core.result import Outcome
+from fracmodel.core.tolerances import AS_WRITTEN, REFINED, SLACK
+from fracmodel.drivers import table
+from fracmodel.drivers.frames import Frame
+from fracmodel.linalg.arrays import Array, dot
+from fracmodel.linalg.symmetric import Sparse
+
+
+class Pass:
+    """`first` is the model in the frame of the first pass. `y` is the point or witness found."""
+
+    def __init__(self, model: Model, first: Program, frame: Frame, state: SolveState) -> None:
+        self.model, self.first, self.frame, self.state = model, first, frame, state
+        self.error: FracModelError | None = None
+        self.y: Array | None = None
+
+    def run(self, tolerated: tuple[type[FracModelError], ...]) -> Pass:
+        """Solve, keeping a `tolerated` error as the answer."""
+        state = self.state
+        try:
+            table.solve(state)
+            if (point := state.unattained or state.best) is None or state.is_unbounded:
+                judge(state)  # raises if there is no verdict either
+            else:
+                self.y = point.x
+        except tolerated as error:
+            self.error = error
+            if isinstance(error, DenominatorError) and error.point is not None:
+                self.y, error.point = error.point, self.frame.point(error.point)
+        return self
+
+    @cached_property
+    def reading(self) -> Reading:
+        """The model about the point."""
+        assert self.y is not None
+        reading = self._read(self.frame.point(self.y))
+        return self._pulled_inside(reading) if self.has_point and self.is_claim else reading
+
+    @property
+    def has_point(self) -> bool:
+        """Whether the answer comes with a point."""
+        return self.y is not None and self.error is None
+
+    @property
+    def is_claim(self) -> bool:
+        """Whether the answer is an error, or that there is no optimum."""
+        return not self.has_point or self.state.unattained is not None
+
+    @cached_property
+    def share(self) -> float | None:
+        """`REFINED` if only a reading can tell whether the incumbent holds, and else None."""
+        if self.frame.is_plain and (self.first.traces or self.precision(None).is_clear(self.tol)):
+            return None
+        return REFINED
+
+    @property
+    def tol(self) -> float:
+        """The tolerance of the solver that ran."""
+        return self.state.tol
+
+    def precision(self, share: float | None) -> Precision:
+        """That of the incumbent; with no `share`, without reading the model."""
+        state, reading = self.state, None if share is None else self.reading
+        assert state.best is not None
+        key = "precision", state.best, reading, share or 0.0
+        return state.context.memo.cached(key, lambda: Precision(state.program, *key[1:]))
+
+    def cost(self, share: float) -> float:
+        """The cost of the point in the user's model; infinite if it does not hold there."""
+        if not self.has_point or (cost := self.reading.cost) is None:
+            return math.inf
+        return cost if self.reading.is_feasible(share) else math.inf
+
+    def has_witness(self) -> bool:
+        """Whether it found a feasible point with a denominator that is negative beyond rounding."""
+        if self.y is None or not isinstance(self.error, DenominatorError):
+            return False
+        if self.first.conic_sides[1] is not None:  # which was evaluated as written
+            return True
+        reading, sides = self.reading, self.reading.program.sides
+        is_negative = any(sides[k].c < -SLACK * reading.errors[k] for k in range(1, len(sides), 2))
+        return is_negative and reading.is_feasible(AS_WRITTEN)
+
+    def outcome(self, share: float | None, rival: float = math.inf) -> Outcome:
+        """The judge's verdict, with its point in the user's coordinates."""
+        if self.error is not None:
+            raise self.error
+        if share is None or not self.has_point:
+            return judge(self.state)
+        return replace(judge(self.state, self.reading, share, rival), x=self.reading.x)
+
+    def _read(self, x: Array) -> Reading:
+        return Reading(self.first, self.model.read(x), x, x - self.frame.origin)
+
+    def _pulled_inside(self, reading: Reading) -> Reading:
+        """A point far out misses its rows by their rounding there, so project it with a margin."""
+        program, n = reading.program, reading.x.size
+        if program.features or not any(b.form.c > 0 for b in _limits(program)):
+            return reading
+        spacing = np.spacing(abs(reading.x))
+        rows = tuple(
+            Constraint(b.form + dot(abs(b.form.f), spacing), False)
+            if b in _limits(program) and not b.equality
+            else b
+            for b in program.constraints
+        )
+        metric = Sparse(sp.diags_array(self.first.scaling.metric, format="csr"))
+        nearest = Program(form(metric, np.zeros(n), 0.0), constant(n, 1.0), rows)
+        state = SolveState(nearest, self.state.context.aside(backend="auto", verbose=False))
+        with suppress(FracModelError):
+            table.solve(state)
+        return reading if state.best is None else self._read(reading.x + state.best.x)
+
+
+def _limits(program: Program) -> list[Constraint]:
+    return [block for block in program.constraints if isinstance(block, Constraint)]

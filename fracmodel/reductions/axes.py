@@ -1,0 +1,67 @@
+"""A linear change of variables, made in each factor of a form before anything is squared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fracmodel.core.factored import Factored
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Quadratic, form
+from fracmodel.core.tolerances import SLACK
+from fracmodel.linalg.arrays import ROUNDING, Array, times
+from fracmodel.linalg.symmetric import Dense, zero
+from fracmodel.linalg.twofold import Twofold
+from fracmodel.reductions.base import Reduction, Rewrite
+
+
+@dataclass(frozen=True, eq=False)
+class ChangeOfAxes(Reduction):
+    """The program in y, where x = T y. If `is_complex`, T commutes with a change of phase."""
+
+    T: Array
+    inverse: Array
+    is_complex: bool
+
+    def apply(self, program: Program) -> Rewrite:
+        T, pairs = self.T, zip(program.forms, program.scaling.sizes, strict=True)
+        forms, exact = zip(*(along(factors_of(q), sizes, T) for q, sizes in pairs), strict=True)
+        turned = program.with_forms(q + old.c for q, old in zip(forms, program.forms, strict=True))
+        blocks = (_turned(b, T) if isinstance(b, LinearRows) else b for b in turned.constraints)
+        turned = replace(
+            turned,
+            constraints=tuple(blocks),
+            complex_pairs=program.complex_pairs if self.is_complex else None,
+            conic=program.conic and program.conic.moved(np.zeros(len(T)), T, self.inverse),
+        )
+        return Rewrite(turned, lambda y: times(T, y), is_exact=all(exact))
+
+
+def factors_of(q: Quadratic) -> Factored:
+    """The expression that q was read from, or else its coefficients."""
+    return q.factored or Factored.about(q.matrix, q.f, q.c, np.zeros(q.f.size))
+
+
+def along(factored: Factored, sizes: Array, T: Array) -> tuple[Quadratic, bool]:
+    """The quadratic y -> q(Ty) - q(0), and whether it is exact. `sizes` stand for q's diagonal.
+
+    An axis that the factors take to zero, to their rounding, is made exactly flat, as for collinear
+    data. That is exact only if the rank is clear: no other axis may come near doing the same.
+    """
+    A, lengths = factored.congruence(T), np.sqrt(times(T.T**2, sizes))
+    lengths[lengths == 0] = np.inf
+    shares = abs(A) / lengths / lengths[:, None]
+    shares = np.maximum(shares.max(axis=0), np.sqrt(shares.diagonal()))
+    flat = shares <= ROUNDING
+    A[flat], A[:, flat] = 0.0, 0.0
+    f = factored.slope().mapped(T.T).head
+    f[flat & (abs(f) <= ROUNDING * times(abs(T.T), factored.slope_terms()))] = 0.0
+    is_exact = not (shares[flat].any() and (shares[~flat] <= SLACK * ROUNDING).any())
+    return form(zero(len(A)) if flat.all() else Dense(A), f, 0.0), is_exact
+
+
+def _turned(rows: LinearRows, T: Array) -> LinearRows:
+    G = Twofold.of(T).mapped(rows.G).head
+    G[abs(G) <= ROUNDING * times(abs(rows.G), abs(T))] = 0.0
+    return replace(rows, G=G)
