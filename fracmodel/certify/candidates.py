@@ -1,4 +1,4 @@
-"""Check a proposed point against a task's own data: its feasibility, value and rounding."""
+"""Check a proposed point against the standard form's data: its feasibility, value and rounding."""
 
 from __future__ import annotations
 
@@ -89,10 +89,10 @@ def is_pole(standard: StandardForm, z: Array, diverges: Callable[[], bool]) -> b
         top_error, bottom_error, limit_error = standard.abs_errors(y, s)
         # The error in z is second order in q2, which is at its minimum, but first order in q1,
         # unless z could move freely and stay a pole.
-        blur = top_error * (_FIRST_ORDER / ROUNDING)
+        first_order_error = top_error * (_FIRST_ORDER / ROUNDING)
         free = not bottom_error and abs(limit) >= limit_error * (_FIRST_ORDER / ROUNDING)
-        zero = top <= (top_error if free else blur)
-        if bottom <= SLACK * bottom_error and zero and (top < -blur or diverges()):
+        zero = top <= (top_error if free else first_order_error)
+        if bottom <= SLACK * bottom_error and zero and (top < -first_order_error or diverges()):
             return True
     return False
 

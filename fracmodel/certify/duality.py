@@ -141,7 +141,7 @@ def repair(
 
 
 def starts(form: ConeProgram, y: Array) -> Iterator[tuple[Array, Array]]:
-    """Multipliers to start from, and which may move: y, and then y with its specks held at zero.
+    """Multipliers to start from, and which may move: y, then y with its tiny entries held at zero.
 
     A variable on which nothing depends needs exact zeros, which no solver returns.
     """
@@ -150,7 +150,7 @@ def starts(form: ConeProgram, y: Array) -> Iterator[tuple[Array, Array]]:
     for (_, part), (_, mask) in zip(form.split(y), form.split(kept), strict=True):
         mask[abs(part).max(axis=1) <= least] = False
     yield y * kept, kept
-    # Along the curved side of a cone, a speck is as large as the root of the solver's error.
+    # Near a cone's curved boundary, a solver's error of e moves a multiplier by about sqrt(e).
     if ((firm := abs(y) > least / math.sqrt(_NEGLIGIBLE)) != kept).any():
         yield y * firm, firm
 

@@ -1,4 +1,4 @@
-"""Whether a task's feasible set is empty, flat or solid, and whether it is an ellipsoid."""
+"""Whether the set of one constraint is empty, has an interior, and is an ellipsoid."""
 
 from __future__ import annotations
 

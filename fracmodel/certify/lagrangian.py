@@ -1,4 +1,4 @@
-"""Decide whether a Lagrangian, a weighted sum of a task's forms, is never negative.
+"""Decide whether a Lagrangian, a weighted sum of a standard form's forms, is never negative.
 
 Every proof rests on this test: the sum's bordered matrix must be positive semidefinite. The matrix
 is singular at an optimum, so each diagonal entry is first raised by the rounding error of its
@@ -61,9 +61,9 @@ class _Lagrangian:
         self.c = sum(w * q.c for w, q, _ in self.terms) + rounding * self.corner
         # A variable that is never squared must cancel from the sum. Then any pivot serves it.
         sizes = standard.sizes(weights)
-        self.flat = sizes == 0
+        self.is_linear = sizes == 0
         self.sizes = standard.positive(sizes)
-        self.shift = np.where(self.flat, self.sizes, rounding * sizes)
+        self.shift = np.where(self.is_linear, self.sizes, rounding * sizes)
 
     def product(self, v: Array) -> Array:
         image = self.shift * v
@@ -90,14 +90,16 @@ def examine(
         finding = _by_factorisation(standard, weights, total, context)
     else:
         finding = Finding(False)
-        if not weights[0] and total.corner and not total.flat.any():  # a check may want `definite`
+        if (
+            not weights[0] and total.corner and not total.is_linear.any()
+        ):  # a check may want `definite`
             finding = _by_iteration(
                 _Lagrangian(standard, weights, strict=True), context, anchor, None
             )
             finding = replace(finding, positive=finding.holds, definite=finding.holds)
         if not finding.holds:
             finding = _by_iteration(total, context, anchor, precondition)
-    if (slope := total.f * total.flat).any():
+    if (slope := total.f * total.is_linear).any():
         finding = Finding(False, direction=slope / standard.scaling.metric, factor=finding.factor)
     context.memo.store(("verdict", standard, *weights), _bare(finding))
     return finding
@@ -153,14 +155,14 @@ def _by_factorisation(
     positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
     is_clear = positive or not (total.corner or total.f.any())
     condition = factor.condition(total.sizes) if is_clear else math.inf
-    definite = positive and not (weights[0] or total.flat.any()) and condition < MAX_CONDITION
+    definite = positive and not (weights[0] or total.is_linear.any()) and condition < MAX_CONDITION
     needs_shift = least >= 0 and not definite and _needs_shift(total, factor, x)
     return Finding(least >= 0, positive, definite, x, factor, 0.0, needs_shift, condition)
 
 
 def _needs_shift(total: _Lagrangian, factor: Factor, x: Array) -> bool:
     """Whether the allowance holds up the lowest point x, by more than a slope of rounding would."""
-    pull = total.shift * x * ~total.flat
+    pull = total.shift * x * ~total.is_linear
     return dot(pull, factor.solve(pull)) > max(dot(pull, x) / 8, EPS * total.corner)
 
 

@@ -45,7 +45,7 @@ def standardised(program: Program, context: Context) -> tuple[Standardisation, F
         reduction = standardise(program, shape, context.cache)
         found = reduction and survey(reduction.standard, context.untimed())
         while reduction and isinstance(found, Face):
-            context.say("check", f"the feasible set is {'a point' if found.single else 'flat'}")
+            context.say("check", f"the feasible set is {'a point' if found.single else 'affine'}")
             reduction = reduction.confine(found.point, found.single, context.cache)
             found = survey(reduction.standard, context.untimed())
         if not (reduction and found and reduction.confined):

@@ -39,7 +39,7 @@ class StandardForm:
         low: float = math.inf,
         inherited: Weights = (0.0, 0.0, 0.0),
     ) -> StandardForm:
-        """The task with its natural scaling."""
+        """The standard form with its natural scaling."""
         return cls(forms, low, Scaling.of(forms), inherited)
 
     @property
@@ -108,7 +108,7 @@ class StandardForm:
         return np.where(sizes > 0, sizes, metric * ((sizes / metric).max() or 1.0))
 
     def pencil(self, definite: bool) -> tuple[Pencil, Array]:
-        """The whole task as dense matrices in y, where (x, t) = scale * y; and that scale."""
+        """The standard form as dense matrices in y, where (x, t) = scale * y; and that scale."""
         scale = np.append(self.scaling.length / np.sqrt(self.scaling.metric), 1.0)
         grid = scale[:, None] * scale
         return Pencil.of([bordered(q) * grid for q in self.forms], self.low, definite), scale
@@ -126,7 +126,7 @@ class Ellipsoid:
 
 @dataclass(frozen=True, eq=False)
 class FeasibleSet:
-    """What the checks learnt about a task.
+    """What the checks learnt about a standard form.
 
     `point` is feasible, and the span of `seeds` holds it and a point inside each limit.
     q2 + nu q3 is never negative, and is positive definite if `definite`. If it is not, it may

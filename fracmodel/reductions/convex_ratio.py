@@ -111,14 +111,14 @@ def _squared(
     if other is None or other.curvature == CONCAVE or (R := affine_root(square)) is None:
         return None
     if R.shape[0] == 1:
-        lines = [R, -R]
+        rows = [R, -R]
     elif R.shape[0] == 2 and ignores_phase(program):
-        lines = [R[:1]]  # some phase makes the other part zero, and changes nothing else
+        rows = [R[:1]]  # some phase makes the other part zero, and changes nothing else
     else:
         return None
     power = -sign * (1.0 if is_modulus else 2.0)
     levels = LevelMap(abs(program.scale), power)
-    return ConvexRatio([_affine(line) for line in lines], other, -1, levels)
+    return ConvexRatio([_affine(row) for row in rows], other, -1, levels)
 
 
 def _conic_side(curvature: int | None) -> ConicSide | None:
@@ -149,8 +149,8 @@ def _root(q: Quadratic) -> Epigraph | None:
     return Epigraph(CONCAVE, Rotated(1, G.shape[0]), G, _slot(G, G.shape[0] - 1, 1.0), size)
 
 
-def _affine(line: Matrix) -> Epigraph:
-    return Epigraph(AFFINE, Zero(1), line, _slot(line, 0, -1.0), abs(line).max() or 1.0)
+def _affine(row: Matrix) -> Epigraph:
+    return Epigraph(AFFINE, Zero(1), row, _slot(row, 0, -1.0), abs(row).max() or 1.0)
 
 
 def _slot(G: Matrix, row: int, coefficient: float) -> Matrix:

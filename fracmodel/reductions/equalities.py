@@ -69,11 +69,11 @@ class AffineSubspace:
     shrinkage: float = 1.0
 
     def then(self, inner: AffineSubspace) -> AffineSubspace:
-        """The part of this flat where y lies in `inner`."""
+        """The part of this subspace where y lies in `inner`."""
         return AffineSubspace(self.stages + inner.stages, self.origins + inner.origins)
 
     def through(self, point: Array) -> AffineSubspace:
-        """This flat, moved so that y = 0 stands for `point`. It must hold the origin."""
+        """This subspace, moved so that y = 0 stands for `point`. It must hold the origin."""
         return AffineSubspace(self.stages, (point, *self.origins[1:]))
 
     def lift(self, y: Array) -> Array:
@@ -117,7 +117,7 @@ class AffineSubspace:
 
 
 def solutions(blocks: Sequence[LinearRows], metric: Array, cache: Cache) -> AffineSubspace | None:
-    """The flat on which every row is zero, or None if the rows are inconsistent."""
+    """The subspace on which every row is zero, or None if the rows are inconsistent."""
     if not blocks:
         return AffineSubspace()
     key = ("equalities", *(block.G for block in blocks))
@@ -298,7 +298,7 @@ def _accurate_product(G: Matrix, N: Matrix, units: Array) -> tuple[Matrix, Matri
 
 
 def _all_hold(G: Matrix, stages: list[_Stage], metric: Array) -> bool:
-    """A row that was dropped as dependent must be zero along a random direction of the flat."""
+    """A row that was dropped as dependent must be zero along a random direction of the subspace."""
     subspace = AffineSubspace(
         tuple(stages), tuple(np.zeros(stage.substitution.size) for stage in stages)
     )

@@ -71,14 +71,14 @@ def _lift(program: Program, rows: Rows, positive: bool) -> Homogenisation:
     ordinary = rows.is_linear & ~rows.equality
     linear_rows, ceiling = [np.eye(1, len(top), len(top) - 1), affine[ordinary]], math.inf
     if (signed := signed_root(program)) is not None:
-        line = np.append(signed.f, signed.c)
-        top = np.outer(line, line) if positive else -np.outer(line, line)
+        row = np.append(signed.f, signed.c)
+        top = np.outer(row, row) if positive else -np.outer(row, row)
         if not positive:  # where the numerator is positive, so is the ratio
-            linear_rows.append(-line[None] / power_of_two(abs(line).max()))
+            linear_rows.append(-row[None] / power_of_two(abs(row).max()))
             ceiling = 0.0
     elif program.root_numerator and not program.root_denominator:
-        line = np.append(program.denominator.f, program.denominator.c)
-        bottom = np.outer(line, line)
+        row = np.append(program.denominator.f, program.denominator.c)
+        bottom = np.outer(row, row)
 
     frame, kept, conflicts = _eliminate(affine[rows.is_linear & rows.equality])
     curved = sorted(rows.curved, key=lambda index: not rows.equality[index])
@@ -105,7 +105,7 @@ def _sign(program: Program) -> float:
 
 
 def _eliminate(E: Array) -> tuple[Matrix, Array, Array]:
-    """A sparse basis of E (x, t) = 0, its free entries, and the line t <= 0 if there is no x."""
+    """A sparse basis of E (x, t) = 0, its free entries, and the row t <= 0 if there is no x."""
     n = E.shape[1] - 1
     if not len(E):
         return sp.eye_array(n + 1, format="csr"), np.arange(n + 1), np.zeros((0, n + 1))
@@ -134,7 +134,7 @@ def _restrict(M: Array, frame: Matrix) -> Array:
 
 
 def _convex_parts(rows: Rows, frame: Matrix) -> tuple[list[Array], list[Array]]:
-    """The convex constraints: as two lines if they bound one linear function, else as bodies."""
+    """The convex constraints: two linear rows if they bound one linear function, else cones."""
     slabs, soc_rows = [], []
     for index, q in rows.curved.items():
         G = as_cone(q)

@@ -15,8 +15,8 @@ from fracmodel.linalg.cones import ConeProgram, Nonnegative, Rotated, Zero, pack
 class Region:
     """The part of the feasible set where `branches @ z >= 0`, and the products in use there.
 
-    The cuts are numbered after the problem's own lines. `rlt_cuts` holds the numbers of two lines
-    a row, and `soc_cuts` those of a line and a body.
+    The cuts are numbered after the problem's own linear rows. Each of `rlt_cuts` numbers two
+    linear rows, and each of `soc_cuts` a linear row and one of `soc_rows`.
     """
 
     branches: Array
@@ -29,7 +29,7 @@ class LiftedProgram:
     """A problem in homogeneous coordinates z that satisfy its linear equalities; z[-1] is t.
 
     The first `equalities` rows of `forms` are zero on the feasible set, and the rest not negative.
-    `linear_rows @ z >= 0`, line 0 being t, and each of `soc_rows` takes z into a rotated cone.
+    `linear_rows @ z >= 0`, row 0 being t, and each of `soc_rows` takes z into a rotated cone.
     """
 
     top: Array
@@ -51,7 +51,7 @@ class LiftedProgram:
         return float(self.top @ point / (self.bottom @ point))
 
     def linear_rows_in(self, region: Region) -> Array:
-        """The problem's lines and the region's cuts."""
+        """The problem's linear rows and the region's cuts."""
         return np.vstack([self.linear_rows, region.branches])
 
     def relaxation(self, region: Region) -> ConeProgram:
@@ -67,10 +67,10 @@ class LiftedProgram:
             Zero(self.equalities),
             Nonnegative(self.forms.shape[0] - self.equalities + left[0].shape[0]),
         ]
-        rotated = [Rotated(1, len(self.soc_rows[body])) for body in region.soc_cuts[:, 1]]
-        for line, body in region.soc_cuts:
-            left.append(sparse[np.full(len(self.soc_rows[body]), line)])
-            right.append(sp.csr_array(self.soc_rows[body]))
+        rotated = [Rotated(1, len(self.soc_rows[cone])) for cone in region.soc_cuts[:, 1]]
+        for row, cone in region.soc_cuts:
+            left.append(sparse[np.full(len(self.soc_rows[cone]), row)])
+            right.append(sp.csr_array(self.soc_rows[cone]))
         products = _outer_rows(sp.vstack(left, "csr"), sp.vstack(right, "csr")) @ unpacking(
             self.order
         )

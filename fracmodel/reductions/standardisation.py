@@ -28,9 +28,9 @@ _THIN = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Standardisation:
-    """A task in y, where x = flat.lift(y), and the ratio `top / bottom` in x that it came from.
+    """A standard form in y, where x = subspace.lift(y), and its ratio `top / bottom` in x.
 
-    The task's q3 is `orientation` times the shape's form, or else, for limits `slab` apart on a
+    Its q3 is `orientation` times the shape's form, or else, for limits `slab` apart on a
     linear form, the product of the two. It is gone if the set had no interior and was `confined`.
     """
 
@@ -67,7 +67,7 @@ class Standardisation:
         return rows
 
     def multiplier(self, rows: Array) -> float:
-        """The task's multiplier, from those of the program's rows."""
+        """The standard form's multiplier, from those of the program's rows."""
         limits = {limit for limit in (self.shape.upper, self.shape.lower) if limit.row >= 0}
         weight = float(sum(rows[limit.row] * limit.factor for limit in limits))
         return abs(weight) / self.slab if self.slab else self.orientation * weight

@@ -59,9 +59,9 @@ def natural_units(program: Program, rows: Rows) -> Array:
     forms = dict(enumerate(program.sides, m))
     linear = sp.vstack([rows.G, sp.csr_array([q.f for q in forms.values()])])
     constants = np.append(rows.h, [q.c for q in forms.values()])
-    flat = sp.hstack([linear, sp.csr_array(constants[:, None])], format="coo")
+    affine = sp.hstack([linear, sp.csr_array(constants[:, None])], format="coo")
     # Each term is a row, two variables and a coefficient. Variable n is the constant 1.
-    terms = [(flat.row, flat.col, np.full(flat.nnz, n), flat.data)]
+    terms = [(affine.row, affine.col, np.full(affine.nnz, n), affine.data)]
     for index, q in (rows.curved | forms).items():
         i, j, entries = _telling_entries(q.matrix)
         terms.append((np.full(i.size, index), i, j, entries))

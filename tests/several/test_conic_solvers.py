@@ -13,7 +13,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.options import Options
 from fracmodel.linalg import cones
 from fracmodel.solvers.conic import interface, native
-from fracmodel.solvers.conic.native import ConicProblem, Limits
+from fracmodel.solvers.conic.native import ConicProblem, StoppingRule
 from fracmodel.solvers.conic.other import solve_by_cvxpy
 
 LINEAR = cones.Nonnegative(9), cones.Zero(2)
@@ -44,7 +44,7 @@ def strictly_feasible(stack, n=6, quadratic=False):
 
 def run(problem, solver):
     if solver.startswith("CVXPY "):
-        return solve_by_cvxpy(solver.split()[1], problem, Limits(1e-9, np.inf))
+        return solve_by_cvxpy(solver.split()[1], problem, StoppingRule(1e-9, np.inf))
     return interface.run(problem, Context(Options(solver=solver)), accuracy=1e-9)
 
 
@@ -91,14 +91,14 @@ def test_a_panic_in_clarabel_is_a_failure(monkeypatch):
 )
 def test_ctrl_c_is_raised(solve, stack, n):
     problem = strictly_feasible(stack, n)
-    solve(strictly_feasible(LINEAR), Limits(1e-6, 2.0))  # load its library first
+    solve(strictly_feasible(LINEAR), StoppingRule(1e-6, 2.0))  # load its library first
     keyboard = threading.Timer(0.1, signal.raise_signal, [signal.SIGINT])
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     keyboard.start()
     try:
         with pytest.raises(KeyboardInterrupt):
             for _ in range(5):
-                solve(problem, Limits(0.0, 2.0, 10**9))
+                solve(problem, StoppingRule(0.0, 2.0, 10**9))
     finally:
         keyboard.cancel()
         signal.signal(signal.SIGINT, before)

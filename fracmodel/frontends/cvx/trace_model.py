@@ -15,7 +15,7 @@ from fracmodel.core.result import Outcome
 from fracmodel.core.traces import Trace, TraceRatio
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, words
-from fracmodel.frontends.cvx.trace_rules import SUPPORTED, Quotient, TraceReader
+from fracmodel.frontends.cvx.trace_rules import SUPPORTED, TraceQuotient, TraceReader
 from fracmodel.frontends.cvx.values import describe, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
 from fracmodel.linalg.arrays import Array
@@ -153,7 +153,7 @@ class TraceModel:
 
     def _sides(self, reader: TraceReader) -> tuple[TraceSum, TraceSum]:
         value = reader.read(self._objective)
-        if isinstance(value, Quotient):
+        if isinstance(value, TraceQuotient):
             return value.top, value.bottom
         value = TraceSum.of(flat(value).item()) if is_constant(value) else value
         if not isinstance(value, TraceSum):

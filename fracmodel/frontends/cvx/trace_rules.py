@@ -24,7 +24,7 @@ SUPPORTED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Quotient:
+class TraceQuotient:
     """A ratio of traces."""
 
     top: TraceSum
@@ -51,7 +51,7 @@ class TraceReader:
         self._known: dict[int, Value] = {}
 
     def read(self, node: Any) -> Value:
-        """A constant, `Words`, a `TraceSum`, a `Quotient`, or a step towards one."""
+        """A constant, `Words`, a `TraceSum`, a `TraceQuotient`, or a step towards one."""
         if id(node) not in self._known:
             self._known[id(node)] = self._apply(node, [self.read(arg) for arg in node.args])
         return self._known[id(node)]
@@ -76,7 +76,7 @@ class TraceReader:
         return words.trace(_matrix(a), self._gram)
 
     def _sum(self, node: Any, a: Value) -> Value:
-        if isinstance(a, TraceSum | Quotient):
+        if isinstance(a, TraceSum | TraceQuotient):
             return a
         if node.size != 1 or not _is(a, "products"):
             raise Refusal
@@ -94,7 +94,7 @@ class TraceReader:
 
     def _divide(self, node: Any, a: Value, b: Value) -> Value:
         if (number := _uniform(b)) is None:
-            return Quotient(_scalar(a), _scalar(b))
+            return TraceQuotient(_scalar(a), _scalar(b))
         if number == 0:
             raise DataError(f"{describe(node)} divides by zero.")
         return _scaled(a, 1 / number)
@@ -104,13 +104,15 @@ class TraceReader:
             raise Refusal
         if any(isinstance(arg, Words) for arg in args):
             return sum(map(_matrix, args), Words(()))
-        ratios = [arg for arg in args if isinstance(arg, Quotient)]
-        rest = sum((_scalar(a) for a in args if not isinstance(a, Quotient)), TraceSum())
+        ratios = [arg for arg in args if isinstance(arg, TraceQuotient)]
+        rest = sum((_scalar(a) for a in args if not isinstance(a, TraceQuotient)), TraceSum())
         if not ratios:
             return rest
         if len(ratios) > 1 or rest.terms:
             raise Refusal("is a sum of trace ratios")
-        return Quotient(ratios[0].top + ratios[0].bottom.scaled(rest.constant), ratios[0].bottom)
+        return TraceQuotient(
+            ratios[0].top + ratios[0].bottom.scaled(rest.constant), ratios[0].bottom
+        )
 
     def _power(self, node: Any, a: Value) -> Value:
         if node.p.value != 2:
@@ -174,8 +176,8 @@ def _uniform(value: Value) -> complex | None:
 
 
 def _scaled(value: Value, factor: complex) -> Value:
-    if isinstance(value, Quotient):
-        return Quotient(value.top.scaled(factor), value.bottom)
+    if isinstance(value, TraceQuotient):
+        return TraceQuotient(value.top.scaled(factor), value.bottom)
     return (value if isinstance(value, TraceSum) else _matrix(value)).scaled(factor)
 
 

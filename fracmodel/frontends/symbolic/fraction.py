@@ -30,7 +30,7 @@ _PROPORTIONAL = Decimal("1e-15")
 
 
 @dataclass(frozen=True)
-class Quotient:
+class SymbolicRatio:
     """`scale * top / bottom + offset`, with the square root of each side that is flagged."""
 
     top: Terms
@@ -56,7 +56,7 @@ def quotient(top: Any, bottom: Any) -> Any:
     return sympy.Mul(scalar(top), sympy.Pow(scalar(bottom), -1, evaluate=False), evaluate=False)
 
 
-def read_fraction(expr: Any, expander: Expander) -> Quotient:
+def read_fraction(expr: Any, expander: Expander) -> SymbolicRatio:
     """Read a rational function, or a constant plus a product with square roots in it."""
     terms = sympy.Add.make_args(expr)
     varying = [term for term in terms if not term.is_number]
@@ -64,7 +64,7 @@ def read_fraction(expr: Any, expander: Expander) -> Quotient:
     if all(power.is_integer() or base.is_number for base, power in factors):
         if factors and isinstance(factors[-1][0], sympy.Min | sympy.Max):
             raise not_quadratic(expr, "is a max-min, which fracmodel does not solve")
-        fraction = Quotient(*_rational(expr, expander))
+        fraction = SymbolicRatio(*_rational(expr, expander))
     else:
         offset = sum((number(term) for term in terms if term.is_number), Decimal(0))
         fraction = replace(_with_roots(expr, factors, expander), offset=offset)
@@ -86,7 +86,7 @@ def _factors(expr: Any, power: float) -> Iterator[tuple[Any, float]]:
         yield expr, power
 
 
-def _with_roots(expr: Any, factors: list[tuple[Any, float]], expander: Expander) -> Quotient:
+def _with_roots(expr: Any, factors: list[tuple[Any, float]], expander: Expander) -> SymbolicRatio:
     scale = Decimal(1)
     sides: tuple[list[tuple[Terms, bool]], ...] = ([], [])
     for base, power in factors:
@@ -103,8 +103,8 @@ def _with_roots(expr: Any, factors: list[tuple[Any, float]], expander: Expander)
         raise not_quadratic(expr, _NOT_A_RATIO)
     (top, root_top), (bottom, root_bottom) = (side[0] if side else (ONE, False) for side in sides)
     if not scale:
-        return Quotient({}, bottom, False, root_bottom)
-    return Quotient(top, bottom, root_top, root_bottom, scale)
+        return SymbolicRatio({}, bottom, False, root_bottom)
+    return SymbolicRatio(top, bottom, root_top, root_bottom, scale)
 
 
 def _rational(expr: Any, expander: Expander) -> tuple[Terms, Terms]:

@@ -24,7 +24,7 @@ from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
 from fracmodel.frontends.symbolic import polynomial
-from fracmodel.frontends.symbolic.fraction import Quotient, read_fraction, scalar
+from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction, scalar
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
@@ -42,7 +42,7 @@ class _Row:
 
     terms: Terms
     equality: bool
-    root: Quotient | None = None
+    root: SymbolicRatio | None = None
     source: Any = None
 
 

@@ -11,16 +11,16 @@ from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Rotated
 from fracmodel.reductions.lifted import LiftedProgram, Region
 
-# While all the products of lines have fewer non-zeros than this, one solve with them all is
+# While all the products of linear rows have fewer non-zeros than this, one solve with them all is
 # faster than several with those found violated.
 _FEW_ENTRIES = 200_000
 # A product is violated if it is below minus this share of the trace of Z.
 _VIOLATED = 1e-7
-# How many products of lines, for each coordinate, and how many sections, one round may add.
+# How many products of linear rows, for each coordinate, and how many sections, one round may add.
 _PAIRS_A_COORDINATE = 20
 _SECTIONS = 12
-# A line is cut across, in place of the widest direction, if it has this share of that variance.
-# The cut also keeps this share of a standard deviation from the line.
+# A row is cut across, in place of the widest direction, if it has this share of that variance.
+# The cut also keeps this share of a standard deviation from the row's plane.
 _WIDE_ENOUGH = 0.02
 
 
@@ -47,8 +47,8 @@ def separate_cuts(lifted: LiftedProgram, region: Region, Z: Array) -> Region | N
     images = linear_rows @ Z / np.trace(Z)
     shortfall = np.triu(-images @ linear_rows.T, 1)
     excess = np.zeros((len(linear_rows), len(lifted.soc_rows)))
-    for place, body in enumerate(lifted.soc_rows):
-        excess[:, place] = Rotated(len(linear_rows), len(body)).excess(images @ body.T)
+    for place, cone in enumerate(lifted.soc_rows):
+        excess[:, place] = Rotated(len(linear_rows), len(cone)).excess(images @ cone.T)
     rlt_cuts = _worst(shortfall, region.rlt_cuts, _PAIRS_A_COORDINATE * lifted.order)
     soc_cuts = _worst(excess, region.soc_cuts, _SECTIONS)
     if len(rlt_cuts) == len(region.rlt_cuts) and len(soc_cuts) == len(region.soc_cuts):
@@ -62,7 +62,7 @@ def branch(lifted: LiftedProgram, region: Region, Z: Array) -> list[Region]:
     spread = Z[:-1, :-1] / Z[-1, -1] - np.outer(mean, mean)
     variances, axes = eigh(spread)
     cut = np.append(axes[:, -1], -axes[:, -1] @ mean)
-    # Parallel to a line, the cut and that line make a product that confines Z on both sides.
+    # Parallel to a row, the cut and that row make a product that confines Z on both sides.
     walls = lifted.linear_rows[lifted.linear_rows[:, :-1].any(axis=1)]
     walls = walls / np.linalg.norm(walls[:, :-1], axis=1, keepdims=True)
     widths = np.einsum("ki,ij,kj->k", walls[:, :-1], spread, walls[:, :-1])
@@ -73,7 +73,7 @@ def branch(lifted: LiftedProgram, region: Region, Z: Array) -> list[Region]:
     new = np.column_stack(
         [np.arange(1, len(linear_rows)), np.full(len(linear_rows) - 1, len(linear_rows))]
     )
-    soc_cuts = [(len(linear_rows), body) for body in range(min(len(lifted.soc_rows), _SECTIONS))]
+    soc_cuts = [(len(linear_rows), cone) for cone in range(min(len(lifted.soc_rows), _SECTIONS))]
     rlt_cuts = np.vstack([region.rlt_cuts, new])
     kept = np.vstack([region.soc_cuts, np.array(soc_cuts, int).reshape(-1, 2)])
     return [Region(np.vstack([region.branches, side * cut]), rlt_cuts, kept) for side in (1, -1)]

@@ -20,7 +20,7 @@ from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone, ConeProgram
 from fracmodel.solvers.conic import native
-from fracmodel.solvers.conic.native import Answer, ConicProblem, Limits, UnsupportedConeError
+from fracmodel.solvers.conic.native import Answer, ConicProblem, StoppingRule, UnsupportedConeError
 from fracmodel.solvers.conic.other import solve_by_cvxpy
 
 # Clarabel's time grows as the sixth power of the order. It is level with SCS near order 15, and
@@ -71,7 +71,7 @@ def run(
     seconds = max(float(context.seconds_left), _LEAST_SECONDS)
     solve = _NATIVE.get(solver) or partial(solve_by_cvxpy, solver)
     try:
-        answer = solve(problem, Limits(float(accuracy), seconds, first_order_steps))
+        answer = solve(problem, StoppingRule(float(accuracy), seconds, first_order_steps))
     except UnsupportedConeError as error:
         raise _unusable(solver) from error
     if isinstance(answer, str) or all(np.isfinite(part).all() for part in answer):

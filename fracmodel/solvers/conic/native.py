@@ -51,7 +51,7 @@ class ConicProblem:
 
 
 @dataclass(frozen=True)
-class Limits:
+class StoppingRule:
     """When a solver stops. Only a first-order solver reads `steps`."""
 
     accuracy: float
@@ -59,7 +59,7 @@ class Limits:
     steps: int | None = None
 
 
-def solve_clarabel(problem: ConicProblem, limits: Limits) -> Answer:
+def solve_clarabel(problem: ConicProblem, limits: StoppingRule) -> Answer:
     """An interior-point method for every kind of cone."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, limits.seconds
@@ -107,7 +107,7 @@ def _clarabel_cones(cone: Cone) -> list[Any]:
     return [clarabel.ExponentialConeT()] * cone.count
 
 
-def solve_scs(problem: ConicProblem, limits: Limits) -> Answer:
+def solve_scs(problem: ConicProblem, limits: StoppingRule) -> Answer:
     """A first-order method for every kind of cone."""
     import scs
 
@@ -147,7 +147,7 @@ def _scs_place(cone: Cone) -> int:
     return max(k for k, kind in enumerate(_SCS_ORDER) if isinstance(cone, kind))
 
 
-def solve_highs(problem: ConicProblem, limits: Limits) -> Answer:
+def solve_highs(problem: ConicProblem, limits: StoppingRule) -> Answer:
     """The simplex method, or an active set for a quadratic objective. Linear rows only."""
     import highspy
 

@@ -13,7 +13,7 @@ from fracmodel.core.errors import UnusableSolverError
 from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone, cone_blocks
-from fracmodel.solvers.conic.native import Answer, ConicProblem, Limits, UnsupportedConeError
+from fracmodel.solvers.conic.native import Answer, ConicProblem, StoppingRule, UnsupportedConeError
 
 # Each solver's own names for its tolerances, the least that it accepts, and its time limit.
 _OPTION_NAMES = {
@@ -24,7 +24,7 @@ _OPTION_NAMES = {
 }
 
 
-def solve_by_cvxpy(solver: str, problem: ConicProblem, limits: Limits) -> Answer:
+def solve_by_cvxpy(solver: str, problem: ConicProblem, limits: StoppingRule) -> Answer:
     """The steps of CVXPY's `solve`, less its warnings: the caller judges the answer."""
     w = cp.Variable(problem.c.size)
     blocks = cone_blocks(problem.cones)

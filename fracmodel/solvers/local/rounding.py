@@ -20,9 +20,9 @@ _SAMPLES = 40
 
 
 def candidates(
-    Z: Array, program: Program, forms: list[Quadratic], lines: Array, rng: np.random.Generator
+    Z: Array, program: Program, forms: list[Quadratic], linear_rows: Array, rng: np.random.Generator
 ) -> Array:
-    """Every point worth trying, for Z and `lines` over (x, t) and the quadratic constraints."""
+    """Points to try, for Z and `linear_rows` over (x, t) and the quadratic constraints."""
     V = factor(Z, _NEGLIGIBLE)
     matrices = [bordered(q) for q in forms[:_DECOMPOSED]]
     found = [V, *(equalise(V, Q) for Q in matrices)]
@@ -31,8 +31,8 @@ def candidates(
         found.append(reduce_rank(V, kept))
         if program.complex_pairs is not None and program.complex_pairs.size == program.size:
             found.append(_complex_reduction(V, kept, program.complex_pairs))
-    found += [_beside_a_line(V, line, Q) for line in lines[1:_DECOMPOSED] for Q in matrices]
-    found += [Z @ lines.T, samples(Z, _SAMPLES, rng)]
+    found += [_on_a_row(V, row, Q) for row in linear_rows[1:_DECOMPOSED] for Q in matrices]
+    found += [Z @ linear_rows.T, samples(Z, _SAMPLES, rng)]
     return np.hstack(found)
 
 
@@ -89,12 +89,12 @@ def _complex_reduction(V: Array, matrices: list[Array], pairs: Array) -> Array:
     return np.asarray((join.conj().T @ (W * np.exp(-1j * np.angle(W[-1])))).real)
 
 
-def _beside_a_line(V: Array, line: Array, Q: Array) -> Array:
-    """The part of V V' that lies on the line's plane, decomposed for Q.
+def _on_a_row(V: Array, row: Array, Q: Array) -> Array:
+    """The part of V V' that lies on the row's plane, decomposed for Q.
 
-    With the column Z @ line, these hold an optimum of an ellipsoid with one linear cut.
+    With the column Z @ row, these hold an optimum of an ellipsoid with one linear cut.
     """
-    weights = V.T @ line
+    weights = V.T @ row
     if not weights.any():
         return V
     return equalise(V @ svd(weights[None])[2][1:].T, Q)

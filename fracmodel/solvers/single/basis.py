@@ -1,4 +1,4 @@
-"""A growing subspace with a task projected onto it. Each new vector costs one product a matrix."""
+"""A growing subspace with the problem projected onto it. A vector costs one product a matrix."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _DEPENDENT = 1e-13
 
 
 class Basis:
-    """Rows v of norm `length` in the task's metric; z = (y, t) stands for x = y @ rows / t."""
+    """Rows v of norm `length` in the problem's metric; z = (y, t) stands for x = y @ rows / t."""
 
     def __init__(self, standard: StandardForm, region: FeasibleSet, capacity: int) -> None:
         self.standard, self.definite = standard, region.definite
@@ -66,14 +66,14 @@ class Basis:
         return True
 
     def pencil(self) -> Pencil:
-        """The task restricted to the span."""
+        """The standard form restricted to the span."""
         order = np.arange(1, self.count + 2)
         order[-1] = 0
         matrices = list(self._projected.take(order, 1).take(order, 2))
         return Pencil.of(matrices, self.standard.low, self.definite)
 
     def minimise(self) -> tuple[Pencil, Optimum]:
-        """Solve the restricted task exactly, starting from the last answer."""
+        """Solve the restricted standard form exactly, starting from the last answer."""
         pencil = self.pencil()
         start = self._padded(self._recent[-1]) if self._recent else None
 

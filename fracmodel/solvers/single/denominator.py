@@ -30,7 +30,7 @@ _LEAST_CURVATURE = 1e-4
 def require_nonnegative(
     standard: StandardForm, region: FeasibleSet, context: Context
 ) -> FeasibleSet:
-    """The region with its `nu`. Raises `DenominatorError` with a point of the task."""
+    """The region with its `nu`. Raises `DenominatorError` with a point of the standard form."""
     q2, ellipsoid = standard.forms[1], region.ellipsoid
     abs_error = standard.abs_errors(region.point)[1]
     if (at_point := q2(region.point)) < -abs_error or (is_constant(q2) and not q2.c):

@@ -75,7 +75,7 @@ class _Ball:
 
 
 def run(search: PrimalDual) -> None:
-    """Iterate until the referee is satisfied, a limit is reached, or nothing helps."""
+    """Iterate until the gap is closed, a limit is reached, or nothing helps."""
     standard, region, context = search.standard, search.region, search.context
     assert region.ellipsoid is not None
     ball = _Ball(standard, region.ellipsoid)

@@ -1,4 +1,4 @@
-"""Hand the optimum of a pencil to the referee, as a point, a limit or a pole."""
+"""Hand the optimum of a pencil to the search, as a point, a limit or a pole."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from fracmodel.solvers.single.search import PrimalDual
 def propose(
     search: PrimalDual, pencil: Pencil, optimum: Optimum, lift: Callable[[Array], Array]
 ) -> bool:
-    """`lift` turns the pencil's vectors into (x, t). False if the referee denies a pole."""
+    """`lift` turns the pencil's vectors into (x, t). False if the search rejects a pole."""
     if not math.isfinite(optimum.value):
         return optimum.value > 0 or search.offer_pole(lift(optimum.z), lambda: diverges(pencil))
     compact = search.region.ellipsoid is not None and search.region.definite
@@ -37,7 +37,7 @@ def propose(
 
 
 def solve_whole(search: PrimalDual, regular: Search) -> None:
-    """Settle the poles of the whole task, leave the rest to `regular`, and ask for a proof."""
+    """Settle the poles of the whole problem, leave the rest to `regular`, and ask for a proof."""
     pencil, scale = search.standard.pencil(search.region.definite)
     propose(search, pencil, minimise(pencil, regular), lambda z: scale * z)
     search.prove()

@@ -34,7 +34,7 @@ _MOST_STEPS, _MOST_MATRIX_FREE_STEPS, _MOST_FUTILE_PROOFS = 2000, 50_000, 8
 
 
 def run(search: PrimalDual, polish: bool = True) -> None:
-    """Search until the referee is satisfied, a limit is reached, or nothing helps."""
+    """Search until the gap is closed, a limit is reached, or nothing helps."""
     if search.standard.size <= _WHOLE:
         region = search.region
 
