@@ -21,7 +21,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, constant
 from fracmodel.core.rows import padded
-from fracmodel.core.tolerances import FEASIBLE, NOISE
+from fracmodel.core.tolerances import FEASIBLE, NOISE, SLACK
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.least_change import least_change
@@ -29,8 +29,6 @@ from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
 
 # Times a balanced ratio lower than this, rounding in the denominator could hide a pole.
 _LOWEST_RATIO = -1e8
-# An equation whose terms should all be zero holds once they are this far below those of the rest.
-_VANISHED = 1e-10
 # The most corrections, and how many in a row may fail to halve the error.
 _REPAIRS, _PATIENCE = 25, 4
 # A multiplier on the boundary of its cone may move as freely as one this share of the residual.
@@ -66,8 +64,12 @@ class ConeProof(Proof):
         for case, base in zip(self.cases, models, strict=False):
             model = _replayed(base, case.rescalings, context)
             form, ratio = (model.largest_t(), 0.0) if self.empty else (model.form, case.ratio)
-            if case.y.size != form.G.shape[0] or not _residual(form, form.enter(case.y), ratio)[1]:
+            if case.y.size != form.G.shape[0]:
                 return None
+            if not _residual(form, y := form.enter(case.y), ratio)[1]:
+                return None
+            if self.empty and SLACK * NOISE * (abs(form.G).T @ abs(y))[-1] >= 1:
+                return None  # the contradiction 1 <= 0 is within the rounding of the constants
             level = 0.0 if 0 < ratio < NOISE else ratio * model.unit  # rounding shows no sign
             cost = math.inf if self.empty else shape.levels.cost(level)
             multipliers = model.readout @ model.multipliers(case.y)
@@ -183,5 +185,5 @@ def _residual(form: ConeProgram, y: Array, ratio: float) -> tuple[Array, bool]:
     """The error in the dual equation, and whether each entry is rounding in its own terms."""
     residual = form.top - ratio * form.bottom - form.G.T @ y
     terms = abs(form.top) + abs(ratio * form.bottom) + abs(form.G).T @ abs(y)
-    allowed = NOISE * np.maximum(terms, _VANISHED * abs(form.top).max())
-    return residual, bool(np.isfinite(terms).all() and (abs(residual) <= allowed).all())
+    holds = np.isfinite(terms).all() and (abs(residual) <= NOISE * terms).all()
+    return residual, bool(holds)

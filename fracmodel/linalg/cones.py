@@ -172,7 +172,7 @@ class Exponential(_Smooth):
     def enter(self, y: Array) -> Array:
         u, v, w = np.minimum(y[:, 0], 0.0), y[:, 1], np.maximum(y[:, 2], _TINY)
         least = u * (1 + np.log(w) - np.log(np.maximum(-u, _TINY)))
-        return np.column_stack([u, np.maximum(v, least), w])
+        return np.column_stack([u, np.maximum(v, least), np.where(u < 0, w, y[:, 2].clip(0))])
 
     def _boundary(self, y: Array) -> tuple[Array, Array, Array]:
         u, v, w = y.T

@@ -99,6 +99,12 @@ def test_constraints_and_then_assumptions_become_rows():
     assert linear == [False, True, True, False, True, True, False, True, True]
 
 
+@pytest.mark.parametrize(("relation", "sign"), [(sympy.Le, 1), (sympy.Ge, -1)])
+def test_a_matrix_inequality_keeps_every_entry(relation, sign):
+    program = read(a, [relation(v, Matrix([1, 2, 4]), evaluate=False)])
+    assert_allclose(rows_at(program, np.array([2.0, 5.0, 9.0])), sign * np.array([1, 3, 5]))
+
+
 def test_a_far_centre_loses_no_digit():
     model = model_of(a, [sympy.expand((a - 10**9) ** 2) <= Rational(1, 3)])
     near, far = model.read(np.array([1e9])).constraints[0].form, model.read().constraints[0].form

@@ -120,3 +120,17 @@ def test_a_refusal_does_not_recommend_the_refused_solver(solver):
     with pytest.raises(OptionError, match="cannot take") as caught:
         Problem(Minimize(cp.sum(x)), [cp.sum(cp.exp(-x)) <= 1]).solve(solver=solver)
     assert str(caught.value).count(solver) == 1
+
+
+@pytest.mark.parametrize(("solver", "package"), [("GUROBI", "gurobipy"), ("SCIP", "pyscipopt")])
+def test_an_optional_solver_answers_or_names_what_it_lacks(solver, package):
+    pytest.importorskip(package)
+    assert linear_ratio().solve(solver=solver, time_limit=60) == pytest.approx(1.5)
+    x = cp.Variable(3)
+    along_a_ray = Problem(Maximize((x[0] - x[2]) / cp.norm(x)), [cp.sum(x) == 0])
+    if solver == "SCIP":
+        with pytest.raises(OptionError, match="no multipliers"):
+            along_a_ray.solve("convex", solver=solver)
+    else:
+        assert along_a_ray.solve("convex", solver=solver) == pytest.approx(2**0.5)
+        assert along_a_ray.status == "optimal"

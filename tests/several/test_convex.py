@@ -275,3 +275,31 @@ def test_a_squared_ratio_whose_numerator_reaches_zero_is_not_unbounded():
         ),
         0,
     )
+
+
+@pytest.mark.filterwarnings("ignore::fracmodel.FracModelWarning")
+@pytest.mark.parametrize("tiny", [1e-26, 1e-80])
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda a, b, c, e: [e * b >= 1 + a, a >= 0, a + b >= 1, b + c >= 1, a + b >= c],
+        lambda a, b, c, e: [e * b >= 1 + a, cp.exp(-a) <= 1, cp.abs(a - 1) + cp.abs(c - 1) <= b],
+        lambda a, b, c, e: [a >= cp.square(b), b >= e**-0.5, a + b >= c, c >= 1, c <= 2],
+    ],
+)
+def test_a_set_whose_points_are_all_far_away_is_not_called_empty(rows, tiny):
+    x = cp.Variable(3)
+    problem = Problem(Minimize(x[0]), rows(*x, tiny))
+    try:
+        problem.solve()
+    except SolverError as error:
+        assert "no feasible point" in str(error)
+    assert problem.status != "infeasible"
+
+
+@pytest.mark.parametrize("idle", [cp.exp, cp.abs, cp.square, lambda u: cp.power(u, 1.5)])
+def test_a_cone_on_which_nothing_depends_does_not_block_a_proof(idle):
+    x, u, t = cp.Variable(2), cp.Variable(), cp.Variable()
+    rows = [idle(u) <= t, cp.norm1(x) <= 1]
+    solved(Problem(Minimize(x[0] / (2 + x[1])), rows), -0.5)
+    assert Problem(Minimize(x[0]), [*rows, cp.sum(x) >= 2]).solve() == np.inf

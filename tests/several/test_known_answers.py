@@ -20,7 +20,9 @@ from fracmodel import (
     SolverError,
     ratio,
 )
-from tests.proofs import with_core
+from fracmodel.core.context import Context
+from fracmodel.core.options import Options
+from tests.proofs import core, with_core
 from tests.several.support import Portfolio, indefinite, solved
 
 a, b, c = sympy.symbols("a b c")
@@ -73,17 +75,19 @@ def test_changed_multipliers_do_not_verify(backend):
 
 
 def test_a_cone_proof_is_checked_against_the_data():
-    certificate = solved(case("sharpe")[0], backend="convex").certificate
-    program, balanced = certificate.program, certificate.proof
-    assert certificate.verify()
-    for changed in (
-        dataclasses.replace(program, numerator=program.numerator * 1.000001),
-        dataclasses.replace(program, denominator=program.denominator * 0.999999),
-    ):
-        assert not dataclasses.replace(certificate, program=changed).verify()
-    (proof,) = balanced.proof.proof.cases
-    for forged in ({"ratio": proof.ratio * (1 - 1e-9)}, {"y": -proof.y}):
-        assert not with_core(certificate, cases=(dataclasses.replace(proof, **forged),)).verify()
+    certificate = solved(case("sharpe")[0], backend="convex", solver="CLARABEL").certificate
+    program, (proof,) = certificate.program, core(certificate).cases
+
+    def holds(program=program, **forged):
+        """Whether any bound is proved, so that no comparison with the claimed one can hide it."""
+        changed = with_core(certificate, cases=(dataclasses.replace(proof, **forged),))
+        return changed.proof.check(program, Context(Options())) is not None
+
+    assert holds()
+    assert not holds(dataclasses.replace(program, numerator=program.numerator * 1.000001))
+    assert not holds(dataclasses.replace(program, denominator=program.denominator * 0.999999))
+    assert not holds(ratio=proof.ratio * (1 - 1e-9))
+    assert not holds(y=-proof.y)
 
 
 def test_one_constraint_is_tried_alone_and_keeps_its_row():
