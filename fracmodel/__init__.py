@@ -14,7 +14,7 @@ from fracmodel.core.errors import (
 )
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.result import Certificate, Result
-from fracmodel.frontends.objective import Maximize, Minimize, ratio
+from fracmodel.frontends.objective import Maximize, Minimize, maximum, minimum, ratio
 from fracmodel.many import BatchError, solve_many
 from fracmodel.problem import Problem
 
@@ -37,6 +37,8 @@ __all__ = [
     "Quadratic",
     "Result",
     "SolverError",
+    "maximum",
+    "minimum",
     "ratio",
     "solve_many",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Number
@@ -155,6 +156,8 @@ class Quadratic:
         return Ratio(constant(self._f.size, _real_scalar(other, "a numerator")), self)
 
     def __le__(self, other: Any) -> Constraint:
+        if isinstance(other, Fractional):
+            return NotImplemented
         return Constraint(self._idle() if _equals(other, np.inf) else self - other, equality=False)
 
     def __ge__(self, other: Any) -> Constraint:
@@ -197,50 +200,107 @@ class Constraint:
         )
 
 
+class Fractional(ABC):
+    """A sum of `ratios` of `Quadratic`s. It can be added to, scaled by numbers, and compared."""
+
+    __array_ufunc__ = None
+
+    @property
+    @abstractmethod
+    def ratios(self) -> tuple[Ratio, ...]:
+        """The terms."""
+
+    def __call__(self, x: Any) -> float:
+        return sum(r.numerator(x) / r.denominator(x) for r in self.ratios)
+
+    def __float__(self) -> float:
+        return float(self.ratios[0].numerator)
+
+    def __add__(self, other: Any) -> Fractional:
+        tops = {r.denominator: r.numerator for r in self.ratios}
+        if isinstance(other, Quadratic):
+            other = Ratio(other, constant(other.f.size, 1.0))
+        if not isinstance(other, Fractional):
+            other = Ratio((first := self.ratios[0].denominator) * other, first)
+        for r in other.ratios:
+            top = tops.get(r.denominator)
+            tops[r.denominator] = r.numerator if top is None else top + r.numerator
+        return _sum_of([Ratio(top, bottom) for bottom, top in tops.items()])
+
+    def __mul__(self, other: Any) -> Fractional:
+        factor = _real_scalar(other, "a factor of a ratio")
+        return _sum_of([Ratio(r.numerator * factor, r.denominator) for r in self.ratios])
+
+    def __neg__(self) -> Fractional:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Fractional:
+        return self.__add__(-other)
+
+    def __rsub__(self, other: Any) -> Fractional:
+        return (-self).__add__(other)
+
+    def __truediv__(self, other: Any) -> Fractional:
+        return self * _reciprocal(other)
+
+    def __le__(self, other: Any) -> Constraint | RatioConstraint:
+        if _equals(other, np.inf):
+            return Constraint(self.ratios[0].numerator._idle(), equality=False)
+        return self._compared(other, equality=False)
+
+    def __ge__(self, other: Any) -> Constraint | RatioConstraint:
+        return (-self).__le__(-other)
+
+    def __eq__(self, other: object) -> RatioConstraint:  # type: ignore[override]
+        if not (isinstance(other, Quadratic | Fractional) or _is_numeric(other)):
+            return NotImplemented
+        return self._compared(other, equality=True)
+
+    def _compared(self, other: Any, equality: bool) -> RatioConstraint:
+        if isinstance(other, Quadratic | Fractional):
+            return RatioConstraint(self - other, 0.0, equality)
+        return RatioConstraint(self, _real_scalar(other, "the limit of a ratio"), equality)
+
+    __radd__, __rmul__, __hash__ = __add__, __mul__, object.__hash__
+    __lt__ = __gt__ = Quadratic.__lt__
+
+
 @dataclass(frozen=True, eq=False)
-class Ratio:
-    """A quotient of two `Quadratic`s, to optimise. It can be scaled and shifted by numbers."""
+class Ratio(Fractional):
+    """A quotient of two `Quadratic`s."""
 
     numerator: Quadratic
     denominator: Quadratic
-    __array_ufunc__ = None
 
-    def __float__(self) -> float:
-        return float(self.numerator)
+    @property
+    def ratios(self) -> tuple[Ratio, ...]:
+        return (self,)
 
-    def __add__(self, other: Any) -> Ratio:
-        if isinstance(other, Ratio) and other.denominator is self.denominator:
-            return Ratio(self.numerator + other.numerator, self.denominator)
-        if isinstance(other, Ratio | Quadratic):
-            raise NotQuadraticError("this is a sum of ratios, which fracmodel does not solve.")
-        return Ratio(self.numerator + self.denominator * other, self.denominator)
 
-    __radd__ = __add__
+@dataclass(frozen=True, eq=False)
+class RatioSum(Fractional):
+    """Ratios with different denominators."""
 
-    def __mul__(self, other: Any) -> Ratio:
-        return Ratio(self.numerator * _real_scalar(other, "a factor of a ratio"), self.denominator)
+    terms: tuple[Ratio, ...]
 
-    __rmul__ = __mul__
+    @property
+    def ratios(self) -> tuple[Ratio, ...]:
+        return self.terms
 
-    def __neg__(self) -> Ratio:
-        return self * -1.0
 
-    def __sub__(self, other: Any) -> Ratio:
-        return self.__add__(-other)
+@dataclass(eq=False)
+class RatioConstraint:
+    """`side == limit` if `equality`, else `side <= limit`. A solve sets `dual_value`."""
 
-    def __rsub__(self, other: Any) -> Ratio:
-        return (-self).__add__(other)
+    side: Fractional
+    limit: float
+    equality: bool
+    dual_value: float | None = None
+    __bool__ = Constraint.__bool__
 
-    def __truediv__(self, other: Any) -> Ratio:
-        return self * _reciprocal(other)
 
-    def __le__(self, other: Any) -> Constraint:
-        raise NotQuadraticError(
-            "a constraint cannot hold a ratio. Multiply both sides by its denominator, where that "
-            "is positive."
-        )
-
-    __ge__ = __le__
+def _sum_of(ratios: list[Ratio]) -> Fractional:
+    return RatioSum(tuple(ratios)) if ratios[1:] else ratios[0]
 
 
 def form(A: Symmetric, f: Array, c: float) -> Quadratic:

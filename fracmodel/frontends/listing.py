@@ -9,9 +9,10 @@ from typing import Any
 
 import cvxpy as cp
 
-from fracmodel.core.quadratic import Constraint, Ratio
+from fracmodel.core.quadratic import Constraint, Fractional, RatioConstraint
 from fracmodel.frontends.cvx import printing
 from fracmodel.frontends.cvx.layout import attributes_of
+from fracmodel.frontends.quadratics import Extreme
 
 _WIDTH, _MARGIN = 200, 11
 _MOST_LINES = 20
@@ -48,8 +49,12 @@ def _new_names(stem: str, leaves: list[Any], others: list[Any]) -> dict[int, str
 def _text(part: Any, names: dict[int, str]) -> str:
     if isinstance(part, cp.Expression | cp.Constraint):
         return printing.describe(part, _WIDTH, names)
-    if isinstance(part, Ratio):
-        return f"{part.numerator} / {part.denominator}"
+    if isinstance(part, Fractional):
+        return " + ".join(f"{r.numerator} / {r.denominator}" for r in part.ratios)
+    if isinstance(part, Extreme):
+        return f"{part.combine}imum({', '.join(_text(e, names) for e in part.options)})"
+    if isinstance(part, RatioConstraint):
+        return f"{_text(part.side, names)} {'==' if part.equality else '<='} {part.limit:g}"
     if isinstance(part, Constraint):
         return f"{part.form} {'==' if part.equality else '<='} 0"
     return textwrap.shorten(str(part), _WIDTH, placeholder=" ...")

@@ -1,14 +1,17 @@
-"""`ratio`, `Minimize` and `Maximize`, the same in every vocabulary."""
+"""`ratio`, `minimum`, `maximum`, `Minimize` and `Maximize`, the same in every vocabulary."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import cvxpy as cp
 
 from fracmodel.core.errors import DataError, ModelError
-from fracmodel.core.quadratic import Constraint, Quadratic, Ratio, constant
+from fracmodel.core.quadratic import Constraint, Fractional, Quadratic, RatioConstraint, constant
+from fracmodel.core.ratios import Combine, combined
 from fracmodel.frontends.cvx.internals import RealValued
+from fracmodel.frontends.quadratics import Extreme
 from fracmodel.frontends.vocabulary import vocabulary
 
 
@@ -26,7 +29,7 @@ def ratio(numerator: Any, denominator: Any) -> Any:
         from fracmodel.frontends.symbolic.fraction import quotient
 
         return quotient(top, bottom)
-    if isinstance(top, Ratio) or isinstance(bottom, Ratio):
+    if isinstance(top, Fractional) or isinstance(bottom, Fractional):
         raise ModelError("each side of a ratio must be a Quadratic or a number, not a ratio.")
     if isinstance(bottom, Quadratic):
         return top / bottom
@@ -35,6 +38,39 @@ def ratio(numerator: Any, denominator: Any) -> Any:
     if bottom == 0:
         raise DataError("the denominator is the number 0.")
     return top / bottom
+
+
+def minimum(*terms: Any) -> Any:
+    """The least of some scalars of one vocabulary, given one by one or as one iterable."""
+    return _extreme(terms, "min")
+
+
+def maximum(*terms: Any) -> Any:
+    """The largest of some scalars of one vocabulary, given one by one or as one iterable."""
+    return _extreme(terms, "max")
+
+
+def _extreme(terms: tuple[Any, ...], combine: Combine) -> Any:
+    if len(terms) == 1 and isinstance(terms[0], cp.Expression):
+        return getattr(cp, combine)(_real(terms[0]))
+    terms = tuple(terms[0]) if len(terms) == 1 and isinstance(terms[0], Iterable) else terms
+    if not terms:
+        raise ModelError(f"a {combine}imum needs at least one term.")
+    name, terms = vocabulary(terms), tuple(_scalar(e, f"a term of a {combine}imum") for e in terms)
+    if name == "CVXPY":
+        return getattr(cp, combine)(cp.hstack([cp.vec(_real(e), order="F") for e in terms]))
+    if name == "SymPy":
+        import sympy
+
+        from fracmodel.frontends.symbolic.fraction import scalar
+
+        # To evaluate it, SymPy would try to order each pair of terms, which takes minutes.
+        return getattr(sympy, combine.title())(*map(scalar, terms), evaluate=False)
+    if any(isinstance(e, Extreme) for e in terms):
+        raise ModelError(
+            "a minimum or a maximum of Quadratics cannot hold another. List the terms."
+        )
+    return Extreme(terms, combine) if name else combined(terms, combine)
 
 
 class _Objective:
@@ -73,7 +109,8 @@ class Maximize(_Objective):
 
 
 def _scalar(expr: Any, role: str) -> Any:
-    if isinstance(expr, Constraint | cp.Constraint) or getattr(expr, "is_Relational", False):
+    kinds = Constraint, RatioConstraint, cp.Constraint
+    if isinstance(expr, kinds) or getattr(expr, "is_Relational", False):
         raise ModelError(f"{role} must be an expression, not a constraint.")
     shape = expr.shape if isinstance(expr, cp.Expression) or _is_matrix(expr) else ()
     if any(extent != 1 for extent in shape):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,39 +15,65 @@ from fracmodel.core.factored import Factored
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import (
     Constraint,
+    Fractional,
     Quadratic,
     Ratio,
+    RatioConstraint,
     aligned,
     constant,
     expanded,
     form,
     shifted,
 )
+from fracmodel.core.ratios import Combine, Term, combined
 from fracmodel.core.result import Outcome
+from fracmodel.frontends.terms import Placeholder, plain, ratio_row, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array, Matrix, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
 
 
+@dataclass(frozen=True, eq=False)
+class Extreme:
+    """The largest or the least of some quadratics or ratios, to optimise."""
+
+    options: tuple[Any, ...]
+    combine: Combine
+
+    def __call__(self, x: Any) -> float:
+        return combined((e(x) if callable(e) else e for e in self.options), self.combine)
+
+    def _refuse(self, other: Any = None) -> NoReturn:
+        raise ModelError(
+            f"a {self.combine}imum of Quadratics or ratios can only be the whole objective. Scale, "
+            "shift or constrain each of its terms."
+        )
+
+    __le__ = __ge__ = __eq__ = __neg__ = __add__ = __radd__ = __sub__ = __rsub__ = _refuse
+    __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse
+    __hash__ = object.__hash__
+
+
 class QuadraticModel:
-    """A `Model` over one vector x, which is complex if any coefficient is."""
+    """A `Model` over one vector x, which is complex if any coefficient is.
+
+    Its quadratics stand in one list: the sides of the objective's ratios, then the constraints'.
+    """
 
     def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
         for i, constraint in enumerate(constraints):
-            if not (constraint is True or isinstance(constraint, Constraint)):
+            if not (constraint is True or isinstance(constraint, Constraint | RatioConstraint)):
                 raise ModelError(f"constraint {i} is not a comparison. Write q <= 0, or q == 0.")
-        constraints = tuple(c for c in constraints if c is not True)
-        if not isinstance(objective, Quadratic | Ratio):
-            objective = constant(constraints[0].form.f.size, 0.0) + objective
-        if isinstance(objective, Quadratic):
-            objective = Ratio(objective, constant(objective.f.size, 1.0))
-        self._maximize, self._constraints = maximize, constraints
-        self._given = [objective.numerator, objective.denominator, *(c.form for c in constraints)]
-        self._equalities = [c.equality for c in constraints]
+        self._maximize, self._constraints = maximize, tuple(c for c in constraints if c is not True)
+        held = [q for c in self._constraints for q in _forms_of(c)]
+        extreme = objective if isinstance(objective, Extreme) else Extreme((objective,), "sum")
+        n = next((q for e in extreme.options for q in _forms_of(e)), *held[:1]).f.size
+        self._combine, self._sums = extreme.combine, [_fractional(e, n) for e in extreme.options]
+        self._given = [*(q for e in self._sums for q in _forms_of(e)), *held]
         sizes = [q.f.size for q in self._given]
         if len(set(sizes)) > 1:
             raise DataError(
                 f"the numerator has {sizes[0]} variables, the denominator {sizes[1]} and the "
-                f"constraints {sizes[2:]}. Every Quadratic must have the same size."
+                f"other terms {sizes[2:]}. Every Quadratic must have the same size."
             )
         self._size, self._given = sizes[0], aligned(self._given)
         self._complex = any("c" in (q.A.dtype.kind, q.f.dtype.kind) for q in self._given)
@@ -60,14 +87,36 @@ class QuadraticModel:
         if origin is None:
             self._notice_changed_operators()
         forms = self._real if origin is None else [_about(q, origin) for q in self._real]
-        blocks = tuple(
-            LinearRows(self._row(i), np.array([q.c]), equality)
-            if q.matrix.is_zero
-            else Constraint(q, equality)
-            for i, (q, equality) in enumerate(zip(forms[2:], self._equalities, strict=True), 2)
-        )
+        numbered = enumerate(forms)
+
+        def terms(e: Fractional, place: str) -> list[Term]:
+            names = [
+                f"ratio {j} of " if e.ratios[1:] else "the ratio in " for j in range(len(e.ratios))
+            ]
+            return [Term(next(numbered)[1], next(numbered)[1], name=name + place) for name in names]
+
+        places = [f"entry {i} of " * (len(self._sums) > 1) for i in range(len(self._sums))]
+        sums = [terms(e, f"{at}the objective") for e, at in zip(self._sums, places, strict=True)]
+        blocks: list[Constraint | LinearRows] = []
+        for k, c in enumerate(self._constraints):
+            if isinstance(c, RatioConstraint):
+                parts = [
+                    *terms(c.side, f"constraint {k}"),
+                    plain(constant(forms[0].f.size, -c.limit)),
+                ]
+                blocks.append(Placeholder.of([ratio_row(parts, c.equality, f"constraint {k}")]))
+            elif (q := (found := next(numbered))[1]).matrix.is_zero:
+                blocks.append(LinearRows(self._row(found[0]), np.array([q.c]), c.equality))
+            else:
+                blocks.append(Constraint(q, c.equality))
         pairs = np.arange(2 * self._size).reshape(2, -1).T if self._complex else None
-        return Program(forms[0], forms[1], blocks, self._maximize, complex_pairs=pairs)
+        program = Program(forms[0], forms[1], tuple(blocks), self._maximize, complex_pairs=pairs)
+        if sums[1:] or sums[0][1:]:
+            zero, one = (constant(program.size, c) for c in (0.0, 1.0))
+            program = with_terms(
+                replace(program, numerator=zero, denominator=one), sums, self._combine
+            )
+        return with_ratio_rows(program)
 
     def _row(self, i: int) -> Array:
         if i not in self._rows:
@@ -84,7 +133,9 @@ class QuadraticModel:
                     self._fingerprints[i] = product
 
     def coefficients(self) -> Coefficients:
-        relations = tuple("==" if equality else "<=" for equality in self._equalities)
+        if len(self._given) != 2 + len(self._constraints):
+            return Coefficients.of(self.read())
+        relations = tuple("==" if c.equality else "<=" for c in self._constraints)
         return Coefficients(self._given[0], self._given[1], self._given[2:], relations)
 
     def stacked(self, x: Array) -> Array:
@@ -94,7 +145,7 @@ class QuadraticModel:
         return {"x": self.stacked(x).copy()}
 
     def write(self, outcome: Outcome | None) -> None:
-        totals: dict[Constraint, float] = {}
+        totals: dict[Constraint | RatioConstraint, float] = {}
         if outcome is not None and outcome.duals is not None:
             for constraint, dual in zip(self._constraints, outcome.duals, strict=True):
                 totals[constraint] = totals.get(constraint, 0.0) + float(dual)
@@ -107,6 +158,21 @@ class QuadraticModel:
 
     def parameters(self) -> list[Any]:
         return []
+
+
+def _forms_of(part: Any) -> list[Quadratic]:
+    if isinstance(part, Constraint | RatioConstraint):
+        part = part.form if isinstance(part, Constraint) else part.side
+    if isinstance(part, Fractional):
+        return [q for r in part.ratios for q in (r.numerator, r.denominator)]
+    return [part] if isinstance(part, Quadratic) else []
+
+
+def _fractional(part: Any, n: int) -> Fractional:
+    if isinstance(part, Fractional):
+        return part
+    q = part if isinstance(part, Quadratic) else constant(n, 0.0) + part
+    return Ratio(q, constant(q.f.size, 1.0))
 
 
 def _about(q: Quadratic, origin: Array) -> Quadratic:

@@ -12,10 +12,10 @@ import numpy as np
 
 from fracmodel.core.errors import ModelError
 from fracmodel.core.model import Model
-from fracmodel.core.quadratic import Constraint, Quadratic, Ratio
+from fracmodel.core.quadratic import Constraint, Fractional, Quadratic, RatioConstraint
 from fracmodel.frontends.cvx.model import CvxpyModel
 from fracmodel.frontends.cvx.trace_model import TraceModel, is_orthogonality
-from fracmodel.frontends.quadratics import QuadraticModel
+from fracmodel.frontends.quadratics import Extreme, QuadraticModel
 
 
 def vocabulary(parts: Iterable[Any]) -> str | None:
@@ -73,7 +73,7 @@ def model_for(objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> M
 def _vocabulary_of(part: Any) -> str | None:
     if isinstance(part, cp.Expression | cp.Constraint):
         return "CVXPY"
-    if isinstance(part, Quadratic | Ratio | Constraint):
+    if isinstance(part, Quadratic | Fractional | Extreme | Constraint | RatioConstraint):
         return "Quadratic"
     sympy = sys.modules.get("sympy")  # if it is not imported, nothing was written in it
     if sympy is not None and isinstance(part, sympy.Basic | sympy.MatrixBase):

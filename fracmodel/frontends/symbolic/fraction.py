@@ -24,7 +24,7 @@ from fracmodel.frontends.symbolic.polynomial import (
 )
 
 _NOT_A_RATIO = "is not a ratio of quadratics"
-_SUM_OF_RATIOS = "is a sum of ratios, which fracmodel does not solve"
+_SUM_OF_RATIOS = "is a sum of ratios inside another term. Give the sum a symbol, and constrain that"
 # Denominators that agree to double precision, up to a factor, are one denominator.
 _PROPORTIONAL = Decimal("1e-15")
 
@@ -63,7 +63,9 @@ def read_fraction(expr: Any, expander: Expander) -> SymbolicRatio:
     factors = list(_factors(varying[0], 1.0)) if len(varying) == 1 else []
     if all(power.is_integer() or base.is_number for base, power in factors):
         if factors and isinstance(factors[-1][0], sympy.Min | sympy.Max):
-            raise not_quadratic(expr, "is a max-min, which fracmodel does not solve")
+            raise not_quadratic(
+                expr, "has a Min or a Max inside another term. Move it to the outside"
+            )
         fraction = SymbolicRatio(*_rational(expr, expander))
     else:
         offset = sum((number(term) for term in terms if term.is_number), Decimal(0))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import decimal
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -21,11 +21,14 @@ from fracmodel.core.factored import Factored
 from fracmodel.core.inputs import require_finite
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
+from fracmodel.core.ratios import IDENTITY, Combine, Term
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
 from fracmodel.frontends.symbolic import polynomial
 from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction, scalar
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
+from fracmodel.frontends.symbolic.summands import Summand, candidates, read_sum
+from fracmodel.frontends.terms import EITHER, Placeholder, ratio_row, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
@@ -38,12 +41,16 @@ _NOT_EVERY_INTEGER = ("prime", "composite", "even", "odd")
 
 @dataclass(frozen=True)
 class _Row:
-    """`terms <= 0` or `== 0`; with `root`, `scale * sqrt(terms) + offset` in place of `terms`."""
+    """`terms <= 0` or `== 0`; with `root`, `scale * sqrt(terms) + offset` in place of `terms`.
+
+    With `summands`, their sum stands in its place.
+    """
 
     terms: Terms
     equality: bool
     root: SymbolicRatio | None = None
     source: Any = None
+    summands: tuple[Summand, ...] = ()
 
 
 class SympyModel:
@@ -98,7 +105,14 @@ class _Reading:
 
     def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
         expander = Expander()
-        self._fraction, self._maximize = read_fraction(objective, expander), maximize
+        self._fraction, self._maximize = SymbolicRatio({}, ONE), maximize
+        self._sums: list[list[Summand]] = []
+        self._combine: Combine = "sum"
+        try:
+            self._fraction = read_fraction(objective, expander)
+        except NotQuadraticError:
+            options, self._combine = candidates(objective)
+            self._sums = [read_sum(option, expander) for option in options]
         self._rows = [row for c in constraints for row in _rows_of(c, expander)]
         self.coordinates = _coordinates(list(expander.symbols))
         for symbol in self.coordinates:
@@ -110,6 +124,8 @@ class _Reading:
         self._matrices: dict[Any, Any] = {}
         radicands = [(row.terms, row.source) for row in self._rows if row.root]
         radicands += [(self._fraction.top, objective)] if self._fraction.root_top else []
+        summands = itertools.chain(*self._sums, *(row.summands for row in self._rows))
+        radicands += [(s.quotient.top, s.source) for s in summands if s.quotient.root_top]
         for terms, source in radicands:
             if not roots.is_nonnegative(self._quadratic(terms, None, object())):
                 raise not_quadratic(source, "takes the root of something that can be negative")
@@ -119,7 +135,7 @@ class _Reading:
         """The program in x - origin, on the same matrices each time."""
         blocks = tuple(self._block(row, origin, i) for i, row in enumerate(self._rows))
         fraction = self._fraction
-        return Program(
+        program = Program(
             self._quadratic(fraction.top, origin, "numerator"),
             self._quadratic(fraction.bottom, origin, "denominator"),
             blocks,
@@ -131,8 +147,25 @@ class _Reading:
             integers=self._integers,
             is_factored=True,
         )
+        sums = [self._terms(each, origin, ("objective", i)) for i, each in enumerate(self._sums)]
+        return with_ratio_rows(with_terms(program, sums, self._combine) if sums else program)
+
+    def _terms(self, summands: Sequence[Summand], origin: Array | None, key: Any) -> list[Term]:
+        terms = []
+        for i, s in enumerate(summands):
+            q = s.quotient
+            top, bottom = (
+                self._quadratic(side, origin, (key, i, k))
+                for k, side in enumerate((q.top, q.bottom))
+            )
+            name = "" if s.source is None else polynomial.shown(s.source)
+            terms.append(Term(top, bottom, s.weight, 0.0, s.outer, q.root_top, q.root_bottom, name))
+        return terms
 
     def _block(self, row: _Row, origin: Array | None, key: int) -> Constraint | LinearRows:
+        if row.summands:
+            terms = self._terms(row.summands, origin, key)
+            return Placeholder.of([ratio_row(terms, row.equality, polynomial.shown(row.source))])
         if row.root is None:
             q = self._quadratic(row.terms, origin, key)
         else:
@@ -226,23 +259,29 @@ def _compared(low: Any, high: Any, equality: bool, expander: Expander) -> list[_
         return [_Row(polynomial.add(sides), equality)]
     except NotQuadraticError:
         gap = low - high
-        if not (equality or gap.is_number) and (rows := _within_abs(gap, expander)):
-            return rows
+    if not (equality or gap.is_number) and (ends := _within_abs(gap)):
+        return [row for end in ends for row in _compared(end, sympy.S.Zero, False, expander)]
+    options, combine = candidates(gap)
+    if combine == "max" and not equality:
+        return [row for e in options for row in _compared(e, sympy.S.Zero, False, expander)]
+    if combine != "sum":
+        raise not_quadratic(sympy.Eq(low, high) if equality else low <= high, EITHER)
+    *others, rest = summands = read_sum(gap, expander)
+    if not others:
+        return [_Row(rest.quotient.top, equality)]
+    first, is_alone = others[0], len(others) == 1 and not polynomial.degree(rest.quotient.top)
+    if is_alone and first.outer == IDENTITY and first.quotient.bottom == ONE:
         root = read_fraction(gap, expander)
-        if root.bottom != ONE:
-            raise not_quadratic(
-                gap, "holds a ratio. Multiply both sides by its denominator, where that is positive"
-            ) from None
         return [_Row(root.top, equality, root if root.root_top else None, gap)]
+    return [_Row({}, equality, None, gap, tuple(summands))]
 
 
-def _within_abs(gap: Any, expander: Expander) -> list[_Row]:
-    """`k * Abs(e) + rest <= 0` with k > 0 as two rows; no rows for anything else."""
+def _within_abs(gap: Any) -> list[Any]:
+    """What must not be positive, if that is asked of `k * Abs(e) + rest` for k > 0 and one Abs."""
     for term in sympy.Add.make_args(gap):
         k, inner = term.as_coeff_Mul()
-        if isinstance(inner, sympy.Abs) and k > 0:
-            ends = (gap - term + sign * k * inner.args[0] for sign in (1, -1))
-            return [_Row(expander.quadratic(end), False) for end in ends]
+        if isinstance(inner, sympy.Abs) and k > 0 and not (gap - term).has(sympy.Abs):
+            return [gap - term + sign * k * inner.args[0] for sign in (1, -1)]
     return []
 
 

@@ -172,6 +172,10 @@ def explicit(matrix: Any) -> Any:
 
 def not_quadratic(expr: Any, why: str = "is not a quadratic") -> NotQuadraticError:
     """The error that shows a subexpression."""
+    return NotQuadraticError(f"{shown(expr)} {why}.")
+
+
+def shown(expr: Any) -> str:
+    """An expression for a message."""
     text = str(expr)
-    text = text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + " ..."
-    return NotQuadraticError(f"{text} {why}.")
+    return text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + " ..."
