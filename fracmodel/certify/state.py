@@ -194,7 +194,9 @@ class SolveState:
         reduction = child._source[1]
         rewrite = reduction.applied(self.program, self.context)
         if (best := child._best) is not None:
-            duals = None if best.duals is None else rewrite.duals(best.duals)
+            # A relaxation's point may be our optimum without being its own, and its duals are not.
+            is_stray = reduction.is_relaxation and not child.suffices(child.bound)
+            duals = None if best.duals is None or is_stray else rewrite.duals(best.duals)
             self.update_incumbent(
                 rewrite.point(best.x), duals, rewrite.conic_duals(best.conic_duals)
             )
