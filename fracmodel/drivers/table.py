@@ -12,7 +12,16 @@ from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQua
 from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
-from fracmodel.drivers import active_set, elimination, max_min, monotone, ratio_rows, scale, several
+from fracmodel.drivers import (
+    active_set,
+    elimination,
+    max_min,
+    monotone,
+    ratio_rows,
+    scale,
+    several,
+    sums,
+)
 from fracmodel.solvers import traces
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
@@ -108,6 +117,7 @@ SOLVERS = [
     Solver("auto", BACKENDS, max_min.supports, _max_min, _UNDER_ANY),
     Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "integers", *_LIMITS)),
+    Solver("sum", ("auto",), sums.supports, sums.run, ("terms", "integers")),
     *SINGLE_CONSTRAINT,
     Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
     Solver("subspace", ("auto",), several.supports, _one_row),

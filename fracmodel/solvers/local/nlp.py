@@ -54,8 +54,8 @@ class LocalPoint:
 class LocalNLP:
     """The cost over the feasible set."""
 
-    def __init__(self, program: Program) -> None:
-        self.rows, self.cost = Rows(program), Cost(program)
+    def __init__(self, program: Program, cost: Cost | None = None) -> None:
+        self.rows, self.cost = Rows(program), cost or Cost(program)
         self._general = self.rows.variable < 0
 
     def restore(self, x: Array) -> Array | None:

@@ -1,0 +1,57 @@
+"""Many quadratics of one x, stacked so that all are evaluated at once."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.quadratic import Quadratic
+from fracmodel.core.tolerances import NOISE
+from fracmodel.linalg.arrays import Array, Matrix, to_dense
+
+# Up to this many entries, dense products cost less than the overhead of sparse ones.
+_SMALL = 50_000
+
+
+class Forms:
+    """Quadratics x'A_j x + F_j x + c_j. `A` stacks the matrices of those listed in `curved`."""
+
+    def __init__(self, F: Matrix, c: Array, curved: dict[int, Quadratic]) -> None:
+        self.F, self.c, self.curved, n = to_dense(F), c, np.array(list(curved), int), F.shape[1]
+        self.matrices = [sp.csr_array(q.matrix.toarray()) for q in curved.values()]
+        A = sp.vstack([sp.csr_array((0, n)), *self.matrices], format="csr")
+        flat = sp.csr_array(A.reshape(len(curved), n * n).T)
+        is_small = len(curved) * n * n <= max(_SMALL, 4 * A.nnz)
+        self.A, self._flat = (A.toarray(), flat.toarray()) if is_small else (A, flat)
+        self._sizes = abs(self.A), abs(self.F), abs(c)
+        self.is_flat = np.asarray(self._sizes[0].sum(axis=0) == 0)
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The values and the gradients."""
+        values, gradients = self.F @ x + self.c, self.F
+        if self.curved.size:
+            Ax, gradients = (self.A @ x).reshape(-1, x.size), gradients.copy()
+            values[self.curved] += Ax @ x
+            gradients[self.curved] += 2 * Ax
+        return values, gradients
+
+    def curvature(self, weights: Array) -> Array:
+        """The matrix of a weighted sum."""
+        return np.asarray(self._flat @ weights[self.curved]).reshape(self.F.shape[1], -1)
+
+    def magnitudes(self, x: Array) -> Array:
+        """The size of the terms in each value, for an x that is not negative."""
+        sizes = self._sizes[1] @ x + self._sizes[2]
+        sizes[self.curved] += self._bends(x)
+        return np.asarray(sizes)
+
+    def ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Limits on the values over a finite box, by their expansion about its centre."""
+        centre, radii = (lower + upper) / 2, (upper - lower) / 2
+        values, gradients = self(centre)
+        reach = abs(gradients) @ radii + NOISE * self.magnitudes(abs(centre) + radii)
+        reach[self.curved] += self._bends(radii)
+        return values - reach, values + reach
+
+    def _bends(self, x: Array) -> Array:
+        return np.asarray((self._sizes[0] @ x).reshape(-1, x.size) @ x)

@@ -1,0 +1,1 @@
+"""Sums of ratios, and of monotone functions of ratios."""
