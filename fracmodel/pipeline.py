@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from fracmodel.core.errors import (
     FracModelWarning,
     SolverError,
 )
-from fracmodel.core.model import Model
+from fracmodel.core.model import Model, RepairingModel
 from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration, Outcome, Result
+from fracmodel.core.tolerances import CONIC_TOL
 from fracmodel.drivers import rereading, scale
 
 _WARNINGS = {
@@ -50,7 +52,7 @@ def run(
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )
-    return outcome, tuple(context.history), context.elapsed
+    return replace(outcome, tol=options.tol), tuple(context.history), context.elapsed
 
 
 def report(
@@ -61,6 +63,15 @@ def report(
     if outcome.status in _WARNINGS:
         message = f"{outcome.status}: {_WARNINGS[outcome.status]} {outcome.note}".strip()
         warnings.warn(message, FracModelWarning, stacklevel=4)
+    moved = model.repair_effect() if isinstance(model, RepairingModel) else 0.0
+    if moved > (outcome.tol or CONIC_TOL):
+        effect = f"moves the value by {moved:.1e} of itself" if moved < 1 else "decides the answer"
+        warnings.warn(
+            "a covariance matrix is semidefinite only within its rounding. Its negative "
+            f"eigenvalues were set to zero, which {effect}. Keep more digits, or add a ridge.",
+            FracModelWarning,
+            stacklevel=4,
+        )
     x = outcome.x
     return Result(
         outcome.status,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
@@ -38,3 +38,11 @@ class Model(Protocol):
 
     def parameters(self) -> list[Any]:
         """The user's parameters."""
+
+
+@runtime_checkable
+class RepairingModel(Protocol):
+    """A model that may read a rounded covariance as the semidefinite matrix next to it."""
+
+    def repair_effect(self) -> float:
+        """The share by which that moved the value last written. It is infinite if unknown."""

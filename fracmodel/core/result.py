@@ -74,6 +74,7 @@ class Outcome:
     `duals` has one entry for each scalar row: the rate at which the objective improves as the row
     is relaxed from `<= 0` (or `== 0`) to `<= t` (or `== t`). `conic_duals` holds the
     `dual_value` of each constraint in `Program.conic`. `note` is added to the status's warning.
+    `tol` is the user's, if one was given.
     """
 
     status: Status
@@ -85,6 +86,7 @@ class Outcome:
     conic_duals: tuple[Any, ...] = ()
     certificate: Certificate | None = None
     note: str = ""
+    tol: float | None = None
 
 
 class _Values(dict[Any, Any]):

@@ -214,7 +214,7 @@ def test_a_factor_model_is_visibly_convex():
 
 def test_what_cannot_fit_in_memory_says_so():
     with pytest.raises(ModelError, match="variable of its own"):
-        read(cp.var(cp.Variable(N)))
+        Problem(Minimize(cp.var(cp.Variable(N)))).coefficients()
 
 
 def test_tall_dense_data_beside_a_long_variable():

@@ -94,13 +94,16 @@ def trace(node: Any, arg: Value) -> Value:
     return as_polynomial(arg).take(_order(diagonals)).summed(owners, node.size)
 
 
-def cumulative_sum(node: Any, arg: Value) -> Value:
+def running_order(node: Any) -> tuple[Array, Array]:
+    """The entries of a `cumsum`'s argument and of its value, with a row for each step."""
     places = positions(node.args[0].shape)
-    lines = _order(places) if node.axis is None or not places.ndim else places
-    if node.axis is None:  # NumPy then flattens by rows
-        sources, targets = places.ravel(), lines
-    else:
-        sources = targets = np.moveaxis(lines, node.axis, 0)
+    if node.axis is None or not places.ndim:  # NumPy then flattens by rows
+        return places.ravel(), np.arange(node.size)
+    return np.moveaxis(places, node.axis, 0), np.moveaxis(places, node.axis, 0)
+
+
+def cumulative_sum(node: Any, arg: Value) -> Value:
+    sources, targets = running_order(node)
     if len(sources) * node.size > _LARGEST_RUNNING_SUM:
         raise ModelError(
             f"{values.describe(node)} is too long to write out. Give the running sum a variable "

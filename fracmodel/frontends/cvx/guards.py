@@ -12,6 +12,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import ModelError
@@ -21,6 +22,7 @@ from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Value, describe
 from fracmodel.linalg.arrays import Matrix, scatter
+from fracmodel.linalg.rounded import is_hermitian
 
 # What `roots.ROUNDING` becomes once any of the data were computed in single precision.
 SINGLE_ROUNDING = 1e-5
@@ -31,6 +33,7 @@ class Guards:
 
     def __init__(self, size: int, rounding: Callable[[], float]) -> None:
         self._assembler, self._rounding = Assembler(size), cache(rounding)
+        self.refused_roots: list[Any] = []
 
     def check(self, node: Any, args: Sequence[Value]) -> None:
         """Raise unless the rule for this atom is exact on these arguments."""
@@ -41,11 +44,10 @@ class Guards:
             self.require_real(node.args[1], args[1])
         elif cp.Power in kinds and abs(args[1].item()) == 0.5:
             radicands = [args[0].top.value] if isinstance(args[0], Fraction) else args[:1]
-            if not all(map(self.is_nonnegative, radicands)):
-                raise Refusal(
-                    "is not the square root of a quadratic that is never negative. If a covariance "
-                    "matrix was rounded, set its negative eigenvalues to zero or add a small ridge"
-                )
+            if not all(self.is_nonnegative(p, roots.ROUNDING) for p in radicands):
+                self.refused_roots.append(node)
+                why = "is not the square root of a quadratic that is never negative"
+                raise Refusal(why + _indefinite_matrix(node))
         elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
             plain = p.degree < 2 or not p.is_complex
             if not (plain or (self.is_real(p) and self.is_nonnegative(p))):
@@ -81,7 +83,7 @@ class Guards:
         found = np.array([_largest(imag.A), abs(imag.f).max(), abs(imag.c)])
         return bool((found <= self._rounding() * np.array([A, f, c])).all())
 
-    def is_nonnegative(self, p: Value) -> bool:
+    def is_nonnegative(self, p: Value, tolerance: float | None = None) -> bool:
         """Whether every entry is a polynomial that is never negative."""
         if not isinstance(p, Polynomial):
             return False
@@ -90,7 +92,24 @@ class Guards:
         if squares and p.linear is None and p.constant.min() >= 0:
             return True
         entries = (self._assembler.quadratic(p.take(np.array([i]))) for i in range(p.size))
-        return p.degree == 2 and all(roots.is_nonnegative(q, self._rounding()) for q in entries)
+        tolerance = tolerance or self._rounding()
+        return p.degree == 2 and all(roots.is_nonnegative(q, tolerance) for q in entries)
+
+
+def _indefinite_matrix(node: Any) -> str:
+    """A sentence on the first matrix in the expression that has a negative eigenvalue, if any."""
+    try:
+        leaves = [*node.constants(), *node.parameters()]
+    except RecursionError:
+        return ""
+    for A in filter(is_hermitian, map(internals.stored_value, leaves)):
+        least, *_, largest = eigvalsh(A.astype(np.result_type(A, float)))
+        if least < -roots.ROUNDING * largest < 0:
+            return (
+                f". Its matrix's least eigenvalue is {least:.3g}, and its largest {largest:.3g}. "
+                "If it is a covariance, set the negative ones to zero"
+            )
+    return ""
 
 
 def _least(M: maps.Map) -> float:

@@ -14,7 +14,7 @@ from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint
 from fracmodel.core.result import Outcome
-from fracmodel.frontends.cvx import internals, maps, values
+from fracmodel.frontends.cvx import covariances, internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.conic_parts import CvxpyParts
 from fracmodel.frontends.cvx.constraint_set import ConstraintSet
@@ -33,11 +33,17 @@ from fracmodel.linalg.arrays import Array
 
 
 class CvxpyModel:
-    """Rows come in the order of the constraints, and then of the variables' signs and bounds."""
+    """Rows come in the order of the constraints, and then of the variables' signs and bounds.
 
-    def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
+    Unless it `writes_out` long sums, their variables and equalities come last of all.
+    """
+
+    def __init__(
+        self, objective: Any, maximize: bool, constraints: tuple[Any, ...], writes_out: bool = False
+    ) -> None:
         self._objective, self._maximize = cp.Expression.cast_to_const(objective), maximize
-        self._tree = Tree()
+        self._constraints = constraints
+        self._tree = Tree(names_sums=not writes_out)
         self._objective_key = self._tree.add(self._objective)
         self._readers: dict[ConstraintReader, int] = {}
         self._choices: list[Choice] = []
@@ -50,6 +56,10 @@ class CvxpyModel:
             if id(constraint) not in seen:  # one listed twice has one dual
                 seen.add(id(constraint))
                 self._add(constraint, f"constraint {i}")
+        self._definitions = {
+            ConstraintReader(equality, f"long sum {i}"): self._tree.add(equality.expr)
+            for i, equality in enumerate(self._tree.definitions)
+        }
         self._bound_keys = {
             id(bound): self._tree.add(bound, is_limit=True)
             for variable in self._tree.variables
@@ -73,7 +83,11 @@ class CvxpyModel:
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout(self.variables() + [choice.selector for choice in self._choices])
+        return Layout(self.variables() + self._own_variables)
+
+    @property
+    def _own_variables(self) -> list[Any]:
+        return [*(choice.selector for choice in self._choices), *self._tree.totals.values()]
 
     @cached_property
     def _assembler(self) -> Assembler:
@@ -86,18 +100,32 @@ class CvxpyModel:
                 self._program = None
             if self._program is None:
                 guards, self._expects_limits = Guards(layout.size, self._tree.rounding), True
-                self._program = self._build(self._tree.evaluate(layout, guards), None, guards)
+                known = self._tree.evaluate(layout, guards)
+                if covariances.repair_roots(self._tree, guards.refused_roots, layout):
+                    known = self._tree.evaluate(layout, guards)
+                self._program = self._build(known, None, guards)
             if origin is None:
                 return self._program
             return self._build(self._tree.evaluate_about(origin, layout), origin, None)
 
     def coefficients(self) -> Coefficients:
+        if self._definitions:
+            written = self._objective, self._maximize, self._constraints
+            return CvxpyModel(*written, writes_out=True).coefficients()
         program = self.read()
         if program.conic is not None:
             raise NotQuadraticError(f"the model has no coefficients: {program.conic.reason}")
         return Coefficients.of(program)
 
+    def repair_effect(self) -> float:
+        """See `RepairingModel`."""
+        return covariances.effect(self._tree, self._objective, self._readers)
+
     def stacked(self, x: Array) -> Array:
+        totals = sum(self._layout.slots[v].columns.size for v in self._tree.totals.values())
+        return self._snapped(x)[: x.size - totals]
+
+    def _snapped(self, x: Array) -> Array:
         for choice in self._choices:
             columns = {variable: slot.columns for variable, slot in self._layout.slots.items()}
             choice.snap(x := x.copy(), columns)
@@ -114,7 +142,7 @@ class CvxpyModel:
             internals.save_duals(reader.constraint, None)
         if outcome is None or outcome.x is None:
             return
-        self._layout.assign(self.stacked(outcome.x))
+        self._layout.assign(self._snapped(outcome.x))
         start, conic_duals = 0, iter(outcome.conic_duals)
         for reader, rows in self._readings.items():
             if isinstance(rows, Unread):
@@ -124,7 +152,7 @@ class CvxpyModel:
                 start += len(rows)
 
     def variables(self) -> list[Any]:
-        ours = {id(choice.selector) for choice in self._choices}
+        ours = set(map(id, self._own_variables))
         return [variable for variable in self._tree.variables if id(variable) not in ours]
 
     def parameters(self) -> list[Any]:
@@ -143,7 +171,7 @@ class CvxpyModel:
         assembler, value = self._assembler, known[self._objective_key]
         if guards is not None:
             guards.require_real(self._objective, values.lifted(value))
-        speller = Speller(self._layout, origin)
+        speller = Speller(self._layout, origin, self._tree)
         read = ConstraintSet(assembler, guards, speller, self._expects_limits)
         for reader, key in self._readers.items():
             read.add(reader, known[key])
@@ -155,6 +183,10 @@ class CvxpyModel:
             for cone in slot.cones():
                 cones.append(cone)
                 reasons.append(f"the variable {describe(slot.variable)} is declared semidefinite.")
+        for reader, key in self._definitions.items():
+            rows = reader.read(known[key], assembler, guards)
+            assert isinstance(rows, ConstraintRows)  # a long sum is affine
+            blocks += rows.blocks
         top, bottom, conic = objective.top, objective.bottom, None
         if reasons:
             parts = tuple(cones), top.conic, bottom.conic, reasons[0], self._layout

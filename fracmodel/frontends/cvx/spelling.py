@@ -39,14 +39,20 @@ class _Split:
 
 
 class Speller:
-    """Rewrites expressions at the present values of their data, as functions of x - origin."""
+    """Rewrites expressions at the present values of their data, as functions of x - origin.
 
-    def __init__(self, layout: Layout, origin: Array | None) -> None:
+    What `tree` reads in place of a node takes that node's place here too.
+    """
+
+    def __init__(self, layout: Layout, origin: Array | None, tree: Tree) -> None:
         self._layout, self._origin = layout, origin
+        self._replaced = tree.totals | {key: cp.Constant(A) for key, A in tree.repairs.items()}
 
     def with_norms(self, node: Any) -> Any:
         """An expression or a constraint with a norm for each root of a sum of squares."""
         try:
+            if self._replaced:
+                node = substituted(node, _keep, dict(self._replaced))
             return substituted(node, self._as_norm, {})
         except RecursionError:  # CVXPY could not take it either
             return node

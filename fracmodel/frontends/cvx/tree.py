@@ -1,4 +1,4 @@
-"""A model's expressions as one flat list of nodes, arguments first, and the values of those nodes.
+"""A model's expressions as one list of nodes, arguments first, and the values of those nodes.
 
 Nothing recurses, so depth is no limit, and a shared subexpression is read once. Between reads the
 tree keeps the values that a change of parameters would need again, and no others.
@@ -6,7 +6,7 @@ tree keeps the values that a change of parameters would need again, and no other
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -14,23 +14,36 @@ import numpy as np
 
 from fracmodel.core.errors import DataError
 from fracmodel.frontends import roots
-from fracmodel.frontends.cvx import constants, internals, ratio_rules
+from fracmodel.frontends.cvx import constants, internals, long_sums, ratio_rules
 from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import Refusal, Unlimited, Unread, Value, flat, is_constant
 from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.rounded import made_semidefinite
 
 _SINGLE = (np.float32, np.complex64)
 
 
 class Tree:
-    """Expressions to read together. `add` them all, then `refresh` and `evaluate` in turn."""
+    """Expressions to read together. `add` them all, then `refresh` and `evaluate` in turn.
 
-    def __init__(self) -> None:
+    If it `names_sums`, a variable of ours stands for each long sum. `totals` has those by the id of
+    the sum, and `definitions` their equalities, which the caller must add. `repairs` has, by the
+    id of a leaf, the matrix that is read in its place.
+    """
+
+    def __init__(self, names_sums: bool = False) -> None:
+        self._names_sums = names_sums
+        self.totals: dict[int, Any] = {}
+        self.definitions: list[Any] = []
+        self.repairs: dict[int, Array] = {}
+        self._given: dict[int, Value] = {}  # the data before any repair
+        self._wrapped: set[int] = set()  # the data in `psd_wrap`
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
+        self._width = 0  # the number of entries of the variables so far
         self._nodes: list[Any] = []
         self._children: list[list[int]] = []
         self._last_use: list[int] = []
@@ -59,7 +72,7 @@ class Tree:
                 pending.append((node, children))
                 pending.extend([(child, None) for child in reversed(children)])
             else:
-                self._append(node, [places[id(child)] for child in children])
+                self._place(node, children)
         self._roots.append(places[id(root)])
         self._kept.add(self._roots[-1])
         if not is_limit:
@@ -68,19 +81,40 @@ class Tree:
 
     def refresh(self) -> bool:
         """Copy the data, forget what depends on any that changed, and tell whether any did."""
-        copies = {i: constants.snapshot(self._nodes[i], self._values.get(i)) for i in self._data}
-        stale = {i for i, copy in copies.items() if copy is not self._values.get(i)}
-        if stale and self._values:
+        copies = {i: constants.snapshot(self._nodes[i], self._given.get(i)) for i in self._data}
+        changed = {i: copy for i, copy in copies.items() if copy is not self._given.get(i)}
+        if not changed:
+            return False
+        self._given = copies
+        self._set(changed)
+        self.repair(self.possible_repairs(self._wrapped.intersection(changed)))
+        return True
+
+    def possible_repairs(self, among: Iterable[int] | None = None) -> dict[int, Array]:
+        """By the id of its leaf, each matrix that only rounding keeps from being semidefinite."""
+        places = self._data if among is None else among
+        found = {id(self._nodes[i]): made_semidefinite(self._given[i]) for i in places}
+        return {key: matrix for key, matrix in found.items() if matrix is not None}
+
+    def repair(self, repairs: dict[int, Array]) -> None:
+        """Read these matrices in place of their leaves, until the user's own change."""
+        if repairs:
+            self._set({self._places[key]: matrix for key, matrix in repairs.items()})
+            self.repairs |= repairs
+
+    def _set(self, data: dict[int, Value]) -> None:
+        stale = set(data)
+        if self._values:
             for i, children in enumerate(self._children):
                 if not stale.isdisjoint(children):
                     stale.add(i)
                     self._values.pop(i, None)
-        self._values.update(copies)
+        self._values.update(data)
         for i in stale:
             self._infinite.pop(i, None)
-            if i in copies and constants.is_infinite(copies[i]):
+            self.repairs.pop(id(self._nodes[i]), None)
+            if i in data and constants.is_infinite(data[i]):
                 self._infinite[i] = self._nodes[i]
-        return bool(stale)
 
     def rounding(self) -> float:
         """The relative error to expect in the data."""
@@ -98,6 +132,29 @@ class Tree:
         known |= {i: value for i, value in self._refused.items() if type(value) is Unread}
         return self._run(known, layout, origin, None)
 
+    def _place(self, node: Any, children: list[Any]) -> None:
+        places = [self._places[id(child)] for child in children]
+        if type(node) is cp.psd_wrap and isinstance(children[0], cp.Constant | cp.Parameter):
+            self._wrapped.add(places[0])
+        elif self._names_sums and self._width > long_sums.LONG and children:
+            if type(node) is cp.cumsum and (total := self._total(node)) is not None:
+                self._places[id(node)] = total
+                return
+            for k, child in enumerate(children):
+                if long_sums.repeats(node, child) and (total := self._total(child)) is not None:
+                    places[k] = total
+        self._append(node, places)
+
+    def _total(self, node: Any) -> int | None:
+        """The place of the variable that stands for this node, if it is a long sum."""
+        if id(node) not in self.totals:
+            if (found := long_sums.definition(node)) is None:
+                return None
+            self.totals[id(node)] = found[0]
+            self.definitions.append(found[1])
+            self._append(found[0], [])
+        return self._places[id(self.totals[id(node)])]
+
     def _append(self, node: Any, children: list[int]) -> None:
         place = self._places[id(node)] = len(self._nodes)
         self._nodes.append(node)
@@ -112,6 +169,7 @@ class Tree:
             return
         elif cp.Variable in type(node).__mro__:
             self.variables.append(node)
+            self._width += node.size
         elif internals.Leaf in type(node).__mro__:
             self._data.append(place)
             self._kept.add(place)
