@@ -18,8 +18,7 @@ from fracmodel.certify.points import is_feasible
 from fracmodel.certify.proof import Bound, Proof, Witness, needs_a_sign
 from fracmodel.core.conic import CONCAVE
 from fracmodel.core.context import Context
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import Constraint, constant
+from fracmodel.core.program import Program
 from fracmodel.core.rows import padded
 from fracmodel.core.tolerances import FEASIBLE, NOISE, SLACK
 from fracmodel.linalg.arrays import Array
@@ -96,33 +95,6 @@ class ConePole(Witness):
             return False
         inside = all((part <= FEASIBLE).all() for part in form.violations(w, padded(w)))
         return inside and bool(form.top @ w < 0 == form.bottom @ w) and is_feasible(program, self.x)
-
-
-@dataclass(frozen=True, eq=False)
-class ConvexPartIsEmpty(Proof):
-    """A proof that no point satisfies the `convex_part` of a program."""
-
-    proof: Proof
-
-    def check(self, program: Program, context: Context) -> Bound | None:
-        bound = self.proof.checked(convex_part(program, context), context)
-        return bound if bound is not None and bound.cost == math.inf else None
-
-
-def convex_part(program: Program, context: Context) -> Program:
-    """A constant objective under convex rows that the program's imply, one for one."""
-    one = constant(program.size, 1.0)
-
-    def implied(block: Constraint | LinearRows) -> Constraint | LinearRows:
-        if isinstance(block, LinearRows) or block.form.matrix.is_zero:
-            return block
-        is_convex = block.form.matrix.square_root() is not None
-        return Constraint(block.form if is_convex else -one, equality=False)
-
-    key = "convex part", program
-    return context.memo.cached(
-        key, lambda: Program(one, one, tuple(map(implied, program.constraints)))
-    )
 
 
 def _replayed(model: ConeModel, rescalings: tuple[Array, ...], context: Context) -> ConeModel:

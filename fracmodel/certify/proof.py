@@ -112,7 +112,7 @@ def is_faithful(rewrite: Rewrite, program: Program) -> bool:
         step = x[whole] - start - u[whole]
         same &= program.integers is not None and np.array_equal(whole, program.integers)
         same &= not (start % 1).any() and bool((abs(step) <= AGREEMENT * (1 + abs(start))).all())
-    return rewrite.is_exact and agree and same and bool((duals[~program.is_equality] >= 0).all())
+    return agree and same and bool((duals[~program.is_equality] >= 0).all())
 
 
 _OBJECTIVE = ("maximize", "root_numerator", "root_denominator", "scale", "offset", "combine")

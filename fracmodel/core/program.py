@@ -117,6 +117,12 @@ class Program:
         return np.repeat(kinds, [len(block) for block in self.constraints])
 
     @cached_property
+    def is_curved(self) -> Array:
+        """Which scalar rows are not linear."""
+        kinds = [isinstance(b, Constraint) and not b.form.matrix.is_zero for b in self.constraints]
+        return np.repeat(np.array(kinds, bool), [len(block) for block in self.constraints])
+
+    @cached_property
     def scaling(self) -> Scaling:
         """The natural sizes of the variables."""
         return Scaling.of(self.forms)

@@ -9,7 +9,6 @@ import numpy as np
 from fracmodel.certify.points import violated
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import Declined, FracModelError
-from fracmodel.core.quadratic import Constraint
 from fracmodel.reductions.subsets import Subset, WithoutCones
 
 # How many constraints are tried alone. Each failure rules out all that its point satisfies.
@@ -19,9 +18,7 @@ _TRIES = 4
 def under_one_row(state: SolveState, solve: Callable[[SolveState], None]) -> None:
     """The optimum under one row and the linear equalities, if it satisfies all the other rows."""
     program, context = state.program, state.context
-    curved, equal = np.zeros(program.row_count, bool), program.is_equality
-    for place, block in program.blocks():
-        curved[place] = isinstance(block, Constraint) and not block.form.matrix.is_zero
+    curved, equal = program.is_curved, program.is_equality
     # Each quadratic row is a candidate. A linear one becomes one by being violated.
     hopeful, untried = curved.copy(), ~equal | curved
     for _ in range(_TRIES):

@@ -1,30 +1,55 @@
-"""Show that a feasible set is empty because its convex constraints alone cannot all hold.
+"""Show that a feasible set is empty where a relaxation of the whole program would miss it.
 
-A relaxation misses this where they still share a direction to infinity.
+It misses convex rows that share a direction to infinity, and two rows that nearly touch.
 """
 
 from __future__ import annotations
 
 import math
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
-from fracmodel.certify.duality import ConvexPartIsEmpty, convex_part
+from fracmodel.certify.emptiness import ConvexPartIsEmpty, RowFails, convex_part, row_as_objective
 from fracmodel.certify.state import SolveState
-from fracmodel.core.errors import SolverError
+from fracmodel.core.errors import FracModelError, SolverError
 from fracmodel.solvers.conic import convex
 from fracmodel.solvers.local.nlp import LocalNLP
+from fracmodel.solvers.single import solve as single
+from fracmodel.solvers.single import subspace
+
+# The most pairs of rows that are tried. Each costs a solve under one constraint.
+_PAIRS = 12
 
 
 def prove_empty(state: SolveState) -> bool:
-    """Whether the convex rows of a balanced program were enough to show it infeasible."""
+    """Whether a balanced program was shown to be infeasible."""
     program = state.program
     if LocalNLP(program).restore(np.zeros(program.size)) is not None:
         return False
-    part = SolveState(convex_part(program, state.context), state.context.quiet())
+    return _convex_part_is_empty(state) or _a_pair_is_apart(state)
+
+
+def _convex_part_is_empty(state: SolveState) -> bool:
+    part = SolveState(convex_part(state.program, state.context), state.context.quiet())
     with suppress(SolverError):
         convex.run(part)
     if part.proved is None or part.bound < math.inf:
         return False
     return state.update_bound(ConvexPartIsEmpty(part.proved[0]))
+
+
+def _a_pair_is_apart(state: SolveState) -> bool:
+    """The S-lemma decides this to rounding, where a conic solver needs a gap of about 1e-6."""
+    program, context = state.program, state.context.aside(backend="subspace", verbose=False)
+    rows = np.flatnonzero(program.is_curved | ~program.is_equality).tolist()
+    curved = np.flatnonzero(program.is_curved).tolist()
+    pairs = ((row, given) for given in curved for row in rows if row != given)
+    for row, given in islice(pairs, _PAIRS):
+        part = SolveState(row_as_objective(program, row, given, context)[0], context)
+        with suppress(FracModelError):
+            single.run(part, subspace.run)
+        if part.proved is not None and state.update_bound(RowFails(row, given, part.proved[0])):
+            return True
+    return False

@@ -224,7 +224,7 @@ def _axes(
     if is_complex := pairs is not None and pairs.size == n:
         units[pairs] = units[pairs].min(axis=1, keepdims=True)
     for turns in range(_ROUNDS + 1):
-        M = along(extra, sizes, T)[0].matrix.toarray() if rows.nnz else np.zeros((n, n))
+        M = along(extra, sizes, T).matrix.toarray() if rows.nnz else np.zeros((n, n))
         for weight, q in zip(weights, forms, strict=True):
             M = M if q.matrix.is_zero else M + weight * modulus(q.matrix.toarray())
         turn = conjugate_axes(M * units * units[:, None], pairs)
@@ -232,7 +232,7 @@ def _axes(
             break
         T = times(T * units, turn) / units
         inverse = scipy.linalg.inv(T * units / units[:, None]) * units[:, None] / units
-        forms = [along(factored, diagonal, T)[0] for factored, diagonal in sources]
+        forms = [along(factored, diagonal, T) for factored, diagonal in sources]
         weights = weigh(forms, inverse)
     return (ChangeOfAxes(T, inverse, is_complex), forms) if turns else None
 

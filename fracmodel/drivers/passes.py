@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.certify.judge import judge
+from fracmodel.certify.points import typical_cost
 from fracmodel.certify.precision import Precision, Reading
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import DenominatorError, FracModelError
@@ -18,7 +19,7 @@ from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Constraint, constant, form
 from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import AS_WRITTEN, REFINED, SLACK
+from fracmodel.core.tolerances import AS_WRITTEN, REFINED, SLACK, ZERO_LIMIT, loose
 from fracmodel.drivers import table
 from fracmodel.drivers.frames import Frame
 from fracmodel.linalg.arrays import Array, dot
@@ -99,6 +100,16 @@ class Pass:
         reading, sides = self.reading, self.reading.program.sides
         is_negative = any(sides[k].c < -SLACK * reading.errors[k] for k in range(1, len(sides), 2))
         return is_negative and reading.is_feasible(AS_WRITTEN)
+
+    def only_approaches(self, other: Pass) -> bool:
+        """Whether it meets another pass's limit so far out that the model has no digits there."""
+        limit = other.state.unattained
+        if limit is None or not self.has_point:
+            return False
+        tol, value = loose(self.tol), abs(self.first.value_of(limit.cost))
+        allowed = max(tol * value, ZERO_LIMIT * typical_cost(self.first), other.reading.abs_error)
+        cost = (self.state.unattained or self.state).cost
+        return self.reading.abs_error > allowed and other.state.is_near(limit, cost, tol)
 
     def outcome(self, share: float | None, rival: float = math.inf) -> Outcome:
         """The judge's verdict, with its point in the user's coordinates."""

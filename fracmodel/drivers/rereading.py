@@ -19,7 +19,7 @@ from fracmodel.core.errors import DenominatorError, FracModelError, SolverError
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import AS_WRITTEN, REFINED
+from fracmodel.core.tolerances import AS_WRITTEN, PESSIMISM, REFINED
 from fracmodel.drivers import frames
 from fracmodel.drivers.frames import Frame
 from fracmodel.drivers.passes import Pass
@@ -80,7 +80,10 @@ class _Refinement:
             self.context.say("recentre", "terms cancel, so the model is read in other coordinates")
             state = SolveState(self.model.read(frame.origin), _afresh(self.context))
             state = state if frame.axes is None else state.reduced(frame.axes)
-            self.passes.append(Pass(self.model, self.program, frame, state).run((FracModelError,)))
+            again = Pass(self.model, self.program, frame, state).run((FracModelError,))
+            if again.only_approaches(self.last):
+                return _best_of(earlier + self.passes)
+            self.passes.append(again)
         return self.last.outcome(None if self.last.is_claim else self.last.share)
 
     def is_settled(self) -> bool:
@@ -152,17 +155,21 @@ def _afresh(context: Context) -> Context:
 
 def _best_of(passes: list[Pass]) -> Outcome:
     """The best that can be said, to the rounding of the model as written."""
-    rival = min(math.inf if each.is_claim else each.cost(REFINED) for each in passes)
-    valid = [each for each in passes if not each.is_claim and each.cost(AS_WRITTEN) < math.inf]
+    inside = [each for each in passes if each.cost(REFINED) < math.inf]
+    costs = (each.cost(REFINED) + PESSIMISM * each.reading.abs_error for each in inside)
+    rival = min(costs, default=math.inf)
+    # A point that holds only to the rounding of the rows as written stands if no other holds.
+    valid = [each for each in inside or passes if each.cost(AS_WRITTEN) < math.inf]
+    valid = [each for each in valid if not each.is_claim]
     valid.sort(key=lambda each: each.cost(AS_WRITTEN))
     outcomes = [each.outcome(AS_WRITTEN, rival) for each in valid]
     if any(outcome.status == "optimal" for outcome in outcomes):
         return next(outcome for outcome in outcomes if outcome.status == "optimal")
     for each in reversed(passes):
-        if each in valid:  # a claim gives way to a point from a better frame
-            break
+        if each in valid and each.cost(AS_WRITTEN) <= rival:
+            break  # a claim gives way to as good a point from a better frame
         is_refuted = bool(valid) and each.state.bound == math.inf
-        is_outside = each.has_point and not each.reading.is_feasible(REFINED)
+        is_outside = each.has_point and each not in inside
         if each.is_claim and each.error is None and not (is_refuted or is_outside):
             return each.outcome(AS_WRITTEN, rival)
     if outcomes:

@@ -26,8 +26,7 @@ class ChangeOfAxes(Reduction):
 
     def apply(self, program: Program) -> Rewrite:
         T, pairs = self.T, zip(program.forms, program.scaling.sizes, strict=True)
-        forms, exact = zip(*(along(factors_of(q), sizes, T) for q, sizes in pairs), strict=True)
-        turned = program.with_forms(q + old.c for q, old in zip(forms, program.forms, strict=True))
+        turned = program.with_forms(along(factors_of(q), sizes, T) + q.c for q, sizes in pairs)
         blocks = (_turned(b, T) if isinstance(b, LinearRows) else b for b in turned.constraints)
         turned = replace(
             turned,
@@ -35,7 +34,7 @@ class ChangeOfAxes(Reduction):
             complex_pairs=program.complex_pairs if self.is_complex else None,
             conic=program.conic and program.conic.moved(np.zeros(len(T)), T, self.inverse),
         )
-        return Rewrite(turned, lambda y: times(T, y), is_exact=all(exact))
+        return Rewrite(turned, lambda y: times(T, y))
 
 
 def factors_of(q: Quadratic) -> Factored:
@@ -43,22 +42,23 @@ def factors_of(q: Quadratic) -> Factored:
     return q.factored or Factored.about(q.matrix, q.f, q.c, np.zeros(q.f.size))
 
 
-def along(factored: Factored, sizes: Array, T: Array) -> tuple[Quadratic, bool]:
-    """The quadratic y -> q(Ty) - q(0), and whether it is exact. `sizes` stand for q's diagonal.
+def along(factored: Factored, sizes: Array, T: Array) -> Quadratic:
+    """The quadratic y -> q(Ty) - q(0). `sizes` stand for q's diagonal.
 
     An axis that the factors take to zero, to their rounding, is made exactly flat, as for collinear
-    data. That is exact only if the rank is clear: no other axis may come near doing the same.
+    data, if the rank is clear: no other axis may come near doing the same.
     """
     A, lengths = factored.congruence(T), np.sqrt(times(T.T**2, sizes))
     lengths[lengths == 0] = np.inf
     shares = abs(A) / lengths / lengths[:, None]
     shares = np.maximum(shares.max(axis=0), np.sqrt(shares.diagonal()))
     flat = shares <= ROUNDING
+    if (shares[~flat] <= SLACK * ROUNDING).any():
+        flat = shares == 0
     A[flat], A[:, flat] = 0.0, 0.0
     f = factored.slope().mapped(T.T).head
     f[flat & (abs(f) <= ROUNDING * times(abs(T.T), factored.slope_terms()))] = 0.0
-    is_exact = not (shares[flat].any() and (shares[~flat] <= SLACK * ROUNDING).any())
-    return form(zero(len(A)) if flat.all() else Dense(A), f, 0.0), is_exact
+    return form(zero(len(A)) if flat.all() else Dense(A), f, 0.0)
 
 
 def _turned(rows: LinearRows, T: Array) -> LinearRows:

@@ -20,16 +20,12 @@ def _same(values: T) -> T:
 
 @dataclass(frozen=True, eq=False)
 class Rewrite:
-    """A program with the same objective, and the ways back for its points and its duals.
-
-    One that is not `is_exact` has changed the data, so gives points and no proofs.
-    """
+    """A program with the same objective, and the ways back for its points and its duals."""
 
     program: Program
     point: Callable[[Array], Array] = _same
     duals: Callable[[Array], Array] = _same
     conic_duals: Callable[[tuple[Any, ...]], tuple[Any, ...]] = _same
-    is_exact: bool = True
 
 
 class Reduction(ABC):
