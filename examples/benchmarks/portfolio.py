@@ -2,10 +2,12 @@
 
     python -m examples.benchmarks.portfolio [--quick]
 
-Both timings include building the model. The hand-made one runs on CVXPY's default solver.
+Both timings include building the model. The hand-made one runs on the solver that CVXPY chooses
+when no commercial one is installed: OSQP, or Clarabel under a cone.
 """
 
 import argparse
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +16,7 @@ from examples.benchmarks.parsing import seconds
 from fracmodel import Maximize, Problem, ratio
 
 LIMITS = ("long only", "position limits", "turnover", "tracking error")
+SIZES = {20: 25, 100: 15, 500: 3}  # assets, and how often each timing is repeated
 
 
 def market(assets, seed=0):
@@ -49,24 +52,24 @@ def by_hand(limit, mean, covariance, **options):
     y, total = cp.Variable(mean.size), cp.Variable(nonneg=True)
     rows = [mean @ y == 1, *constraints(limit, y, total, covariance)]
     variance = cp.quad_form(y, cp.psd_wrap(covariance))
+    options.setdefault("solver", "CLARABEL" if limit == "tracking error" else "OSQP")
     return cp.Problem(cp.Minimize(variance), rows).solve(**options) ** -0.5
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="40 assets in place of 500")
-    assets, repeats = (40, 1) if parser.parse_args().quick else (500, 3)
-    data = market(assets)
-    print(
-        f"{assets} assets{'':<8}{'as typed s':>12}{'by hand s':>11}{'ratio':>7}"
-        f"{'values differ by':>18}"
-    )
-    for limit in LIMITS:
-        differ = abs(as_typed(limit, *data) / by_hand(limit, *data) - 1)
-        ours, theirs = (
-            seconds(lambda f=f, limit=limit: f(limit, *data), repeats) for f in (as_typed, by_hand)
-        )
-        print(f"{limit:<18}{ours:>12.3f}{theirs:>11.3f}{ours / theirs:>7.2f}{differ:>18.1e}")
+    parser.add_argument("--quick", action="store_true", help="20 assets only")
+    print(f"{'':<28}{'as typed ms':>12}{'by hand ms':>12}{'ratio':>7}{'values differ by':>18}")
+    for assets, repeats in [(20, 1)] if parser.parse_args().quick else SIZES.items():
+        data = market(assets)
+        for limit in LIMITS:
+            runs = [partial(method, limit, *data) for method in (as_typed, by_hand)]
+            differ = abs(runs[0]() / runs[1]() - 1)
+            ours, theirs = (1e3 * seconds(run, repeats) for run in runs)
+            print(
+                f"{assets:>3} assets, {limit:<16}{ours:>12.1f}{theirs:>12.1f}"
+                f"{ours / theirs:>7.2f}{differ:>18.1e}"
+            )
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from fracmodel.drivers import (
     sums,
 )
 from fracmodel.solvers import traces
+from fracmodel.solvers.conic import polyhedral
 from fracmodel.solvers.single import diagonalization, sdp, subspace
 from fracmodel.solvers.single import solve as single
 
@@ -122,6 +123,7 @@ SOLVERS = [
     Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
     Solver("subspace", ("auto",), several.supports, _one_row),
     Solver("auto", ("auto", "convex", "sdp"), several.supports, _eliminated, ("cones",)),
+    Solver("convex", ("auto", "convex"), several.supports, polyhedral.run),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
     Solver("sdp", ("auto", "sdp"), several.supports, several.relaxation),
     Solver("sdp", ("auto",), _always, _without_cones, ("cones",)),
