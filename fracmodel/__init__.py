@@ -1,5 +1,6 @@
 """Global optima of ratios of quadratics, with a proof."""
 
+from fracmodel.batch import BatchResult, solve_batch
 from fracmodel.core.errors import (
     BackendError,
     DataError,
@@ -22,6 +23,7 @@ __version__ = "0.1.0"
 __all__ = [
     "BackendError",
     "BatchError",
+    "BatchResult",
     "Certificate",
     "DataError",
     "DenominatorError",
@@ -40,5 +42,6 @@ __all__ = [
     "maximum",
     "minimum",
     "ratio",
+    "solve_batch",
     "solve_many",
 ]

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import pickle
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import partial
@@ -32,14 +32,15 @@ from fracmodel.problem import Problem
 
 
 class BatchError(FracModelError):
-    """Some problems of `solve_many` failed. All the others were solved and written back.
+    """Some problems of `solve_many` or `solve_batch` failed. All the others were solved.
 
     Attributes:
         results: One entry for each problem, in order: its `Result`, or None if it failed.
+            From `solve_batch`, this is the `BatchResult`.
         errors: The exception of each problem that failed, by its position.
     """
 
-    def __init__(self, results: list[Result | None], errors: dict[int, Exception]) -> None:
+    def __init__(self, results: Sequence[Result | None], errors: dict[int, Exception]) -> None:
         super().__init__(results, errors)
         self.results, self.errors = results, errors
 
@@ -76,11 +77,7 @@ def solve_many(
         BatchError: Some problems failed. It is raised last, and holds the results of the others.
     """
     checked = Options.from_keywords(options)
-    if executor is not None and not isinstance(executor, Executor):
-        raise OptionError(
-            f"executor must be a concurrent.futures.Executor, not {executor!r}. "
-            "For Dask, pass client.get_executor()."
-        )
+    require_executor(executor)
     if not isinstance(problems, Iterable):
         raise ModelError("the problems must come in a list or a generator, even one alone.")
     with tqdm(total=length_hint(problems) or None, unit="problem", disable=not progress) as bar:
@@ -97,6 +94,15 @@ def solve_many(
         kept = [answer if isinstance(answer, Result) else None for answer in answers]
         raise BatchError(kept, errors) from errors[min(errors)]
     return results
+
+
+def require_executor(executor: Any) -> None:
+    """Raise `OptionError` unless this is an executor, or None."""
+    if executor is not None and not isinstance(executor, Executor):
+        raise OptionError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}. "
+            "For Dask, pass client.get_executor()."
+        )
 
 
 def _items(problems: Iterable[Any]) -> Iterator[Problem | Exception]:
@@ -170,7 +176,7 @@ def _send(executor: Executor, options: Options, problem: Problem) -> _Job:
                 "a CallbackParam has no value to copy. Use a Parameter, or no executor."
             )
         settings = [copy.deepcopy(stored_value(p)) for p in problem.parameters()]
-        parcel = _pack((problem.objective, problem.constraints, options))
+        parcel = pack((problem.objective, problem.constraints, options))
         future = executor.submit(_solve_copy, parcel, next_id())
     except Exception as error:  # it fails in its turn, as a job would
         future = Future()
@@ -182,7 +188,7 @@ def _solve_copy(parcel: bytes, first_free_id: int) -> bytes:
     """What a worker does."""
     reserve_ids(first_free_id)
     objective, constraints, options = pickle.loads(parcel)
-    return _pack(pipeline.run(Problem(objective, constraints)._model, options, Cache()))
+    return pack(pipeline.run(Problem(objective, constraints)._model, options, Cache()))
 
 
 def _receive(job: _Job) -> Result:
@@ -203,11 +209,11 @@ def _assign(parameters: list[Any], values: list[Any]) -> None:
         parameter.save_value(value, sparse_path=True)
 
 
-def _pack(contents: Any) -> bytes:
+def pack(contents: Any) -> bytes:
     """A copy as bytes. Only cloudpickle can copy the lambdas in a `LinearOperator`."""
     try:
         return bytes(cloudpickle.dumps(contents, pickle.HIGHEST_PROTOCOL))
     except (pickle.PicklingError, AttributeError, TypeError, RecursionError) as error:
         raise ModelError(
-            f"the problem cannot be copied for a worker ({error}). Solve it with no executor."
+            f"the problem cannot be copied for a worker ({error}). Use solve_many with no executor."
         ) from error

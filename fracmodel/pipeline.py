@@ -60,18 +60,30 @@ def report(
 ) -> Result:
     """Write an outcome back, and warn if it is less than a proved, attained optimum."""
     model.write(outcome)
-    if outcome.status in _WARNINGS:
-        message = f"{outcome.status}: {_WARNINGS[outcome.status]} {outcome.note}".strip()
+    for message in cautions(model, outcome).values():
         warnings.warn(message, FracModelWarning, stacklevel=4)
+    return result_of(model, outcome, history, seconds)
+
+
+def cautions(model: Model, outcome: Outcome) -> dict[str, str]:
+    """The warnings about an outcome that has been written, by their kind."""
+    found: dict[str, str] = {}
+    if (status := outcome.status) in _WARNINGS:
+        found[status] = f"{status}: {_WARNINGS[status]} {outcome.note}".strip()
     moved = model.repair_effect() if isinstance(model, RepairingModel) else 0.0
     if moved > (outcome.tol or CONIC_TOL):
         effect = f"moves the value by {moved:.1e} of itself" if moved < 1 else "decides the answer"
-        warnings.warn(
+        found["repair"] = (
             "a covariance matrix is semidefinite only within its rounding. Its negative "
-            f"eigenvalues were set to zero, which {effect}. Keep more digits, or add a ridge.",
-            FracModelWarning,
-            stacklevel=4,
+            f"eigenvalues were set to zero, which {effect}. Keep more digits, or add a ridge."
         )
+    return found
+
+
+def result_of(
+    model: Model, outcome: Outcome, history: tuple[Iteration, ...], seconds: float
+) -> Result:
+    """An outcome in the user's variables."""
     x = outcome.x
     return Result(
         outcome.status,

@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 
-from examples.benchmarks import paper, peers, speed
+from examples.benchmarks import batches, paper, peers, speed
 
 
 @pytest.mark.parametrize("homogeneous", [False, True])
@@ -32,3 +32,8 @@ def test_the_benchmark_runs_every_section(capsys, tmp_path):
     speed.main(["--quick", "--plot", str(tmp_path / "speed.png")])
     assert set(speed.SECTIONS) <= set(capsys.readouterr().out.splitlines())
     assert (tmp_path / "speed.png").stat().st_size
+
+
+def test_the_batch_benchmark_runs(capsys):
+    batches.main(quick=True)
+    assert "stacked eigh" in capsys.readouterr().out

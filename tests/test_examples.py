@@ -180,3 +180,20 @@ def test_the_papers_experiments(tmp_path, capsys):
     first_table = next(line.split() for line in printed if line.startswith("   20"))
     assert first_table[7:11] == ["*", "*", "*", "1"]
     assert_plotted(tmp_path, "paper_figure_1", "paper_figure_2")
+
+
+def test_filter_bank(example, tmp_path):
+    script = example("filter_bank")
+    frequencies, designs = script.main(tmp_path, count=6)
+    for i, (d, noise) in enumerate(zip(*script.acoustics(frequencies), strict=True)):
+
+        def loaded(load, d=d, noise=noise):
+            w = np.linalg.solve(noise + load * np.eye(d.size), d)
+            return w / np.vdot(d, w)
+
+        is_long = np.linalg.norm(loaded(0)) > 1
+        load = brentq(lambda t: np.linalg.norm(loaded(t)) - 1, 0, 10) if is_long else 0
+        for name, w in {"plain": loaded(0), "limited": loaded(load)}.items():
+            assert designs[name].value[i] == pytest.approx(np.vdot(w, noise @ w).real, rel=1e-8)
+            assert_proved(designs[name][i])
+    assert_plotted(tmp_path, "filter_bank")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,52 @@ def as_array(data: Any, name: str, infinite: bool = False) -> Array:
         raise DataError(f"{name} must be a rectangular array of numbers: {error}.") from None
     require_finite(array[~np.isinf(array)] if infinite else array, name)
     return array
+
+
+def as_stack(data: Any, name: str) -> Array:
+    """A read-only copy of numbers, in their own precision. A masked entry becomes NaN."""
+    try:
+        array = np.array(data)
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"its entries have type {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a rectangular array of numbers: {error}.") from None
+    if np.ma.is_masked(data):
+        array = np.where(data.mask, np.nan, array)
+    array.flags.writeable = False
+    return array
+
+
+def is_stacked(A: Any, f: Any, c: Any) -> bool:
+    """Whether any of a quadratic's coefficients has an entry for each member of a batch."""
+    try:
+        shape = np.shape(A)
+        n = None if A is None else (shape or (1,))[0]
+        return len(shape) == 3 or is_stack_of_vectors(f, n) or (np.ndim(c) == 1 and len(c) != 1)
+    except ValueError:  # ragged, which `as_array` will say
+        return False
+
+
+def is_stack_of_vectors(f: Any, n: int | None, beside_stack: bool = False) -> bool:
+    """Whether f holds vectors of n entries, and is not one vector as a row or a column."""
+    if np.ndim(f) != 2:
+        return False
+    rows, columns = np.shape(f)
+    if n is None:
+        return bool(rows != 1 and columns > 1)
+    return bool(columns == n and (rows != 1 or beside_stack))
+
+
+def common_length(stacks: Iterable[tuple[str, int]]) -> int:
+    """The one length of some named stacks; one if there are none."""
+    names = {length: name for name, length in stacks}
+    if len(names) > 1:
+        listed = " and ".join(f"{name} has {length}" for length, name in names.items())
+        raise DataError(
+            f"the stacks differ in length: {listed}. Each needs one entry for each member along "
+            "its first axis. Data that all members share take no such axis."
+        )
+    return next(iter(names), 1)
 
 
 def require_finite(values: Array, name: str) -> None:

@@ -5,17 +5,21 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.factored import Factored
-from fracmodel.core.inputs import as_array, as_symmetric
+from fracmodel.core.inputs import as_array, as_symmetric, is_stacked
 from fracmodel.core.labels import Labels, labels_of_vector, match, permuted, square_in_order
 from fracmodel.linalg.arrays import Array, Matrix, dot
 from fracmodel.linalg.symmetric import Dense, Symmetric, combine, symmetric, zero
+
+if TYPE_CHECKING:
+    from fracmodel.core.quadratic_stack import QuadraticStack
 
 _MIXED = (
     "It cannot be mixed with CVXPY or SymPy expressions, whose variables cannot be matched with "
@@ -33,11 +37,17 @@ class Quadratic:
     `A` is an array, a sparse matrix, a `LinearOperator`, or None for an affine function. Arrays
     are copied and `A` is symmetrised. Quadratics support `+`, `-`, scalar `*`, `/`, `<=`, `>=`
     and `==`, and `q(x)` is the value at a point. pandas data are aligned by their labels.
+
+    For `solve_batch`, any of A, f and c, or a number in the arithmetic, may have an extra first
+    axis, with an entry for each member of the batch.
     """
 
     _factored: Factored | None
     __slots__ = ("_A", "_c", "_f", "_factored", "_labels")
     __array_ufunc__ = None  # so that NumPy scalars defer to the operators below
+
+    def __new__(cls, A: Any = None, f: Any = None, c: Any = 0.0) -> Quadratic:
+        return object.__new__(_stack_type() if is_stacked(A, f, c) else cls)
 
     def __init__(self, A: Any, f: Any = None, c: Any = 0.0) -> None:
         A, labels = square_in_order(A)
@@ -84,6 +94,11 @@ class Quadratic:
         return self._c
 
     @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self._f.size
+
+    @property
     def factored(self) -> Factored | None:
         """The expression, for the library's own use, if this was read from one about an origin."""
         return getattr(self, "_factored", None)
@@ -114,11 +129,13 @@ class Quadratic:
     def __add__(self, other: Any) -> Quadratic:
         if isinstance(other, Quadratic):
             terms = aligned([self, other])
-            return _labelled(weighted_sum((1.0, q) for q in terms), terms[0].labels)
-        if not _is_numeric(other):
+            return labelled(weighted_sum((1.0, q) for q in terms), terms[0].labels)
+        if not is_numeric(other):
             return NotImplemented
+        if _is_several(other):
+            return _stack_type().of(constant(self.size, 1.0), other) + self
         c = self._c + _real_scalar(other, "a term added to a Quadratic")
-        return _labelled(form(self._A, self._f, c), self.labels)
+        return labelled(form(self._A, self._f, c), self.labels)
 
     __radd__ = __add__
 
@@ -134,10 +151,12 @@ class Quadratic:
     def __mul__(self, other: Any) -> Quadratic:
         if isinstance(other, Quadratic):
             raise NotQuadraticError(f"{self} * {other}: a Quadratic takes scalar factors only.")
-        if not _is_numeric(other):
+        if not is_numeric(other):
             return NotImplemented
+        if _is_several(other) or isinstance(self, _stack_type()):
+            return _stack_type().of(self, other)
         factor = _real_scalar(other, "a factor of a Quadratic")
-        return _labelled(weighted_sum([(factor, self)]), self.labels)
+        return labelled(weighted_sum([(factor, self)]), self.labels)
 
     __rmul__ = __mul__
 
@@ -150,10 +169,10 @@ class Quadratic:
     def __truediv__(self, other: Any) -> Quadratic | Ratio:
         if isinstance(other, Quadratic):
             return Ratio(self, other)
-        return self * _reciprocal(other)
+        return self.__mul__(_reciprocal(other))
 
     def __rtruediv__(self, other: Any) -> Ratio:
-        return Ratio(constant(self._f.size, _real_scalar(other, "a numerator")), self)
+        return Ratio(constant(self.size, 1.0) * _numbers(other, "a numerator"), self)
 
     def __le__(self, other: Any) -> Constraint:
         if isinstance(other, Fractional):
@@ -164,7 +183,7 @@ class Quadratic:
         return (-self).__le__(-other)
 
     def __eq__(self, other: object) -> Constraint:  # type: ignore[override]
-        if not (isinstance(other, Quadratic) or _is_numeric(other)):
+        if not (isinstance(other, Quadratic) or is_numeric(other)):
             return NotImplemented
         return Constraint(self - other, equality=True)
 
@@ -176,7 +195,7 @@ class Quadratic:
 
     def _idle(self) -> Quadratic:
         """The form of a constraint that holds everywhere."""
-        return constant(self._f.size, -1.0)
+        return constant(self.size, -1.0)
 
     __gt__ = __lt__
     __hash__ = object.__hash__
@@ -219,7 +238,7 @@ class Fractional(ABC):
     def __add__(self, other: Any) -> Fractional:
         tops = {r.denominator: r.numerator for r in self.ratios}
         if isinstance(other, Quadratic):
-            other = Ratio(other, constant(other.f.size, 1.0))
+            other = Ratio(other, constant(other.size, 1.0))
         if not isinstance(other, Fractional):
             other = Ratio((first := self.ratios[0].denominator) * other, first)
         for r in other.ratios:
@@ -228,7 +247,7 @@ class Fractional(ABC):
         return _sum_of([Ratio(top, bottom) for bottom, top in tops.items()])
 
     def __mul__(self, other: Any) -> Fractional:
-        factor = _real_scalar(other, "a factor of a ratio")
+        factor = _numbers(other, "a factor of a ratio")
         return _sum_of([Ratio(r.numerator * factor, r.denominator) for r in self.ratios])
 
     def __neg__(self) -> Fractional:
@@ -241,7 +260,7 @@ class Fractional(ABC):
         return (-self).__add__(other)
 
     def __truediv__(self, other: Any) -> Fractional:
-        return self * _reciprocal(other)
+        return self.__mul__(_reciprocal(other))
 
     def __le__(self, other: Any) -> Constraint | RatioConstraint:
         if _equals(other, np.inf):
@@ -252,12 +271,12 @@ class Fractional(ABC):
         return (-self).__le__(-other)
 
     def __eq__(self, other: object) -> RatioConstraint:  # type: ignore[override]
-        if not (isinstance(other, Quadratic | Fractional) or _is_numeric(other)):
+        if not (isinstance(other, Quadratic | Fractional) or is_numeric(other)):
             return NotImplemented
         return self._compared(other, equality=True)
 
     def _compared(self, other: Any, equality: bool) -> RatioConstraint:
-        if isinstance(other, Quadratic | Fractional):
+        if isinstance(other, Quadratic | Fractional) or _is_several(other):
             return RatioConstraint(self - other, 0.0, equality)
         return RatioConstraint(self, _real_scalar(other, "the limit of a ratio"), equality)
 
@@ -348,7 +367,7 @@ def aligned(quadratics: Iterable[Quadratic]) -> list[Quadratic]:
         found.append(q)
     if labels is None:
         return found
-    return [_labelled(form(q.matrix, q.f, q.c), labels) for q in found]
+    return [labelled(form(q.matrix, q.f, q.c), labels) for q in found]
 
 
 def is_constant(q: Quadratic) -> bool:
@@ -378,7 +397,8 @@ def bordered(q: Quadratic) -> Array:
     return Dense(q.matrix.toarray()).bordered(q.f, q.c).toarray()
 
 
-def _is_numeric(value: Any) -> bool:
+def is_numeric(value: Any) -> bool:
+    """Whether a value can meet a `Quadratic` in arithmetic. An expression raises `ModelError`."""
     if isinstance(value, Number | np.ndarray | np.generic) or getattr(value, "is_number", False):
         return True
     if type(value).__module__.startswith(("cvxpy.", "sympy.")):
@@ -387,15 +407,33 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _equals(value: Any, number: float) -> bool:
-    return _is_numeric(value) and np.size(value) == 1 and bool(value == number)
+    return is_numeric(value) and np.size(value) == 1 and bool(value == number)
 
 
-def _labelled(q: Quadratic, labels: Labels) -> Quadratic:
+def labelled(q: Quadratic, labels: Labels) -> Quadratic:
+    """A new q, given these labels."""
     q._labels = labels
     return q
 
 
-def _reciprocal(value: Any) -> float:
+@cache
+def _stack_type() -> type[QuadraticStack]:
+    from fracmodel.core.quadratic_stack import QuadraticStack  # a subclass, so it imports this
+
+    return QuadraticStack
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 1 and value.size != 1
+
+
+def _numbers(value: Any, name: str) -> Any:
+    return value if _is_several(value) else _real_scalar(value, name)
+
+
+def _reciprocal(value: Any) -> Any:
+    if _is_several(value):
+        return 1 / np.where(value == 0, np.nan, value)
     divisor = _real_scalar(value, "a divisor")
     if divisor == 0:
         raise DataError("a Quadratic cannot be divided by zero.")

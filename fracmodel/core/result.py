@@ -89,7 +89,7 @@ class Outcome:
     tol: float | None = None
 
 
-class _Values(dict[Any, Any]):
+class Values(dict[Any, Any]):
     """Values by variable. A CVXPY variable is also found by a copy of it, as pickling makes."""
 
     def _key(self, variable: Any) -> Any:
@@ -136,7 +136,7 @@ class Result:
     solve_time: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "values", _Values(self.values))
+        object.__setattr__(self, "values", Values(self.values))
 
     @property
     def gap(self) -> float:

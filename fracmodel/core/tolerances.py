@@ -41,6 +41,10 @@ PESSIMISM = 8
 # A reduced program must match the one that it came from to this share of the terms, at a probe.
 AGREEMENT = 1e-8
 
+# Beyond this condition a Gram matrix leaves a point fewer digits than QR would, unless the residual
+# is large, that is, unless the value is above the second share of its terms.
+SQUARED_CONDITION, LARGE_RESIDUAL = 1e5, 1e-2
+
 # A limit is believed if a feasible point comes this close, relative to the objective's scale.
 APPROACH = 1e-3
 # A limit of zero has no relative gap, so its bound must be within this share of that scale.

@@ -19,7 +19,13 @@ from fracmodel.core.errors import DenominatorError, FracModelError, SolverError
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import AS_WRITTEN, PESSIMISM, REFINED
+from fracmodel.core.tolerances import (
+    AS_WRITTEN,
+    LARGE_RESIDUAL,
+    PESSIMISM,
+    REFINED,
+    SQUARED_CONDITION,
+)
 from fracmodel.drivers import frames
 from fracmodel.drivers.frames import Frame
 from fracmodel.drivers.passes import Pass
@@ -28,9 +34,6 @@ from fracmodel.linalg.definite import MAX_CONDITION
 
 # How many passes may be centred on a point.
 _REFINEMENTS = 3
-# Beyond this condition a Gram matrix leaves a point fewer digits than QR would, unless the residual
-# is large, that is, unless the value is above the second share of its terms.
-_SQUARED, _LARGE_RESIDUAL = 1e5, 1e-2
 # A point whose gap or rounding is above this share of its value is no guide to a frame.
 _GUIDE = 1e-2
 
@@ -97,7 +100,7 @@ class _Refinement:
         if state.replayed() is None or not precision.is_sharp(state.bound, last.tol):
             # Where the relaxation is not exact, a gap has other causes than rounding.
             is_exact = shape_of(program, self.context) or state.converged
-            return not is_exact and frames.condition(program, self.context) <= _SQUARED
+            return not is_exact and frames.condition(program, self.context) <= SQUARED_CONDITION
         return len(self.passes) > 1 or not (self._hides_an_axis() or self._lacks_digits())
 
     def _hides_an_axis(self) -> bool:
@@ -110,8 +113,8 @@ class _Refinement:
         is_fit = self.program.is_factored and top.matrix.is_dense and top.c
         if best is None or not (is_fit and shape_of(self.program, self.context)):
             return False
-        is_close = abs(top(best.x)) < _LARGE_RESIDUAL * top.magnitude(best.x)
-        return is_close and self.condition > _SQUARED
+        is_close = abs(top(best.x)) < LARGE_RESIDUAL * top.magnitude(best.x)
+        return is_close and self.condition > SQUARED_CONDITION
 
     def _frames(self) -> Iterator[Frame]:
         """Frames about the latest point. Without a good point, one led by the doubtful forms."""

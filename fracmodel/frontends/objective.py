@@ -34,7 +34,7 @@ def ratio(numerator: Any, denominator: Any) -> Any:
     if isinstance(bottom, Quadratic):
         return top / bottom
     if isinstance(top, Quadratic):
-        return top / (constant(top.f.size, 0.0) + bottom)
+        return top / (constant(top.size, 0.0) + bottom)
     if bottom == 0:
         raise DataError("the denominator is the number 0.")
     return top / bottom

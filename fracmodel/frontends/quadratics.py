@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -19,12 +20,14 @@ from fracmodel.core.quadratic import (
     Quadratic,
     Ratio,
     RatioConstraint,
+    RatioSum,
     aligned,
     constant,
     expanded,
     form,
     shifted,
 )
+from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
 from fracmodel.core.ratios import Combine, Term, combined
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.terms import Placeholder, plain, ratio_row, with_ratio_rows, with_terms
@@ -66,22 +69,29 @@ class QuadraticModel:
         self._maximize, self._constraints = maximize, tuple(c for c in constraints if c is not True)
         held = [q for c in self._constraints for q in _forms_of(c)]
         extreme = objective if isinstance(objective, Extreme) else Extreme((objective,), "sum")
-        n = next((q for e in extreme.options for q in _forms_of(e)), *held[:1]).f.size
+        n = next((q for e in extreme.options for q in _forms_of(e)), *held[:1]).size
         self._combine, self._sums = extreme.combine, [_fractional(e, n) for e in extreme.options]
         self._given = [*(q for e in self._sums for q in _forms_of(e)), *held]
-        sizes = [q.f.size for q in self._given]
+        sizes = [q.size for q in self._given]
         if len(set(sizes)) > 1:
             raise DataError(
                 f"the numerator has {sizes[0]} variables, the denominator {sizes[1]} and the "
                 f"other terms {sizes[2:]}. Every Quadratic must have the same size."
             )
-        self._size, self._given = sizes[0], aligned(self._given)
-        self._complex = any("c" in (q.A.dtype.kind, q.f.dtype.kind) for q in self._given)
+        self._size, self._complex = sizes[0], any(map(has_complex_data, self._given))
+        self._is_stacked = any(isinstance(q, QuadraticStack) for q in self._given)
+        if not self._is_stacked:
+            self._given = aligned(self._given)
         self._real: list[Quadratic] = []
         self._rows: dict[int, Array] = {}
         self._fingerprints: dict[int, Array] = {}
 
     def read(self, origin: Array | None = None) -> Program:
+        if self._is_stacked:
+            raise DataError(
+                "a Quadratic here has an extra first axis, so this is a batch of problems. Pass it "
+                "to solve_batch. For several constraints of one problem, write one Quadratic each."
+            )
         if not self._real:
             self._real = [_realified(q) if self._complex else q for q in self._given]
         if origin is None:
@@ -118,6 +128,34 @@ class QuadraticModel:
             )
         return with_ratio_rows(program)
 
+    def mapped(self, change: Callable[[Quadratic], Quadratic]) -> QuadraticModel:
+        """The model with each quadratic changed. If x is complex, it stays so."""
+
+        def side(e: Fractional) -> Fractional:
+            ratios = (Ratio(change(r.numerator), change(r.denominator)) for r in e.ratios)
+            return RatioSum(tuple(ratios))
+
+        constraints = tuple(
+            replace(c, form=change(c.form))
+            if isinstance(c, Constraint)
+            else replace(c, side=side(c.side))
+            for c in self._constraints
+        )
+        objective = Extreme(tuple(map(side, self._sums)), self._combine)
+        model = QuadraticModel(objective, self._maximize, constraints)
+        model._complex = self._complex
+        return model
+
+    @property
+    def quadratics(self) -> list[Quadratic]:
+        """All that it holds, as given."""
+        return self._given
+
+    @property
+    def relations(self) -> tuple[str, ...]:
+        """Each constraint's sign."""
+        return tuple("==" if c.equality else "<=" for c in self._constraints)
+
     def _row(self, i: int) -> Array:
         if i not in self._rows:
             self._rows[i] = self._real[i].f[None]
@@ -135,8 +173,7 @@ class QuadraticModel:
     def coefficients(self) -> Coefficients:
         if len(self._given) != 2 + len(self._constraints):
             return Coefficients.of(self.read())
-        relations = tuple("==" if c.equality else "<=" for c in self._constraints)
-        return Coefficients(self._given[0], self._given[1], self._given[2:], relations)
+        return Coefficients(self._given[0], self._given[1], self._given[2:], self.relations)
 
     def stacked(self, x: Array) -> Array:
         return x[: self._size] + 1j * x[self._size :] if self._complex else x
@@ -172,7 +209,7 @@ def _fractional(part: Any, n: int) -> Fractional:
     if isinstance(part, Fractional):
         return part
     q = part if isinstance(part, Quadratic) else constant(n, 0.0) + part
-    return Ratio(q, constant(q.f.size, 1.0))
+    return Ratio(q, constant(q.size, 1.0))
 
 
 def _about(q: Quadratic, origin: Array) -> Quadratic:

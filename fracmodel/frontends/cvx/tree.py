@@ -68,7 +68,7 @@ class Tree:
             node, children = pending.pop()
             if id(node) in places:
                 continue
-            if children is None and (children := _children_of(node)):
+            if children is None and (children := children_of(node)):
                 pending.append((node, children))
                 pending.extend([(child, None) for child in reversed(children)])
             else:
@@ -234,7 +234,7 @@ def _misplaced_infinity(data: Any) -> DataError:
     )
 
 
-def _children_of(node: Any) -> list[Any]:
+def children_of(node: Any) -> list[Any]:
     """The arguments, then the expressions that an atom holds beside them, such as an exponent."""
     kinds = type(node).__mro__
     if internals.AffAtom in kinds or internals.Leaf in kinds:

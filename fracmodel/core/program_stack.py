@@ -1,0 +1,124 @@
+"""Many small programs of one shape, as stacks of dense matrices in the coordinates z = (x, 1)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import bordered
+from fracmodel.linalg.arrays import Array, to_dense
+
+# Beyond this many variables, the subspace method's products cost less than an eigendecomposition.
+LARGEST = 160
+
+
+class RowStack(NamedTuple):
+    """A block of constraints: z'Mz for each M of `data` if `quadratic`, else Mz."""
+
+    data: Array
+    quadratic: bool
+    equality: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ProgramStack:
+    """Optimise z'Nz / z'Dz, where `equalities @ z` is zero, under at most one quadratic `limit`.
+
+    The limit is z'Qz == 0 if `surface`, else z'Qz <= 0. It comes at `limit_row` among the rows.
+    Every array has one entry for each member. A member that could not be read holds NaN.
+    """
+
+    numerator: Array
+    denominator: Array
+    equalities: Array
+    limit: Array | None
+    surface: bool
+    limit_row: int
+    maximize: bool
+    is_factored: bool = False
+
+    @classmethod
+    def of(
+        cls, count: int, top: Array, bottom: Array, blocks: Sequence[RowStack], maximize: bool
+    ) -> ProgramStack | None:
+        """The stack, or None if it has another shape. An array of length one is shared."""
+
+        def full(A: Array) -> Array:
+            return A if len(A) == count else np.broadcast_to(A, (count, *A.shape[1:]))
+
+        rows, limit, surface, limit_row = np.zeros((count, 0, top.shape[1])), None, False, 0
+        for data, quadratic, equality in blocks:
+            if quadratic and limit is None:
+                limit, surface, limit_row = full(data), equality, rows.shape[1]
+            elif equality and not quadratic:
+                rows = np.concatenate([rows, full(data)], axis=1)
+            else:
+                return None
+        if rows.shape[1] >= top.shape[1] - 1:
+            return None
+        return cls(full(top), full(bottom), rows, limit, surface, limit_row, maximize)
+
+    @classmethod
+    def of_program(cls, program: Program) -> ProgramStack | None:
+        """A stack of one, or None if the program is too large or has another shape."""
+        forms = program.forms
+        if program.size > LARGEST or len(forms) > 3 or program.features:
+            return None
+        if program.root_numerator or program.root_denominator or program.offset:
+            return None
+        if program.scale != 1 or any(q.matrix.is_matrix_free for q in forms):
+            return None
+        blocks = [
+            RowStack(np.column_stack([to_dense(b.G), b.h])[None], False, b.equality)
+            if isinstance(b, LinearRows)
+            else RowStack(bordered(b.form)[None], True, b.equality)
+            for b in program.constraints
+        ]
+        top, bottom = (bordered(q)[None] for q in forms[:2])
+        stack = cls.of(1, top, bottom, blocks, program.maximize)
+        return stack and replace(stack, is_factored=program.is_factored)
+
+    def __len__(self) -> int:
+        return len(self.numerator)
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The numerator, the denominator, the equalities and any limit."""
+        limit = [] if self.limit is None else [self.limit]
+        return [self.numerator, self.denominator, self.equalities, *limit]
+
+    @property
+    def shape(self) -> tuple[object, ...]:
+        """What two stacks must share to be joined."""
+        sizes = (A.shape[1:] for A in self.arrays)
+        return (self.surface, self.limit_row, self.maximize, *sizes)
+
+    @property
+    def sign(self) -> float:
+        """The factor that turns the objective into a cost to minimise."""
+        return -1.0 if self.maximize else 1.0
+
+    @staticmethod
+    def joined(stacks: Sequence[ProgramStack]) -> ProgramStack:
+        """The members of several stacks of one `shape`."""
+        columns = zip(*(stack.arrays for stack in stacks), strict=True)
+        top, bottom, rows, *limit = map(np.concatenate, columns)
+        only = limit[0] if limit else None
+        return replace(stacks[0], numerator=top, denominator=bottom, equalities=rows, limit=only)
+
+    def ignores_scale(self) -> Array:
+        """Which members have a ratio of pure squares, and equalities that all multiples meet."""
+        parts = self.numerator[:, -1], self.denominator[:, -1], self.equalities[:, :, -1]
+        return np.asarray(~np.concatenate(parts, axis=1).any(axis=1))
+
+    def units(self) -> Array:
+        """A length for each variable, such that the forms' diagonals are of one size."""
+        forms = (self.numerator, self.denominator, self.limit)
+        sizes = np.abs([M.diagonal(0, 1, 2)[:, :-1] for M in forms if M is not None])
+        largest = sizes.max(axis=2, keepdims=True)
+        metric = (sizes / np.where(largest > 0, largest, 1.0)).sum(axis=0)
+        return np.asarray(np.where(metric > 0, metric, 1.0) ** -0.5)

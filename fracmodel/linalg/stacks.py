@@ -1,0 +1,80 @@
+"""Linear algebra on stacks of small dense matrices, whose first axis counts the members.
+
+NumPy raises for a whole stack if one member fails. Here that member's answer is NaN instead, which
+spreads through later steps and fails every final test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from fracmodel.linalg.arrays import Array
+
+# A stack is long if it has this many members for each row of one.
+_LONG = 2
+
+
+def cholesky(A: Array) -> Array:
+    """The lower factors; NaN on the diagonal of a member that is not positive definite."""
+    if len(A) <= _LONG * A.shape[1]:
+        return _each(np.linalg.cholesky, A)
+    # In a long stack some member usually fails, so all advance together, a column at a time.
+    A, L = np.moveaxis(A, 0, -1), np.zeros((*A.shape[1:], len(A)))
+    with np.errstate(all="ignore"):
+        for j in range(len(A)):
+            column = A[j:, j] - np.einsum("ijk,jk->ik", L[j:, :j], L[j, :j])
+            L[j:, j] = column / np.sqrt(column[0])
+    return np.moveaxis(L, -1, 0)
+
+
+def is_definite(A: Array) -> Array:
+    """Which members have a Cholesky factor."""
+    return np.asarray(np.isfinite(diagonal(cholesky(A))).all(axis=1))
+
+
+def solve(A: Array, B: Array) -> Array:
+    """The solutions of AX = B."""
+    return _each(np.linalg.solve, A, B)
+
+
+def whitening(A: Array) -> Array:
+    """A triangular W with W'AW = I, for positive definite A."""
+    return _each(np.linalg.inv, cholesky(A).mT)
+
+
+def eigh(A: Array) -> tuple[Array, Array]:
+    """The eigenvalues, ascending, and the eigenvectors as columns."""
+    finite = np.asarray(np.isfinite(A).all(axis=(1, 2)))
+    values, vectors = np.linalg.eigh(A if finite.all() else np.where(finite[:, None, None], A, 0))
+    values[~finite] = vectors[~finite] = np.nan
+    return values, vectors
+
+
+def times(A: Array, v: Array) -> Array:
+    """Each matrix times its vector."""
+    return np.asarray((A @ v[..., None])[..., 0])
+
+
+def congruence(A: Array, T: Array) -> Array:
+    """T'AT."""
+    return np.asarray(T.mT @ A @ T)
+
+
+def diagonal(A: Array) -> Array:
+    """The diagonals, as a view that can be written to."""
+    return np.asarray(np.einsum("...ii->...i", A))
+
+
+def _each(operation: Callable[..., Array], *stacks: Array) -> Array:
+    """An operation whose answer is shaped like its last argument, member by member if any fails."""
+    try:
+        return operation(*stacks)
+    except np.linalg.LinAlgError:
+        answers = np.full(stacks[-1].shape, np.nan)
+    for i, members in enumerate(zip(*stacks, strict=True) if len(answers) > 1 else ()):
+        with suppress(np.linalg.LinAlgError):
+            answers[i] = operation(*members)
+    return answers
