@@ -240,3 +240,17 @@ def test_an_unknown_dual_is_none():
     model.read()
     model.write(Outcome("optimal", 0, 0, "sdp", np.zeros(3), np.array([np.nan, 2.0])))
     assert (ball.dual_value, bound.dual_value) == (None, 2)
+
+
+def test_a_loop_of_scalar_constraints_is_one_block_with_each_its_own_dual():
+    x, cap = cp.Variable(120), cp.Parameter(value=1.0)
+    rows = [x[i] + 2 * x[i - 1] <= cap * i / 100 for i in range(100)]
+    rows += [x[100:102] >= 3, *(x[i] == i / 100 for i in range(105, 120)), x[103] ** 2 <= 1]
+    objective = cp.Minimize(cp.sum_squares(x - 2))
+    problem = Problem(objective, rows)
+    for cap.value in (1.0, 7.0):
+        value = cp.Problem(objective, rows).solve(cp.CLARABEL)
+        duals = np.hstack([row.dual_value for row in rows])
+        assert problem.solve() == pytest.approx(value, rel=1e-6)
+        assert_allclose(np.hstack([row.dual_value for row in rows]), duals, atol=1e-3)
+    assert list(map(len, problem._model.read().constraints)) == [102, 15, 1]

@@ -143,6 +143,10 @@ def _wide(p: Polynomial, n: int) -> Matrix:
         G = np.zeros((p.size, n))
         G[:, maps.as_slice(columns)] = M if maps.is_dense(M) else M.toarray()
         return G
+    if maps.is_dense(M):  # SciPy's own conversion costs three constructors
+        rows, used = M.nonzero()
+        starts = rows.searchsorted(np.arange(p.size + 1))
+        return sp.csr_array((M[rows, used], columns[used], starts), shape=(p.size, n))
     M = sp.csr_array(M)
     return sp.csr_array((M.data.copy(), columns[M.indices], M.indptr.copy()), shape=(p.size, n))
 
@@ -260,5 +264,7 @@ def _sparse(blocks: list[_Block], n: int) -> Matrix:
         parts.append((values / 2, rows[at_row], columns[at_column]))
     values, at_row, at_column = map(np.concatenate, zip(*parts, strict=True))
     index = np.int32 if n <= np.iinfo(np.int32).max else np.int64
+    if (at_row == at_column).all():
+        return sp.csr_array((2 * values, (at_row.astype(index),) * 2), shape=(n, n))
     half = sp.csr_array((values, (at_row.astype(index), at_column.astype(index))), shape=(n, n))
     return sp.csr_array(half + half.T)

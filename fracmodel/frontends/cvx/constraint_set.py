@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from itertools import groupby
 from typing import Any
 
 from fracmodel.core.errors import NotQuadraticError
@@ -12,11 +14,14 @@ from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.objective import follows_dcp
-from fracmodel.frontends.cvx.polynomial import Polynomial
+from fracmodel.frontends.cvx.polynomial import Polynomial, stack
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.values import Fraction, Unread, Value
 from fracmodel.frontends.terms import Placeholder
+
+# This many linear constraints in a row make one block, as every later step pays for each block.
+_LONG_RUN = 8
 
 
 class ConstraintSet:
@@ -40,8 +45,19 @@ class ConstraintSet:
         self.reasons: list[str] = []
         self.quotients: list[tuple[Any, Any, Any]] = []
 
-    def add(self, reader: ConstraintReader, value: Value) -> None:
-        """Read one constraint, whose expression has this value."""
+    def read(self, given: Iterable[tuple[ConstraintReader, Value]]) -> None:
+        """Read constraints with the values of their expressions."""
+        for equality, group in groupby(given, lambda each: each[0].plain_kind(each[1])):
+            run = dict(group)
+            if equality is None or len(run) < _LONG_RUN:
+                for reader, value in run.items():
+                    self._add(reader, value)
+            else:
+                whole, slot = stack(list(run.values())), (next(iter(run)).place, "run")
+                self.blocks.append(self._assembler.rows(whole, equality, slot))
+                self.readings |= {r: r.share_of_block(value.size) for r, value in run.items()}
+
+    def _add(self, reader: ConstraintReader, value: Value) -> None:
         reading = reader.read(value, self._assembler, self._guards)
         if isinstance(reading, Unread):
             reading = self._otherwise(reader, value, reading)

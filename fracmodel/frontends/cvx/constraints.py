@@ -40,7 +40,7 @@ class ConstraintRows:
     factors: list[Array] = field(default_factory=list)
 
     def __len__(self) -> int:
-        return sum(map(len, self.blocks))
+        return sum(map(len, self.owners))
 
     def append(self, block: Constraint | LinearRows, owners: Any, factor: complex) -> None:
         self.blocks.append(block)
@@ -97,12 +97,23 @@ class ConstraintReader:
         """Let `cone` hold `product`, which is the expression times a positive divisor."""
         self.cone, self.divisor = product == 0 if self._equality else product <= 0, divisor
 
+    def plain_kind(self, value: Value) -> bool | None:
+        """If the value is real and affine, whether its rows are equalities. Otherwise None."""
+        is_plain = type(value) is Polynomial and value.degree == 1 and not value.is_complex
+        return self._equality if is_plain and self.expression is not None else None
+
+    def share_of_block(self, size: int) -> ConstraintRows:
+        """The reading of a plain value, whose rows are in a block with those of its neighbours."""
+        self.cone, self.divisor, self._limited = self.constraint, None, None
+        self._parts = [(1, np.arange(size))]
+        return ConstraintRows([], [np.arange(size)], [np.ones(size)])
+
     def write(self, rows: ConstraintRows, duals: Array) -> None:
         """Set `dual_value` from the duals of the rows. The variables must be set."""
         dual = np.zeros(
             self.expression.size, np.result_type(float, *{f.dtype for f in rows.factors})
         )
-        if rows.blocks:
+        if rows.owners:
             factors = np.concatenate(rows.factors)
             owners = np.concatenate(rows.owners)
             owners = owners if self._limited is None else self._limited[owners]

@@ -173,8 +173,7 @@ class CvxpyModel:
             guards.require_real(self._objective, values.lifted(value))
         speller = Speller(self._layout, origin, self._tree)
         read = ConstraintSet(assembler, guards, speller, self._expects_limits)
-        for reader, key in self._readers.items():
-            read.add(reader, known[key])
+        read.read((reader, known[key]) for reader, key in self._readers.items())
         readings, cones, blocks = read.readings, read.cones, read.blocks + read.divisors
         objective, several = self._read_objective(value, speller, guards, blocks)
         reasons = [objective.reason] * bool(objective.reason) + read.reasons

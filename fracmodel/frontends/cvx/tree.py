@@ -136,7 +136,7 @@ class Tree:
         places = [self._places[id(child)] for child in children]
         if type(node) is cp.psd_wrap and isinstance(children[0], cp.Constant | cp.Parameter):
             self._wrapped.add(places[0])
-        elif self._names_sums and self._width > long_sums.LONG and children:
+        elif self._names_sums and self._width > long_sums.LONG and node.shape:
             if type(node) is cp.cumsum and (total := self._total(node)) is not None:
                 self._places[id(node)] = total
                 return
