@@ -17,7 +17,7 @@ from fracmodel.linalg.arrays import Array, times
 
 @dataclass(frozen=True, eq=False)
 class Ray(Witness):
-    """The points x + s * direction, for a feasible x and large s."""
+    """The points x + s * direction, for a feasible x and large whole s."""
 
     x: Array
     direction: Array
@@ -27,7 +27,9 @@ class Ray(Witness):
 
     def limit(self, program: Program) -> float | None:
         """The limit of the cost, or None if the ray leaves the feasible set."""
-        if program.features or not is_feasible(program, self.x):
+        if program.features - {"integers"} or not is_feasible(program, self.x):
+            return None
+        if program.integers is not None and (self.direction[program.integers] % 1).any():
             return None
         for block in program.constraints:
             if isinstance(block, LinearRows):

@@ -74,6 +74,11 @@ class Context:
         """An `aside` that prints nothing."""
         return self.aside(verbose=False)
 
+    def share(self, share: float, **options: Any) -> Context:
+        """A `quiet` context that may take this share of the time that is left."""
+        limit = self.elapsed + share * self.seconds_left
+        return self.aside(verbose=False, time_limit=limit if limit < np.inf else None, **options)
+
     def untimed(self) -> Context:
         """This context without its time limit, for a check that no answer can do without."""
         return self if self.options.time_limit is None else self.aside(time_limit=None)
@@ -96,6 +101,11 @@ class Context:
     def stop(self) -> None:
         """Count `time_limit` as reached, since what is left of it is needed to finish."""
         self._is_stopped = True
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the user has set `max_iters` or `time_limit`, which replace default budgets."""
+        return self.options.max_iters is not None or self.options.time_limit is not None
 
     @property
     def exhausted(self) -> bool:

@@ -12,7 +12,7 @@ import cvxpy as cp
 
 from fracmodel.core.errors import OptionError
 
-BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex")
+BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex", "tree")
 
 
 # CVXPY's keywords that choose how it compiles or searches, and so have no bearing here.

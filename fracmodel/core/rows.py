@@ -72,6 +72,11 @@ class Rows:
             J[place] += 2 * (self._matrices[chosen[place]].dot(x))
         return J
 
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """The gradient of a weighted sum of the rows."""
+        curved = (2 * weights[i] * A.dot(x) for i, A in self._matrices.items() if weights[i])
+        return np.asarray(sum(curved, weights @ self._G))
+
     def curvature(self, weights: Array, free: Array) -> Array:
         """The Hessian of a weighted sum of the rows, in the variables `free`."""
         terms = (
@@ -112,6 +117,12 @@ class Cost:
         """The cost, which is infinite at a pole and beyond."""
         top, bottom = (q(x) for q in self._forms)
         return self._of(top, bottom) if bottom > _POLE * self._magnitude(1, abs(x)) else math.inf
+
+    def at(self, top: Array, bottom: Array) -> Array:
+        """The costs at many values of the two sides, infinite where the bottom is not positive."""
+        with np.errstate(all="ignore"):
+            top = top if self._powers[0] == 1 else np.sqrt(np.maximum(top, 0.0))
+            return np.where(bottom > 0, self.weight * top * bottom ** self._powers[1], np.inf)
 
     def abs_error(self, x: Array) -> float:
         """The change in cost that rounding in the numerator can make."""

@@ -40,6 +40,9 @@ SLACK = 100
 PESSIMISM = 8
 # A reduced program must match the one that it came from to this share of the terms, at a probe.
 AGREEMENT = 1e-8
+# Bounds that an ellipsoid implies come from a Cholesky factor, which may keep few digits.
+# They are widened by this share.
+ENCLOSURE = 1e-2
 
 # Beyond this condition a Gram matrix leaves a point fewer digits than QR would, unless the residual
 # is large, that is, unless the value is above the second share of its terms.

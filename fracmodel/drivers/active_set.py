@@ -45,7 +45,7 @@ def without_cones(state: SolveState, solve: Callable[[SolveState], None]) -> Non
     if program.conic is None or program.has_conic_side:
         raise Declined
     part = state.reduced(WithoutCones())
-    if not _succeeds(solve, part) or part.is_unbounded or part.unattained:
+    if not _succeeds(solve, part) or part.is_unbounded or part.unattained or not part.converged:
         raise Declined
     if (best := part.best) is not None:
         if not program.conic.admits(best.x):

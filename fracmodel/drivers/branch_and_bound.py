@@ -1,208 +1,161 @@
-"""Bound the feasible set, look for points, and cut what stays open, lowest bound first."""
+"""Solve a balanced program that is not convex, by the trees that suit it.
+
+Which relaxation closes a gap soonest cannot be told from the data. So the trees take turns, share
+their points, and get work in inverse proportion to the square of their gaps.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
 
 import numpy as np
 
-from fracmodel.certify.rlt import Leaf, TreeProof
 from fracmodel.certify.sign import SignProof
 from fracmodel.certify.state import SolveState
+from fracmodel.core.errors import BackendError, NotConvexError, SolverError
+from fracmodel.core.rows import Rows
+from fracmodel.core.tolerances import loose
+from fracmodel.drivers import first_answers
 from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.cones import ConeProgram
-from fracmodel.linalg.rank_one import factor
-from fracmodel.reductions.homogenisation import homogenised
-from fracmodel.reductions.lifted import Region
-from fracmodel.solvers.conic import cuts, interface, relaxation, simplex
-from fracmodel.solvers.conic.relaxation import Relaxed, SolverAccuracy
-from fracmodel.solvers.local.heuristics import FAR, PrimalHeuristics
+from fracmodel.reductions.envelope import Strength
+from fracmodel.reductions.intervals import boolean_rows
 from fracmodel.solvers.local.nlp import LocalNLP
+from fracmodel.solvers.tree import planes
+from fracmodel.solvers.tree.boxes import BoxTree
+from fracmodel.solvers.tree.planes import PlaneTree
 
-# The first effort for each kind of solver, and the factor by which a second one differs.
-_INTERIOR_POINT, _FIRST_ORDER = SolverAccuracy(1e-9, 1e-8), SolverAccuracy(1e-6, 1e-5)
-_SECOND_ACCURACY = 100.0
-# Without `max_iters`, cutting stops after this many relaxations, or fewer as their cost grows with
-# the cube of the order beyond `_SMALL_ORDER`.
-_RELAXATIONS, _SMALL_ORDER = 120, 16
-# A region that is still open after this many cuts for each coordinate is endless, not too wide.
-_CUTS_A_COORDINATE = 4
-# Rounds of adding violated products before the first cut. After it, the cuts bring their own.
-_ROUNDS = 10
+# Without a limit from the user, the search ends after this much work, in the units of `work_of`.
+# On a set that is not bounded, more than the second amount seldom helps.
+WORK, _ENDLESS_WORK = 60_000.0, 2_000.0
+# With more products than this for each factor, McCormick's inequalities alone are hopeless.
+_DENSE = 6
+# Each turn adds this share to a tree's nodes.
+_TURN = 0.25
+
+_NO_BOUNDS = (
+    "Some variables have no bounds, so the search cannot end. Give a lower and an upper bound to "
+    "every variable that is an integer or is in a term that is not convex."
+)
+
+Tree = BoxTree | PlaneTree
 
 
-def run(state: SolveState, positive: SignProof | None = None) -> None:
-    """Solve a balanced program with no conic parts. `positive` is as for `TreeProof`."""
-    state.note = "The relaxation left a gap; a larger `max_iters` lets it cut further."
-    tree, program = _Tree(state, positive), state.program
-    tree.run()
-    if (best := state.best) is not None and not state.sign_only:
-        duals = tree.nlp.duals(best.x)
+def run(state: SolveState) -> None:
+    """Search until the gap closes or a limit is reached."""
+    Race(state).finish()
+
+
+class Race:
+    """The trees of one program, which starts with its first root. `positive` is `TreeProof`'s."""
+
+    def __init__(self, state: SolveState, positive: SignProof | None = None) -> None:
+        self.state, self._has_boxes = state, False
+        self._counts: dict[Tree, int] = {}
+        self._running: list[Tree] = []
+        first_answers.run(state)
+        state.backend = "sdp" if _suits_planes(state) else "tree"
+        if state.backend == "sdp" and not self._is_over:
+            self._enter([tree := PlaneTree(state, positive)])
+            self._turn(tree, 1)
+        self._report_multipliers()
+
+    def run(self, work: float) -> None:
+        """Give turns until the gap closes, or the trees have done this much work in all."""
+        state, counts = self.state, self._counts
+        if not (self._has_boxes or self._is_over):
+            self._has_boxes = True
+            self._enter(_box_trees(state, two_sided=False))
+        while self._running and not self._is_over:
+            is_hopeless = self._is_endless and (state.bound == -math.inf or work < math.inf)
+            most = min(work, _ENDLESS_WORK) if is_hopeless else work
+            if (left := most - sum(tree.work for tree in counts)) <= 0:
+                break
+            tree = min(self._running, key=self._handicap)
+            affordable = left * counts[tree] / max(tree.work, 1.0) if counts[tree] else 0.0
+            self._turn(tree, 1 + int(min(_TURN * counts[tree], affordable)))
+            if isinstance(tree, BoxTree) and tree.needs_two_sides:
+                self._bound_both_sides()
+        self._report_multipliers()
+
+    def finish(self) -> None:
+        """Run to the user's limits, or without any to the default budget."""
+        state = self.state
+        self.run(math.inf if state.context.is_limited else WORK)
+        if self._is_over:
+            return
+        if not self._counts:
+            first_answers.persist(state)
+        elif self._is_endless:
+            state.note = _NO_BOUNDS
+            first_answers.along_rays(state)
+            if state.best is None and state.pole is None:
+                raise SolverError(
+                    f"found no feasible point, and no proof that there is none. {_NO_BOUNDS}"
+                )
+
+    @property
+    def _is_over(self) -> bool:
+        return self.state.converged or self.state.context.exhausted
+
+    @property
+    def _is_endless(self) -> bool:
+        return any(isinstance(tree, BoxTree) and not tree.is_bounded for tree in self._counts)
+
+    def _enter(self, trees: list[Tree]) -> None:
+        self._running += trees
+        self._counts |= dict.fromkeys(trees, 0)
+
+    def _bound_both_sides(self) -> None:
+        if self.state.program.conic_sides[1] is not None:
+            raise NotConvexError("the numerator's sign turns the denominator's curvature round")
+        self._running = [tree for tree in self._running if isinstance(tree, PlaneTree)]
+        self._enter(_box_trees(self.state, two_sided=True))
+
+    def _handicap(self, tree: Tree) -> tuple[float, float]:
+        """A tree's work, times the square of its gap against the best."""
+        gap, least = self.state.cost - tree.bound, self.state.cost - self.state.bound
+        ratio = min(gap / least, 1e3) if self._counts[tree] and 0 < least < math.inf else 1.0
+        work = tree.work + tree.node_work
+        return work * ratio**2, work
+
+    def _turn(self, tree: Tree, nodes: int) -> None:
+        state = self.state
+        self._counts[tree] += nodes
+        if not tree.run(nodes):
+            self._running.remove(tree)
+        unknown = np.zeros(state.program.row_count)
+        if tree.bound > state.bound and state.update_bound(tree.proof(unknown)):
+            state.backend = "sdp" if isinstance(tree, PlaneTree) else "tree"
+
+    def _report_multipliers(self) -> None:
+        """Give the best point its duals, and the certificate the multipliers they stand for."""
+        state, program, best = self.state, self.state.program, self.state.best
+        if best is None or state.sign_only or program.features or not self._counts:
+            return
+        if not state.is_near(best, state.bound, loose(state.tol)):  # only an optimum reports any
+            return
+        duals: Array = LocalNLP(program).duals(best.x) if best.duals is None else best.duals
         state.update_incumbent(best.x, duals)
         bottom = program.denominator(best.x) ** (0.5 if program.root_denominator else 1.0)
-        tree.offer_proof(duals * bottom / abs(program.scale))
+        tree = max(self._counts, key=lambda tree: tree.bound)
+        state.update_bound(tree.proof(duals * bottom / abs(program.scale)))
 
 
-@dataclass(eq=False)
-class _Node:
-    """A region, the best proof that covers it, and its relaxation's matrix if a cut may help."""
+def _suits_planes(state: SolveState) -> bool:
+    program, context = state.program, state.context
+    if program.features or context.options.backend == "tree":
+        return False
+    rows = Rows(program)
+    return not boolean_rows(rows) and planes.suits(program, rows, context)
 
-    region: Region
-    leaf: Leaf
-    Z: Array | None = None
 
-
-class _Tree:
-    def __init__(self, state: SolveState, positive: SignProof | None) -> None:
-        self.state, self.positive = state, positive
-        program, context = state.program, state.context
-        equalities = sum(len(block) for block in program.constraints if block.equality)
-        interface.require_fits(program.size + 1 - equalities, context)
-        self.program, self.context, self.nlp = program, context, LocalNLP(program)
-        self.homogenisation = homogenised(program, positive is not None, context)
-        self.lifted = self.homogenisation.lifted
-        self.heuristics = PrimalHeuristics(program, self.nlp, self.homogenisation, self.state)
-        is_first_order = interface.solver_for(self.lifted.order, context) == "SCS"
-        self.accuracy = _FIRST_ORDER if is_first_order else _INTERIOR_POINT
-        region = cuts.whole(self.lifted)
-        self.nodes = [_Node(region, Leaf(region, np.zeros(0), -math.inf))]
-
-    def run(self) -> None:
-        context, state, root = self.context, self.state, self.nodes[0]
-        if not context.exhausted and (found := simplex.best_vertex(self.lifted)):
-            self.heuristics.from_columns(found[0][:, None])
-            self._prove(root, found[1])
-            state.record()
-        if state.best is None and 0 < context.seconds_left < math.inf:  # have a point in hand
-            self.heuristics.from_columns(np.eye(self.lifted.order)[:, -1:])
-        self._bound(root, _ROUNDS)
-        if (state.best is None or state.bound == -math.inf) and not (
-            state.converged or context.exhausted
-        ):
-            self.heuristics.multistart()
-        self.heuristics.towards_limits()
-        self._cut()
-
-    def _cut(self) -> None:
-        """Halve the region with the lowest bound, for as long as the budget allows."""
-        context, state = self.context, self.state
-        affordable = _RELAXATIONS * min(1.0, (_SMALL_ORDER / self.lifted.order) ** 3)
-        budget = context.options.max_iters or len(context.history) + affordable
-        while not (state.converged or context.exhausted) and len(context.history) < budget:
-            node = min(self.nodes, key=lambda node: node.leaf.ratio)
-            if (
-                node.Z is None
-                or len(node.region.branches) >= _CUTS_A_COORDINATE * self.lifted.order
-            ):
-                break
-            children = cuts.branch(self.lifted, node.region, node.Z)
-            self.nodes.remove(node)
-            self.nodes += [_Node(half, node.leaf) for half in children]
-            for child in self.nodes[-2:]:
-                self._bound(child, 0)
-
-    def _bound(self, node: _Node, rounds: int) -> None:
-        """Solve a node's relaxation, and again with violated products or with another effort."""
-        accuracy = self.accuracy
-        while not (self.context.exhausted or self._suffices(node.leaf.ratio)):
-            form = self.lifted.relaxation(node.region)
-            relaxed = relaxation.relax(form, self.context, accuracy)
-            if isinstance(relaxed, Relaxed):
-                self._use(node, form, relaxed)
-                Z: Array | None = relaxed.Z
-                retry = self._better_accuracy(node, relaxed, accuracy)
-            else:
-                Z, retry = self._use_failure(node, form, relaxed), replace(accuracy, margin=0.0)
-            self.state.record()
-            if (
-                rounds
-                and Z is not None
-                and (more := cuts.separate_cuts(self.lifted, node.region, Z))
-            ):
-                node.region, rounds = more, rounds - 1
-            elif retry is not None and accuracy is self.accuracy:
-                accuracy = retry
-            else:
-                break
-
-    def _use(self, node: _Node, form: ConeProgram, relaxed: Relaxed) -> None:
-        """Take points from Z until one meets the bound, which then sharpens the proof."""
-        Z = relaxed.Z
-        self.heuristics.from_columns(Z[:, -1:])
-        self._certify(node, form, relaxed)
-        if not self._suffices(node.leaf.ratio):
-            best = self.state.best
-            (
-                self.heuristics.at_random
-                if len(node.region.branches)
-                else self.heuristics.round_and_polish
-            )(Z)
-            if self.state.best is not best:
-                self._certify(node, form, relaxed)
-        node.Z = None
-        if Z[-1, -1] * FAR**2 <= np.trace(Z):
-            self.heuristics.remember_directions(Z)
-            if not self._suffices(node.leaf.ratio):
-                self._prove_empty(node, form)
-        elif len(Z) > 1:
-            node.Z = Z
-
-    def _use_failure(self, node: _Node, form: ConeProgram, status: str) -> Array | None:
-        """Prove the region empty, or else find a matrix along which the relaxation is unbounded."""
-        if (self.state.best is None or status != "unbounded") and self._prove_empty(node, form):
-            return None
-        z = self._best_point()
-        ratio = 0.0 if z is None else self.lifted.ratio(z)
-        top = form.top - (ratio - abs(ratio)) * form.bottom
-        found = relaxation.steepest(form, top, self.context, replace(self.accuracy, margin=0.0))
-        if not isinstance(found, Relaxed) or np.trace(found.Z) < 0.5:  # it is 1 or 0
-            return None
-        self.heuristics.remember_directions(found.Z)
-        self.heuristics.from_columns(np.hstack([factor(found.Z), found.Z[:, -1:]]))
-        return found.Z
-
-    def _better_accuracy(
-        self, node: _Node, relaxed: Relaxed, accuracy: SolverAccuracy
-    ) -> SolverAccuracy | None:
-        """Another effort, if the solver's accuracy and not the relaxation keeps the gap open."""
-        loss = accuracy.margin * np.trace(relaxed.Z)
-        if node.leaf.ratio < relaxed.ratio - _SECOND_ACCURACY * loss:
-            return replace(accuracy, margin=accuracy.margin * _SECOND_ACCURACY)
-        if self._suffices(relaxed.ratio + 2 * loss):
-            return SolverAccuracy(
-                accuracy.tolerance / _SECOND_ACCURACY, accuracy.margin / _SECOND_ACCURACY
-            )
-        return None
-
-    def _certify(self, node: _Node, form: ConeProgram, relaxed: Relaxed) -> None:
-        """Prove what the duals allow, helped by the best point if it may be the node's optimum."""
-        z = self._best_point()
-        highest = relaxed.ratio + self.accuracy.margin * _SECOND_ACCURACY * np.trace(relaxed.Z)
-        if z is not None and (
-            self.lifted.ratio(z) > highest or (node.region.branches @ z < 0).any()
-        ):
-            z = None
-        self._prove(node, Leaf(node.region, *relaxation.best_bound(form, relaxed, z)))
-
-    def _prove_empty(self, node: _Node, form: ConeProgram) -> bool:
-        if (y := relaxation.emptiness(form, self.context, self.accuracy)) is not None:
-            self._prove(node, Leaf(node.region, y, math.inf))
-        return y is not None
-
-    def _prove(self, node: _Node, leaf: Leaf) -> None:
-        if leaf.ratio > node.leaf.ratio:
-            node.leaf = leaf
-            self.offer_proof(np.zeros(self.program.row_count))
-
-    def offer_proof(self, multipliers: Array) -> None:
-        """Offer the proof that the nodes make together."""
-        leaves = tuple(dict.fromkeys(node.leaf for node in self.nodes))
-        self.state.update_bound(TreeProof(leaves, self.positive, multipliers))
-
-    def _best_point(self) -> Array | None:
-        best = self.state.best
-        return None if best is None else self.homogenisation.coordinates(best.x)
-
-    def _suffices(self, ratio: float) -> bool:
-        return self.state.suffices(self.homogenisation.cost(ratio))
+def _box_trees(state: SolveState, two_sided: bool) -> list[Tree]:
+    """The trees of boxes that fit, and are worth their nodes."""
+    trees: list[Tree] = []
+    with suppress(BackendError):
+        trees.append(weak := BoxTree(state, two_sided, Strength.MCCORMICK))
+        if factors := weak.envelope.factors.size:
+            trees.append(BoxTree(state, two_sided, Strength.SHOR))
+            return trees[weak.envelope.first.size > _DENSE * factors :]
+    return trees

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from fracmodel.core.errors import (
     SolverError,
 )
 from fracmodel.core.program import Program
-from fracmodel.drivers import branch_and_bound
+from fracmodel.drivers.branch_and_bound import Race
 from fracmodel.drivers.emptiness import prove_empty
 from fracmodel.drivers.sign import require_nonneg_denominator, sign_of
 from fracmodel.linalg.arrays import Array
@@ -30,11 +31,15 @@ from fracmodel.solvers.conic import convex as cone_search
 _OTHER_UNITS = 30.0
 # A point this many of the widest units away is running off to infinity, and is no guide to others.
 _DIVERGED = 1e3
+# Trees get this much work in each choice of units, and go on in that which proved most.
+_TRIAL_WORK = 100.0
 
 
 def supports(program: Program, context: Context) -> str | None:
     """A single constraint is left to the solvers that are exact for it, unless one is named."""
-    if context.options.backend == "convex" or shape_of(program, context) is None:
+    if context.options.backend in ("convex", "tree") or program.features:
+        return None
+    if shape_of(program, context) is None:
         return None
     return "the problem has a single constraint."
 
@@ -46,29 +51,42 @@ def convex(state: SolveState) -> None:
         in_good_units(state, cone_search.run)
     except NotConvexError as reason:
         context.say("route", f"not convex: {reason}")
-        if program.conic is not None:
-            raise NotQuadraticError(
-                f"{program.conic.reason} Only the convex backend takes such terms, and it cannot "
-                f"take this problem: {reason}. Write the term with linear constraints on new "
-                "variables if you can: norm1(x) <= r is abs(x) <= t with sum(t) <= r."
-            ) from None
-        signed_root(program)  # raises if the relaxation cannot help either
+        other = "sdp" if program.conic is None else "tree"
         raise BackendError(
-            f'backend="convex" cannot take this problem: {reason}. Use backend="sdp" or "auto".'
+            f'backend="convex" cannot take this problem: {reason}. Use backend="{other}" or "auto".'
         ) from None
 
 
-def relaxation(state: SolveState) -> None:
-    """Solve a ratio of quadratics by its semidefinite relaxation and branching."""
-    in_good_units(state, _relax)
+def by_trees(state: SolveState, root_only: bool = False) -> None:
+    """Solve a ratio that is not convex, or has integers, by relaxations and branching."""
+    conic, races = state.program.conic, list[Race]()
+
+    def trial(balanced: SolveState) -> None:
+        if (race := _race(balanced)) is not None and not root_only:
+            race.run(_TRIAL_WORK)
+            races.append(race)
+
+    try:
+        in_good_units(state, trial)
+        if races and not (state.converged or state.context.exhausted):
+            (race := max(races, key=lambda race: race.state.bound)).finish()
+            state.absorb(race.state)
+    except NotConvexError as reason:
+        raise NotQuadraticError(
+            f"{conic.reason if conic else ''} Such a term must be convex where it stands, but "
+            f"{reason}. Write it with quadratic constraints on new variables if you can."
+        ) from None
 
 
-def _relax(state: SolveState) -> None:
-    program, context = state.program, state.context
-    signed = signed_root(program)
-    if not prove_empty(state):
-        positive = None if signed is None else sign_of(signed, None, program, context).proof
-        branch_and_bound.run(state, positive)
+def _race(state: SolveState) -> Race | None:
+    program, context, signed = state.program, state.context, None
+    if not program.features:
+        if prove_empty(state):
+            return None
+        with suppress(BackendError):  # a quartic, which only a tree of boxes takes
+            signed = signed_root(program)
+    positive = None if signed is None else sign_of(signed, None, program, context).proof
+    return Race(state, positive)
 
 
 def in_good_units(state: SolveState, search: Callable[[SolveState], None]) -> None:

@@ -28,12 +28,13 @@ from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.tolerances import SLACK
 from fracmodel.drivers import branch_and_bound
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.subsets import WithoutCones
 from fracmodel.solvers.conic import convex
 from fracmodel.solvers.single.denominator import not_positive
 
 # Each vertex of a simplex costs an evaluation through CVXPY.
 _MOST_VERTICES = 1000
+# The search for a sign leaves the rest of the time to the search for the optimum.
+_TIME_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +72,9 @@ def sign_of(
         with suppress(BackendError, SolverError):
             return _at_vertices(lowest, context)
         return Sign()
-    state = SolveState(lowest, context.quiet(), sign_only=True)
+    state = SolveState(lowest, context.share(_TIME_SHARE), sign_only=True)
     searches: list[Callable[[SolveState], None]] = [convex.run]
-    for search in searches + [_relax] * (side is None):
+    for search in [*searches, branch_and_bound.run] if side is None else searches:
         with suppress(BackendError, SolverError):
             search(state)
         if (best := state.best) is not None and best.cost < -SLACK * best.floor:
@@ -81,12 +82,6 @@ def sign_of(
         if state.converged and state.proved is not None:
             return Sign(Minimum(state.proved[0], None if best is None else best.x))
     return Sign()
-
-
-def _relax(state: SolveState) -> None:
-    larger = state.reduced(WithoutCones())
-    branch_and_bound.run(larger)
-    state.absorb(larger)
 
 
 def _at_vertices(lowest: Program, context: Context) -> Sign:

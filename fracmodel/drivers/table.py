@@ -100,12 +100,21 @@ SINGLE_CONSTRAINT = [
 ]
 _one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE_CONSTRAINT))
 _eliminated = partial(elimination.run, solve=solve)
-_without_cones = partial(active_set.without_cones, solve=solve)
 _on_cone = partial(scale.run, solve=solve)
 _monotone = partial(monotone.run, solve=solve)
 _LIMITS = "cones", "nonconvex limits"
 _ratio_rows, _max_min = (partial(driver.run, solve=solve) for driver in (ratio_rows, max_min))
 _UNDER_ANY = (*_LIMITS, "integers", "max-min")
+_EXACT = [
+    *SINGLE_CONSTRAINT,
+    Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
+    Solver("subspace", ("auto",), several.supports, _one_row),
+    Solver("auto", ("auto", "convex", "sdp"), several.supports, _eliminated, ("cones",)),
+    Solver("convex", ("auto", "convex"), several.supports, polyhedral.run),
+    Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
+]
+_root = Solver("sdp", ("auto",), several.supports, partial(several.by_trees, root_only=True))
+_without_cones = partial(active_set.without_cones, solve=partial(solve, solvers=[*_EXACT, _root]))
 
 SOLVERS = [
     Solver(
@@ -119,12 +128,8 @@ SOLVERS = [
     Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "integers", *_LIMITS)),
     Solver("sum", ("auto",), sums.supports, sums.run, ("terms", "integers")),
-    *SINGLE_CONSTRAINT,
-    Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
-    Solver("subspace", ("auto",), several.supports, _one_row),
-    Solver("auto", ("auto", "convex", "sdp"), several.supports, _eliminated, ("cones",)),
-    Solver("convex", ("auto", "convex"), several.supports, polyhedral.run),
-    Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
-    Solver("sdp", ("auto", "sdp"), several.supports, several.relaxation),
+    *_EXACT,
     Solver("sdp", ("auto",), _always, _without_cones, ("cones",)),
+    Solver("sdp", ("sdp",), several.supports, several.by_trees),
+    Solver("tree", ("auto", "tree"), several.supports, several.by_trees, ("cones", "integers")),
 ]

@@ -59,7 +59,7 @@ def convex_ratio(program: Program) -> ConvexRatio:
     top, shift = program.numerator, 0.0
     plain = all(side is None for side in written)
     if plain and not (program.root_numerator or program.root_denominator):
-        top, shift = _without_multiple(top, program.denominator)
+        top, shift = without_multiple(top, program.denominator)
     sides = (top, program.root_numerator), (program.denominator, program.root_denominator)
     numerator, denominator = (
         _side(*side) if conic is None or given is None else _conic_side(conic.curvature(given))
@@ -76,7 +76,7 @@ def convex_ratio(program: Program) -> ConvexRatio:
     return ConvexRatio([numerator], denominator, sign, levels)
 
 
-def _without_multiple(top: Quadratic, bottom: Quadratic) -> tuple[Quadratic, float]:
+def without_multiple(top: Quadratic, bottom: Quadratic) -> tuple[Quadratic, float]:
     """`top - k * bottom` and k, if that is affine: a constant was added to the ratio."""
     probe = scatter(top.f.size)
     above, below = top.matrix.dot(probe), bottom.matrix.dot(probe)

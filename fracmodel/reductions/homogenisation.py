@@ -52,9 +52,8 @@ def signed_root(program: Program) -> Quadratic | None:
         return None
     if not (program.denominator if program.root_numerator else program.numerator).matrix.is_zero:
         raise BackendError(
-            "a square root against a quadratic is a quartic when squared, so no backend takes this "
-            "ratio unless it is convex: a concave numerator maximised over a convex denominator, "
-            "or the reverse minimised, under convex constraints."
+            "a square root against a quadratic is a quartic when squared, which a semidefinite "
+            'relaxation cannot take. Use backend="auto" or "tree".'
         )
     return _sign(program) * program.numerator if program.root_denominator else None
 

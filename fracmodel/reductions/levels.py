@@ -28,6 +28,13 @@ class LevelMap:
             return float(self.weight * max(-level, _LEAST_LEVEL) ** self.power + self.shift)
         return self.weight * math.copysign(abs(level) ** self.power, level) + self.shift
 
+    def level(self, cost: float) -> float:
+        """The inverse of `cost`."""
+        share = (cost - self.shift) / self.weight
+        if self.power > 0 or math.isinf(share):
+            return math.copysign(abs(share) ** (1 / abs(self.power)), share)
+        return -float(max(share, _LEAST_LEVEL) ** (1 / self.power))
+
     def slope(self, level: float) -> float:
         """The derivative of `cost`, which at a level of zero is taken to be `weight`."""
         return float(self.weight * abs(self.power) * abs(level or 1.0) ** (self.power - 1))

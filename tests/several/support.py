@@ -47,6 +47,12 @@ def solved(problem, expected=None, backend="auto", rel=1e-6, **options):
     return result
 
 
+def without_a_budget(monkeypatch):
+    """Unless a limit is set, only the first root is relaxed."""
+    monkeypatch.setattr("fracmodel.drivers.branch_and_bound.WORK", 0)
+    monkeypatch.setattr("fracmodel.drivers.several._TRIAL_WORK", 0)
+
+
 def by_newton_steps(top, bottom, constraints):
     """The largest concave `top` over convex `bottom`, by Dinkelbach's method in plain CVXPY."""
     level = cp.Parameter(nonneg=True, value=0.0)

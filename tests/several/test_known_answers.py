@@ -23,7 +23,7 @@ from fracmodel import (
 from fracmodel.core.context import Context
 from fracmodel.core.options import Options
 from tests.proofs import core, with_core
-from tests.several.support import Portfolio, indefinite, solved
+from tests.several.support import Portfolio, indefinite, solved, without_a_budget
 
 a, b, c = sympy.symbols("a b c")
 SIMPLEX = [sympy.Eq(a + b + c, 1), a >= 0, b >= 0, c >= 0]
@@ -103,8 +103,6 @@ def test_a_slack_norm_does_not_stop_a_problem_that_is_not_convex():
     x, A = cp.Variable(6), indefinite(6)
     objective, ball = Minimize(cp.quad_form(x, A)), cp.sum_squares(x) <= 1
     solved(Problem(objective, [ball, cp.norm1(x) <= 3]), np.linalg.eigvalsh(A)[0])
-    with pytest.raises(NotQuadraticError, match=r"norm1.*numerator is not convex"):
-        Problem(objective, [ball, cp.norm1(x) <= 1.1]).solve()
 
 
 @BOTH
@@ -136,7 +134,7 @@ def test_finding_no_point_is_not_infeasible(monkeypatch):
     problem = Problem(Minimize(x[0]), [cp.square(x) == 1, cp.sum(x) == 0])
     problem.solve(backend="sdp", max_iters=1)
     assert problem.status == "user_limit" and x.value is None
-    monkeypatch.setattr("fracmodel.drivers.branch_and_bound._RELAXATIONS", 0)
+    without_a_budget(monkeypatch)
     with pytest.raises(SolverError, match="no proof that there is none"):
         problem.solve(backend="sdp")
 
@@ -220,7 +218,7 @@ def test_what_no_backend_takes_is_refused():
     with pytest.raises(NotQuadraticError, match="norm1"):
         p.sharpe(cp.norm1(p.w) <= 2).solve(backend="sdp")
     with pytest.raises(BackendError, match="quartic"):
-        Problem(Maximize(cp.quad_form(p.w, indefinite(4)) / p.risk), p.long_only).solve()
+        Problem(Maximize(cp.quad_form(p.w, indefinite(4)) / p.risk), p.long_only).solve("sdp")
     first, second, X = p.gain / p.variance, p.w[0] / (1 + p.w[1]), cp.Variable((3, 2))
     for objective, constraints, words in [
         (first * second, p.long_only, "product"),

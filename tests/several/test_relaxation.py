@@ -12,7 +12,7 @@ from examples.benchmarks import gaps
 from fracmodel import FracModelWarning, Maximize, Minimize, Problem
 from fracmodel.solvers.local.rounding import reduce_rank
 from tests.proofs import core, with_core
-from tests.several.support import complex_normal, indefinite, solved
+from tests.several.support import complex_normal, indefinite, solved, without_a_budget
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -130,9 +130,9 @@ def test_splitting_closes_the_gap_and_every_leaf_is_needed():
 
 
 def test_a_gap_that_stays_open_is_feasible_and_warns(monkeypatch):
-    monkeypatch.setattr("fracmodel.drivers.branch_and_bound._RELAXATIONS", 0)
+    without_a_budget(monkeypatch)
     problem = pentagon()
-    with pytest.warns(FracModelWarning, match="left a gap"):
+    with pytest.warns(FracModelWarning, match="its budget"):
         assert problem.solve() == pytest.approx(4)
     result = problem.result
     assert result.status == "feasible" and result.certificate.verify()

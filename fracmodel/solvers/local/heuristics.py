@@ -17,8 +17,6 @@ from fracmodel.solvers.local.nlp import LocalNLP, LocalPoint
 
 # Local descents from the most promising candidates, in a thorough search.
 _DESCENTS = 8
-# Descent costs the cube of the number of variables a step, and beyond this is left out.
-_LARGEST_DESCENT = 300
 # A point with entries this large in balanced units may be on its way to infinity.
 FAR = 1e3
 
@@ -95,12 +93,10 @@ class PrimalHeuristics:
         # The first is tried even when time is up, so that there is a point to report.
         points = [(nlp.point(x), x) for k, x in enumerate(starts) if context.seconds_left or not k]
         points.sort(key=lambda pair: math.inf if pair[0] is None else pair[0].cost)
-        is_small = self._program.size <= _LARGEST_DESCENT
         for point, start in points[:descents]:
             self._offer(point)
             if context.seconds_left:
-                x = start if point is None else point.x
-                self._offer(nlp.descend(x) if is_small else nlp.settle(x))
+                self._offer(nlp.descend(start if point is None else point.x))
         is_lost = self._state.best is None and len(starts)
         if is_lost and (feasible := nlp.restore(starts[0])) is not None:
             self._state.update_pole(feasible)

@@ -8,23 +8,29 @@ from __future__ import annotations
 import math
 import threading
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lstsq
 from scipy.optimize import Bounds, minimize, nnls
 
+from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.rows import Cost, Rows
 from fracmodel.core.tolerances import FEASIBLE
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.least_change import least_change
+from fracmodel.solvers.local import penalty
 
 # Where constraints are tangent, each projection gains only a factor of four.
 _PROJECTIONS = 30
 _NEWTON_STEPS = 15
 _DESCENT_STEPS = 150
+# Sequential quadratic programming costs the cube of the number of variables a step.
+_LARGEST_SQP = 100
 # Rows this close to their limit, as a share of their terms, start in the active set.
 _ACTIVE = 1e-4
 # Singular values below this share of the largest are symmetries, or rows that repeat.
@@ -52,9 +58,12 @@ class LocalPoint:
 
 
 class LocalNLP:
-    """The cost over the feasible set."""
+    """The cost over the feasible set. With a `context`, a descent ends when its time does."""
 
-    def __init__(self, program: Program, cost: Cost | None = None) -> None:
+    def __init__(
+        self, program: Program, cost: Cost | None = None, context: Context | None = None
+    ) -> None:
+        self._context = context
         self.rows, self.cost = Rows(program), cost or Cost(program)
         self._general = self.rows.variable < 0
 
@@ -94,11 +103,34 @@ class LocalNLP:
         return exact if exact.cost <= near.cost + near.abs_error else near
 
     def descend(self, start: Array) -> LocalPoint | None:
-        """A local minimum, by sequential quadratic programming from any start."""
+        """A local minimum, from any start."""
         rows = self.rows
         if (rows.lower > rows.upper).any():
             return None
         start = np.clip(start, rows.lower, rows.upper)
+        reached = [start]
+
+        def check(x: Array) -> None:
+            reached[0] = x
+            if self._context is not None and not self._context.seconds_left:
+                raise TimeoutError
+
+        def slope(x: Array) -> tuple[float, Array]:
+            value, gradient = self.cost.slope(x)
+            return value / size, gradient / size
+
+        with _SILENCING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            value, gradient = self.cost.slope(start)
+            size = max(abs(value), abs(gradient).max()) or 1.0
+            if not math.isfinite(size):
+                return None
+            method = self._sqp if start.size <= _LARGEST_SQP else penalty.descend
+            with suppress(TimeoutError):
+                reached[0] = method(slope, rows, start, check)
+        is_late = self._context is not None and not self._context.seconds_left
+        return self.point(reached[0]) if is_late else self.settle(reached[0])
+
+    def _sqp(self, slope: Any, rows: Rows, start: Array, check: Any) -> Array:
         constraints = [
             {
                 "type": kind,
@@ -108,21 +140,17 @@ class LocalNLP:
             for kind, mask in (("eq", rows.equality), ("ineq", ~rows.equality))
             if (k := np.flatnonzero(mask & self._general)).size
         ]
-        with _SILENCING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            value, gradient = self.cost.slope(start)
-            size = max(abs(value), abs(gradient).max()) or 1.0
-            if not math.isfinite(size):
-                return None
-            found = minimize(
-                lambda x: tuple(part / size for part in self.cost.slope(x)),
-                start,
-                jac=True,
-                method="SLSQP",
-                bounds=Bounds(rows.lower, rows.upper),
-                constraints=constraints,
-                options={"maxiter": _DESCENT_STEPS, "ftol": FEASIBLE},
-            )
-        return self.settle(found.x)
+        found = minimize(
+            slope,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=Bounds(rows.lower, rows.upper),
+            constraints=constraints,
+            options={"maxiter": _DESCENT_STEPS, "ftol": FEASIBLE},
+            callback=check,
+        )
+        return np.asarray(found.x)
 
     def duals(self, x: Array) -> Array:
         """The multipliers of the right signs that come closest to making x stationary."""

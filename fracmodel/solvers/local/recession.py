@@ -19,6 +19,7 @@ from fracmodel.solvers.local.nlp import LocalNLP
 _FINITE = 1e-4
 # A direction that shrinks below this share on being made feasible was not one.
 _SURVIVING = 0.1
+_LARGEST_MULTIPLE = 100
 
 
 def rays(program: Program, x: Array, guess: Array) -> Iterator[Ray]:
@@ -31,7 +32,21 @@ def rays(program: Program, x: Array, guess: Array) -> Iterator[Ray]:
     for extra in ((), (level,)):
         direction = LocalNLP(replace(far, constraints=far.constraints + extra)).restore(guess)
         if direction is not None and abs(direction).max() > _SURVIVING:
-            yield Ray(x, direction)
+            yield Ray(x, _whole(direction, program.integers))
+
+
+def _whole(direction: Array, integers: Array | None) -> Array:
+    """A multiple of a direction whose integer entries are whole, if they have small ratios."""
+    if integers is None or not (moving := abs(direction[integers]) > _FINITE).any():
+        return direction if integers is None else _rounded(direction, integers)
+    unit = direction / abs(direction[integers][moving]).min()
+    multiples = unit * np.arange(1, _LARGEST_MULTIPLE)[:, None]
+    errors = abs(multiples - np.rint(multiples))[:, integers].max(axis=1)
+    return _rounded(multiples[int((errors <= errors.min() + _FINITE).argmax())], integers)
+
+
+def _rounded(direction: Array, integers: Array) -> Array:
+    return np.where(np.isin(np.arange(direction.size), integers), np.rint(direction), direction)
 
 
 def descent_to_a_pole(program: Program, nlp: LocalNLP, start: Array) -> Descent | None:

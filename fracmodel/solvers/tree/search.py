@@ -75,8 +75,7 @@ def search(
 
     `budget` caps the relaxations if the user has set no limit, and `pause` does in any case.
     """
-    options, log = context.options, _Log(context)
-    if options.max_iters is not None or options.time_limit is not None:
+    if context.is_limited:
         budget = math.inf
     order = itertools.count(0, -1)  # of equal bounds the newest goes first, so the search dives
     nodes = root if isinstance(root, list) else [root]
@@ -106,10 +105,15 @@ def search(
         for each in successors or [node]:
             nbytes, reserved = nbytes + each.nbytes, reserved + each.check_seconds
         if is_new:
-            log.update(count, len(heap), *relaxation.progress(min(heap[0][0], least_closed)))
+            _log(context, len(heap), *relaxation.progress(min(heap[0][0], least_closed)))
     nodes = closed + [entry[2] for entry in heap]
-    log.update(count, len(heap), *relaxation.progress(min(n.bound for n in nodes)), last=True)
+    _log(context, len(heap), *relaxation.progress(min(n.bound for n in nodes)), is_last=True)
     return nodes, Searched(note, count)
+
+
+def work_of(nonzeros: int, psd_order: int = 0) -> float:
+    """About the milliseconds that a node takes. Budgets count these, so that solves repeat."""
+    return 3 + nonzeros / 300 + min((psd_order / 6) ** 3, 100.0 * psd_order)
 
 
 def _limit(context: Context, is_spent: bool, nbytes: int) -> str | None:
@@ -120,15 +124,10 @@ def _limit(context: Context, is_spent: bool, nbytes: int) -> str | None:
     return "as the tree has filled its memory" if nbytes > MEMORY else None
 
 
-class _Log:
-    """Thins the nodes out to a history that can be read and drawn."""
-
-    def __init__(self, context: Context) -> None:
-        self._context, self._count, self._value = context, 0, math.nan
-
-    def update(self, count: int, kept: int, value: float, bound: float, last: bool = False) -> None:
-        is_due = last or count >= _LOG_GROWTH * self._count or value != self._value
-        if is_due and count > self._count:
-            self._count, self._value = count, value
-            gap = abs(value - bound) if math.isfinite(value) else math.inf
-            self._context.log(value, bound, gap, f"nodes {count} ({kept} kept)")
+def _log(context: Context, kept: int, value: float, bound: float, is_last: bool = False) -> None:
+    """Thin the nodes out to a history that can be read and drawn."""
+    step, known = next(((line.step, line.value) for line in reversed(context.history)), (0, 0.0))
+    is_due = is_last or context.steps >= _LOG_GROWTH * step or value != known
+    if is_due and context.steps > step:
+        gap = abs(value - bound) if math.isfinite(value) else math.inf
+        context.log(value, bound, gap, f"nodes {context.steps} ({kept} kept)")
