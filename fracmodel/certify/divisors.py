@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -12,15 +13,16 @@ from fracmodel.certify.points import is_feasible
 from fracmodel.certify.proof import Bound, Proof, Witness
 from fracmodel.certify.sign import SignProof, minimising
 from fracmodel.core.context import Context
-from fracmodel.core.convexity import affine_root, evident_minimum
+from fracmodel.core.convexity import affine_minimum, affine_root, evident_minimum
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, constant
 from fracmodel.core.ratios import Term
 from fracmodel.core.rows import Rows
-from fracmodel.linalg.arrays import ROUNDING, Array
+from fracmodel.core.tolerances import NOISE
+from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.balance import Balancing
 from fracmodel.reductions.charnes_cooper import has_convex_rows
-from fracmodel.reductions.clearing import cleared, without_ratios
+from fracmodel.reductions.clearing import cleared, is_clearable, without_ratios
 
 
 def divided(program: Program) -> list[Term]:
@@ -35,8 +37,7 @@ def evident_minima(program: Program, context: Context) -> Array:
     def least(term: Term) -> float:
         q = term.denominator
         if q.matrix.is_zero and q.f.any():
-            box = rows().lower, rows().upper
-            return found if (found := evident_minimum(q, box)) >= 0 else _by_one_row(q, rows())
+            return affine_minimum(q, rows())
         found = evident_minimum(q, (rows().lower, rows().upper) if q.f.any() else None)
         return found if found >= 0 or not term.root_denominator else _as_radicand(q)
 
@@ -46,16 +47,6 @@ def evident_minima(program: Program, context: Context) -> Array:
 
 def _as_radicand(q: Quadratic) -> float:
     return -np.inf if affine_root(q, lenient=True) is None else 0.0
-
-
-def _by_one_row(q: Quadratic, rows: Rows) -> float:
-    """The best bound on an affine q from a row `h - k * q.f @ x <= 0` with k > 0."""
-    factors = -(rows.G @ q.f) / (q.f @ q.f)
-    chosen = np.flatnonzero(rows.is_linear & (factors > 0))
-    errors = rows.G[chosen].toarray() + np.outer(factors[chosen], q.f)
-    chosen = chosen[(abs(errors) <= ROUNDING * np.outer(factors[chosen], abs(q.f))).all(axis=1)]
-    least = q.c + (rows.h[chosen] / factors[chosen]).max(initial=-np.inf)
-    return 0.0 if abs(least) <= ROUNDING * abs(q.c) else float(least)
 
 
 def doubtful(program: Program, context: Context) -> tuple[list[int], Program | None]:
@@ -71,6 +62,7 @@ def doubtful(program: Program, context: Context) -> tuple[list[int], Program | N
         sides = tuple(Term(one, terms[i].denominator) for i in places)
         open_terms = {terms[i] for i in places}
         kept = [row for row in program.ratio_rows if open_terms.isdisjoint(row.terms)]
+        kept = [row for row in kept if is_clearable(row)]
         given = replace(program, numerator=one, denominator=one, terms=sides)
         return places, without_ratios(given, kept).wide.program
 
@@ -122,7 +114,9 @@ class ClearedProof(Proof):
         bound = self.proof.checked(rewrite.wide.program, context)
         if bound is None or not self.signs.hold(program, context):
             return None
-        return replace(bound, multipliers=rewrite.multipliers(bound.multipliers))
+        cap = math.inf if rewrite.eliminated is None else rewrite.eliminated.cap
+        cost = math.inf if bound.cost > cap + NOISE * abs(cap) else bound.cost
+        return replace(bound, cost=cost, multipliers=rewrite.multipliers(bound.multipliers))
 
 
 @dataclass(frozen=True, eq=False)

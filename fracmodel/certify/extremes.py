@@ -20,10 +20,7 @@ def is_worst_case(program: Program) -> bool:
 
 def is_polynomial(program: Program) -> bool:
     """Whether every term is a quadratic, so that one step solves the program."""
-    return not any(
-        t.divides or t.root_numerator or t.root_denominator or t.outer != IDENTITY
-        for t in program.terms
-    )
+    return all(term.is_polynomial for term in program.terms)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,12 +17,13 @@ from fracmodel.linalg.arrays import Array
 class Comparison:
     """Where a term is defined, `term - level` has the sign of `sign * (N - limit(level) * D)`.
 
-    N / D is the term's ratio to the `power` 1, 2 or 1/2. The last two need a ratio that is never
-    negative.
+    N / D is the term's ratio less `shift`, to the `power` 1, 2 or 1/2. The last two need a base
+    that is never negative.
     """
 
     term: Term
     power: float = 1.0
+    shift: float = 0.0
 
     @classmethod
     def of(cls, term: Term) -> Comparison:
@@ -35,6 +36,8 @@ class Comparison:
     def sides(self) -> Term:
         """N / D."""
         term = Term(self.term.numerator, self.term.denominator)
+        if self.shift:
+            term = replace(term, numerator=term.numerator - term.denominator * self.shift)
         if self.power == 2:
             top = _squared(term.numerator, self.term.root_numerator)
             return Term(top, _squared(term.denominator, self.term.root_denominator))
@@ -51,11 +54,11 @@ class Comparison:
 
     def limit(self, level: float) -> float:
         """The N / D at which the term equals a level. It is negative beyond a power's range."""
-        return _signed_power(self._ratio_at(level), self.power)
+        return _signed_power(self._ratio_at(level) - self.shift, self.power)
 
     def level(self, limit: float) -> float:
         """The inverse of `limit`."""
-        term, ratio = self.term, _signed_power(limit, 1 / self.power)
+        term, ratio = self.term, _signed_power(limit, 1 / self.power) + self.shift
         if term.outer.kind == "power":
             return term.weight * _signed_power(ratio, term.outer.exponent) + term.offset
         inner = max(ratio, 0.0) if term.outer.kind == "log" else ratio
@@ -64,9 +67,9 @@ class Comparison:
     @np.errstate(all="ignore")
     def slope(self, level: float) -> float:
         """The size of the derivative of `limit`."""
-        ratio, term = np.abs(self._ratio_at(level)), self.term
-        inverse = np.abs(term.weight * term.outer.derivative(ratio))
-        return float(self.power * ratio ** (self.power - 1) / inverse)
+        ratio, term = self._ratio_at(level), self.term
+        inverse = np.abs(term.weight * term.outer.derivative(np.abs(ratio)))
+        return float(self.power * np.abs(ratio - self.shift) ** (self.power - 1) / inverse)
 
     def values(self, x: Array) -> tuple[float, float]:
         """N and D at a point."""

@@ -59,6 +59,10 @@ class ConicParts(ABC):
         """Whether turning every complex variable by one phase changes none of the parts."""
 
     @abstractmethod
+    def support(self) -> Array:
+        """Which variables the parts may depend on."""
+
+    @abstractmethod
     def phase_ties(self) -> Matrix:
         """Rows that each mark variables which may turn only together, if `ignores_phase`."""
 

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.core.rows import Rows
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 
 
 def affine_root(q: Quadratic, lenient: bool = False) -> Matrix | None:
@@ -33,6 +34,18 @@ def evident_minimum(q: Quadratic, box: tuple[Array, Array] | None = None) -> flo
     if q.matrix.is_zero or (line >= 0 and q.matrix.square_root() is not None):
         return float(line)
     return 0.0 if used.size and affine_root(q) is not None else -math.inf
+
+
+def affine_minimum(q: Quadratic, rows: Rows) -> float:
+    """A lower bound on an affine q: from the bounds if not negative, or from a parallel row."""
+    if (found := evident_minimum(q, (rows.lower, rows.upper))) >= 0 or not q.f.any():
+        return found
+    factors = -(rows.G @ q.f) / (q.f @ q.f)
+    chosen = np.flatnonzero(rows.is_linear & (factors > 0))
+    errors = rows.G[chosen].toarray() + np.outer(factors[chosen], q.f)
+    chosen = chosen[(abs(errors) <= ROUNDING * np.outer(factors[chosen], abs(q.f))).all(axis=1)]
+    least = q.c + (rows.h[chosen] / factors[chosen]).max(initial=-np.inf)
+    return 0.0 if abs(least) <= ROUNDING * abs(q.c) else float(least)
 
 
 def as_cone(q: Quadratic) -> Matrix | None:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from fracmodel.core.quadratic import Quadratic, is_constant
-from fracmodel.linalg.arrays import Array
+from fracmodel.core.quadratic import Quadratic, constant, is_constant, product, weighted_sum
+from fracmodel.linalg.arrays import Array, scatter
 
 Combine: TypeAlias = Literal["sum", "max", "min"]
 
@@ -73,6 +73,16 @@ class Term:
         """Whether the denominator is anything but a positive number."""
         return not (is_constant(self.denominator) and self.denominator.c > 0)
 
+    @property
+    def is_rational(self) -> bool:
+        """Whether it has no root and no outer function."""
+        return self.outer == IDENTITY and not (self.root_numerator or self.root_denominator)
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether it is a quadratic."""
+        return self.is_rational and not self.divides
+
     def ratio(self, x: Array) -> float:
         """N / D, or NaN where D is not positive."""
         return self.quotient(self.numerator(x), self.denominator(x))
@@ -105,7 +115,87 @@ class RatioRow:
     place: int = 0
     cone: int | None = None
 
+    @classmethod
+    def of(cls, terms: Sequence[Term], equality: bool) -> RatioRow:
+        """The row of these terms, once they are `gathered`."""
+        return cls(tuple(gathered(terms)), equality)
+
 
 def combined(values: Iterable[float], combine: Combine) -> float:
     """The sum, largest or least of the terms' values; NaN if any is."""
     return float(getattr(np, combine)(np.fromiter(values, float)))
+
+
+def plain(q: Quadratic) -> Term:
+    """A quadratic as a term."""
+    return Term(q, constant(q.f.size, 1.0))
+
+
+def gathered(terms: Sequence[Term]) -> list[Term]:
+    """The same sum with constants as an offset, a term to a denominator, and logarithms paired."""
+    polynomials = [term for term in terms if term.is_polynomial]
+    rest = _paired(_over_shared([term for term in terms if not term.is_polynomial]))
+    if not polynomials:
+        return rest
+    q = weighted_sum((t.weight / t.denominator.c, t.numerator) for t in polynomials)
+    offset = sum(term.offset for term in polynomials)
+    if rest and is_constant(q):
+        return [replace(rest[0], offset=rest[0].offset + offset + q.c), *rest[1:]]
+    return [*rest, replace(plain(q), offset=offset)]
+
+
+def as_one(terms: Sequence[Term]) -> Term | None:
+    """A `gathered` sum as one term, if it is one, or a ratio and a polynomial of low degree."""
+    first, *others = terms
+    if not others:
+        return first
+    if others[1:] or not (first.is_rational and (rest := others[0]).is_polynomial):
+        return None
+    if (extra := product(rest.numerator, first.denominator)) is None:
+        return None
+    top = first.numerator * first.weight + extra
+    return replace(first, numerator=top, weight=1.0, offset=first.offset + rest.offset)
+
+
+def _paired(terms: list[Term]) -> list[Term]:
+    """The terms with each `w * log(a) - w * log(b)` as `w * log(a / b)`."""
+    is_bare = [t.outer == LOG and not (t.divides or t.root_denominator) for t in terms]
+    losses = [t for t, bare in zip(terms, is_bare, strict=True) if bare and t.weight < 0]
+    found, used = [], set()
+    for term, bare in zip(terms, is_bare, strict=True):
+        loss = next((t for t in losses if bare and t.weight == -term.weight < 0), None)
+        if loss is not None:
+            losses.remove(loss)
+            used.add(loss)
+            shift = term.weight * math.log(loss.denominator.c / term.denominator.c)
+            term = replace(
+                term,
+                denominator=loss.numerator,
+                root_denominator=loss.root_numerator,
+                offset=term.offset + loss.offset + shift,
+            )
+        found.append(term)
+    return [term for term in found if term not in used]
+
+
+def _over_shared(terms: list[Term]) -> list[Term]:
+    """The terms with the ratios that have one denominator added up."""
+    groups: dict[Any, list[Term]] = {}
+    for term in terms:
+        q = term.denominator
+        key: Any = term
+        if terms[1:] and term.outer == IDENTITY and not term.root_numerator:
+            probe = q.matrix.dot(scatter(q.f.size))
+            key = term.root_denominator, q.c, q.f.tobytes(), probe.tobytes()
+        groups.setdefault(key, []).append(term)
+    return [
+        replace(
+            group[0],
+            numerator=weighted_sum((t.weight, t.numerator) for t in group),
+            weight=1.0,
+            offset=sum(t.offset for t in group),
+        )
+        if group[1:]
+        else group[0]
+        for group in groups.values()
+    ]

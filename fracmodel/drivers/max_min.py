@@ -33,8 +33,11 @@ from fracmodel.reductions.level_sets import Step, comparisons
 _MOST_STEPS = 50
 # One step may improve the cost by this many times its size.
 _DEPTH = 16.0
-# The level to prove lies these shares of `tol` below the incumbent, until a step settles it.
-_MARGINS = (0.5, 0.95)
+# The level to prove lies this share of `tol` below the incumbent. Each time that a step finds
+# neither a point nor a proof, the margin grows by the next factor, so that some bound is proved.
+_MARGIN, _WIDENINGS = 0.5, (1.9, 10, 100, 100)
+# An objective that has improved by this factor is taken to do so for ever.
+_ENDLESS = 1e15
 # How many ever easier levels are tried for a first point.
 _STARTS = 4
 
@@ -68,28 +71,30 @@ class _Dinkelbach:
 
     def start(self) -> None:
         """Find a point at which every term is defined, or show that there is none."""
-        state, scaling = self.state, self.program.scaling
-        x = scaling.spread(scaling.length)
-        level = math.copysign(self.typical, self.compared[0].sign)
+        state, level = self.state, math.copysign(self.typical, self.compared[0].sign)
         for attempt in range(_STARTS):
             if state.best is not None or state.converged or self.context.exhausted:
                 return
-            sizes = [each.sides.denominator.magnitude(x) for each in self.compared]
-            roots = [0.5 if each.sides.root_denominator else 1.0 for each in self.compared]
-            self.take(self._step(level, self.typical, np.power(sizes, roots)), sign_only=False)
+            self.take(self._step(level, self.typical, None), sign_only=False)
             level += self.typical * _DEPTH**attempt
 
     def descend(self) -> None:
         """Ask for a point just below the incumbent, until there is proved to be none."""
-        state, margins = self.state, list(_MARGINS)
+        state, failures = self.state, 0
         for _ in range(_MOST_STEPS):
             if (best := state.best) is None or state.converged or self.context.exhausted:
                 return
+            if best.cost < -_ENDLESS * self.typical:
+                break
             size = abs(best.cost) if abs(best.cost) > SLACK * best.floor else self.typical
-            level = best.cost - margins[0] * max(state.tol * abs(best.cost), best.floor)
-            bottoms = np.array([each.values(best.x)[1] for each in self.compared])
-            self.take(self._step(level, size, bottoms), sign_only=True)
-            if not state.cost < level and len(margins := margins[1:]) == 0:
+            margin = _MARGIN * math.prod(_WIDENINGS[:failures])
+            level = best.cost - margin * max(state.tol * abs(best.cost), best.floor)
+            if level <= state.bound:
+                return
+            # The incumbent's denominators are poor weights if it lies far out, or near a pole.
+            self.take(self._step(level, size, None if failures % 2 else best.x), sign_only=True)
+            failures = 0 if state.cost < level else failures + 1
+            if failures > len(_WIDENINGS) or (failures and state.bound >= level):
                 return
         state.note = "The objective still improves at each step, and may be unbounded."
 
@@ -128,12 +133,22 @@ class _Dinkelbach:
         best = self.state.best
         assert best is not None
         rates = [each.rate(best.cost, best.x) for each in self.compared]
-        if 0 < (total := float(duals[places[-len(rates) :]] @ rates)) < math.inf:
+        shares = duals[places[-len(rates) :]] * rates
+        if 0 < (total := float(shares.sum())) < math.inf:
+            self.context.memo.store(("shares", self.program), shares / total)
             ours, *cones = scaled_duals([duals[: self.program.row_count], *conic], 1 / total)
             self.state.update_incumbent(best.x, ours, tuple(cones))
 
-    def _step(self, level: float, size: float, bottoms: Array) -> Step:
-        """Weights that put s in the cost's units, near a point with these denominators."""
+    def _step(self, level: float, size: float, x: Array | None) -> Step:
+        """Weights that put s in the cost's units near x, or else near any ordinary point."""
+        if x is None:
+            x = self.program.scaling.spread(self.program.scaling.length)
+            sizes = [each.sides.denominator.magnitude(x) for each in self.compared]
+            bottoms = np.power(
+                sizes, [1 - each.sides.root_denominator / 2 for each in self.compared]
+            )
+        else:
+            bottoms = np.array([each.values(x)[1] for each in self.compared])
         reference = level if abs(level) > size / 2 else level - size
         slopes = np.array(
             [[each.slope(reference - k * size) for k in (0, 1, -2)] for each in self.compared]

@@ -2,30 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.certify.divisors import ClearedProof, ClearedWitness, Signs, divided, doubtful
 from fracmodel.certify.points import Point
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError, DenominatorError, SolverError
+from fracmodel.core.errors import DenominatorError, FracModelError
 from fracmodel.core.program import Program, with_ratio
-from fracmodel.core.quadratic import constant
+from fracmodel.core.quadratic import constant, form
 from fracmodel.core.ratios import Term
 from fracmodel.core.tolerances import MAX_CONE_VIOLATION
 from fracmodel.drivers.sign import sign_of
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import Array, scatter
+from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.balance import Balancing, candidate_units, explicit
-from fracmodel.reductions.clearing import cleared
+from fracmodel.reductions.clearing import Cleared, cleared
 
 Solve = Callable[[SolveState], None]
 
 # Shares of a point at which the ratios are defined, to mix into one at which they are not.
 _MIXES = np.logspace(0, -12, 13)
+# The gap that will do for such a point.
+_ROUGH = 0.1
 
 
 def supports(program: Program, context: Context) -> str | None:
@@ -48,16 +53,27 @@ def run(state: SolveState, solve: Solve) -> None:
     if inner.proved is not None:
         state.update_bound(ClearedProof(inner.proved[0], signs))
     if (best := inner.best) is not None:
-        duals = None if best.duals is None else rewrite.multipliers(best.duals, best.x[:n])
-        if not state.update_incumbent(best.x[:n], duals, best.conic_duals):
-            _leave_the_zeros(state, inner, best, solve)
+        x = rewrite.point(best.x)
+        is_kept = state.update_incumbent(x, _duals(rewrite, best, context), best.conic_duals)
+        if not is_kept and state.bound < math.inf:
+            _leave_the_zeros(state, rewrite, inner, solve)
     if (limit := inner.unattained) is not None:
-        state.update_limit(limit.cost, limit.x[:n])
+        state.update_limit(limit.cost, rewrite.point(limit.x))
     if inner.pole is not None:
         state.update_pole(inner.pole[:n])
     if inner.witness is not None:
-        x = None if state.best is None else state.best.x
-        state.update_unbounded(ClearedWitness(inner.witness, signs, x))
+        start = None if state.best is None else state.best.x
+        state.update_unbounded(ClearedWitness(inner.witness, signs, start))
+
+
+def _duals(rewrite: Cleared, best: Point, context: Context) -> Array | None:
+    if best.duals is None:
+        return None
+    duals = rewrite.multipliers(best.duals, rewrite.point(best.x))
+    if (eliminated := rewrite.eliminated) is not None:
+        shares = context.memo.cached(("shares", rewrite.wide.program), lambda: math.nan)
+        duals[eliminated.places] = shares * eliminated.rates
+    return duals
 
 
 def require_signs(program: Program, context: Context) -> Signs:
@@ -86,12 +102,16 @@ def require_signs(program: Program, context: Context) -> Signs:
     return Signs(proofs, balancing)
 
 
-def _leave_the_zeros(state: SolveState, inner: SolveState, best: Point, solve: Solve) -> None:
+def _leave_the_zeros(state: SolveState, rewrite: Cleared, inner: SolveState, solve: Solve) -> None:
     """The multiplied rows also hold at 0 / 0. Approach such a point from one where they do not."""
-    program, x = state.program, best.x[: state.program.size]
+    program, best = state.program, inner.best
+    assert best is not None
+    x = best.x[: program.size]
     for start in _other_points(inner, solve):
         for share in _MIXES:
-            state.update_incumbent(x + share * (start[: x.size] - x))
+            state.update_incumbent(rewrite.point(best.x + share * (start - best.x)))
+        if state.best is not None:
+            break
     if state.best is None:
         if (term := _vanishing(program, x)) is not None and not state.context.exhausted:
             raise DenominatorError(
@@ -104,15 +124,20 @@ def _leave_the_zeros(state: SolveState, inner: SolveState, best: Point, solve: S
         state.update_limit(best.cost, state.best.x)
 
 
-def _other_points(inner: SolveState, solve: Solve) -> list[Array]:
-    """A point of the set, which an interior-point method finds well inside it."""
-    wide = inner.program
+def _other_points(inner: SolveState, solve: Solve) -> Iterator[Array]:
+    """The points of the set that are nearest to a few in general position."""
+    wide, scaling = inner.program, inner.program.scaling
     conic = wide.conic and replace(wide.conic, numerator=None, denominator=None)
-    nothing = Term(constant(wide.size, 0.0), constant(wide.size, 1.0))
-    anywhere = SolveState(with_ratio(replace(wide, conic=conic), nothing), inner.context.quiet())
-    with suppress(BackendError, SolverError):
-        solve(anywhere)
-    return [] if anywhere.best is None else [anywhere.best.x]
+    metric, one = Sparse(sp.diags_array(scaling.metric, format="csr")), constant(wide.size, 1.0)
+    for direction in (2 + scatter(wide.size), -2 - scatter(wide.size), scatter(wide.size)):
+        aim = direction * scaling.spread(scaling.length)
+        distance = Term(form(metric, -2 * scaling.metric * aim, scaling.norm(aim) ** 2), one)
+        nearest = with_ratio(replace(wide, conic=conic, maximize=False), distance)
+        found = SolveState(nearest, inner.context.aside(verbose=False, tol=_ROUGH))
+        with suppress(FracModelError):
+            solve(found)
+        if found.best is not None:
+            yield found.best.x
 
 
 def _vanishing(program: Program, x: Array) -> Term | None:

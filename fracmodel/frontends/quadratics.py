@@ -28,9 +28,9 @@ from fracmodel.core.quadratic import (
     shifted,
 )
 from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
-from fracmodel.core.ratios import Combine, Term, combined
+from fracmodel.core.ratios import Combine, RatioRow, Term, combined, plain
 from fracmodel.core.result import Outcome
-from fracmodel.frontends.terms import Placeholder, plain, ratio_row, with_ratio_rows, with_terms
+from fracmodel.frontends.terms import Placeholder, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array, Matrix, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
 
@@ -114,7 +114,7 @@ class QuadraticModel:
                     *terms(c.side, f"constraint {k}"),
                     plain(constant(forms[0].f.size, -c.limit)),
                 ]
-                blocks.append(Placeholder.of([ratio_row(parts, c.equality, f"constraint {k}")]))
+                blocks.append(Placeholder.of([RatioRow.of(parts, c.equality)]))
             elif (q := (found := next(numbered))[1]).matrix.is_zero:
                 blocks.append(LinearRows(self._row(found[0]), np.array([q.c]), c.equality))
             else:

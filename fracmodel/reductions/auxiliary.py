@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.comparison import Comparison
+from fracmodel.core.convexity import affine_minimum, affine_root, evident_minimum
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, constant, form, weighted_sum
 from fracmodel.core.ratios import Term
+from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.symmetric import Sparse, combine
+from fracmodel.linalg.symmetric import Sparse, combine, zero
 
 # A quadratic in x, or the product of the new variables with these numbers: none, one or two.
 Factor: TypeAlias = Quadratic | tuple[int, ...]
@@ -46,6 +49,11 @@ class Auxiliaries:
         self._rules: list[Callable[[Array], float]] = []
         self._rows: list[tuple[Row, bool]] = []
 
+    @cached_property
+    def rows(self) -> Rows:
+        """The program's own rows."""
+        return Rows(self._program)
+
     def variable(self, rule: Callable[[Array], float]) -> tuple[int]:
         """A new variable, which stands for `rule(x)`."""
         self._rules.append(rule)
@@ -63,6 +71,8 @@ class Auxiliaries:
         """
         if not (root and factor):
             return [(factor, q)]
+        if factor < 0 and (line := self._signed_line(q)) is not None:
+            return [(factor, line)]
         r, sign = self.variable(lambda x: math.sqrt(max(q(x), 0.0))), math.copysign(1.0, factor)
         self.add([(sign, q), (-sign, r + r)], equality)
         self.add([(-1.0, r)])
@@ -71,7 +81,7 @@ class Auxiliaries:
     def compared(self, comparison: Comparison, level: float, equality: bool = False) -> Row:
         """A row that has the sign of `term - level` where the term is defined."""
         sides, sign, limit = comparison.sides, comparison.sign, comparison.limit(level)
-        if comparison.power == 2 and (limit < 0 or (limit == 0 and sign < 0 and not equality)):
+        if comparison.power != 1 and (limit < 0 or (limit == 0 and sign < 0 and not equality)):
             return [(sign, ())]  # no root is below that limit
         top = self.side(sign, sides.numerator, sides.root_numerator, equality)
         return top + self.side(-sign * limit, sides.denominator, sides.root_denominator, equality)
@@ -87,6 +97,9 @@ class Auxiliaries:
         (_, d), *_ = self.side(1.0, bottom, term.root_denominator, equality=True)
         if isinstance(d, Quadratic):
             self.add([(1.0, bottom), (-1.0, d := self.variable(bottom))], equality=True)
+            self.add([(-1.0, d)])
+        if term.root_numerator or evident_minimum(top, (self.rows.lower, self.rows.upper)) >= 0:
+            self.add([(-1.0, t)])
         self.add([*self.side(sign, top, term.root_numerator, equality), (-sign, t + d)], equality)
         return [*row, (term.weight, t)]
 
@@ -112,6 +125,21 @@ class Auxiliaries:
                 program, numerator=top, denominator=one, maximize=False, terms=(), combine="sum"
             )
         return Widened(program, old + np.argsort(order), tuple(self._rules))
+
+    def _signed_line(self, q: Quadratic) -> Quadratic | None:
+        """sqrt(q), if it is affine wherever the rows hold."""
+        if q.matrix.is_zero or (R := affine_root(q)) is None or R.shape[0] != 1:
+            return None
+        lines = (form(zero(q.f.size), row[:-1], row[-1]) for row in R.toarray() * [[1], [-1]])
+        return next((line for line in lines if affine_minimum(line, self.rows) >= 0), None)
+
+    def keep_positive(self, q: Quadratic) -> None:
+        """If q adds up whole numbers that are not negative, it is either zero or clear of it."""
+        used, whole = np.flatnonzero(q.f), self._program.integers
+        if whole is None or q.c or not (q.matrix.is_zero and np.isin(used, whole).all()):
+            return
+        if used.size and q.f.min() >= 0 and self.rows.lower[used].min() > -1:
+            self.add([(-1.0, q), (q.f[used].min(), ())])
 
     def _form(self, row: Row) -> Quadratic:
         n, k = self._program.size, len(self._rules)

@@ -13,10 +13,12 @@ import numpy as np
 from fracmodel.core.comparison import Comparison
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import evident_minimum
+from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.program import Program
-from fracmodel.core.ratios import IDENTITY, RatioRow, Term
+from fracmodel.core.ratios import IDENTITY, RatioRow, Term, as_one
 from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
+from fracmodel.reductions.epigraph import Elimination, elimination
 from fracmodel.reductions.subsets import Subset
 
 # How many times faster a new row moves than the one that it stands for, at a point.
@@ -30,6 +32,12 @@ class Cleared:
     wide: Widened
     plain: Array
     rows: tuple[tuple[RatioRow, int, Rate], ...]
+    eliminated: Elimination | None = None
+
+    def point(self, wide: Array) -> Array:
+        """A point of the original program."""
+        x = wide[: wide.size - len(self.wide.rules)]
+        return x if self.eliminated is None else self.eliminated.point(x)
 
     def multipliers(self, ours: Array, x: Array | None = None) -> Array:
         """One for each original row. With a point x, they are for the rows as they were written."""
@@ -51,14 +59,22 @@ def without_ratios(program: Program, kept: Iterable[RatioRow]) -> Cleared:
     """The program with some of its ratio rows multiplied out, and the others left out."""
     plain, kept = np.ones(program.row_count, bool), list(kept)
     plain[[row.place for row in program.ratio_rows]] = False
+    if (eliminated := elimination(program)) is not None:
+        plain[eliminated.places + eliminated.idle] = False
+        kept = [row for row in kept if row.place not in eliminated.places]
     base = Subset(plain).apply(replace(program, ratio_rows=())).program
     if (conic := base.conic) is not None:
         dropped = {row.cone for row in program.ratio_rows} - {row.cone for row in kept} - {None}
         cones = tuple(cone for i, cone in enumerate(conic.constraints) if i not in dropped)
         base = replace(base, conic=replace(conic, constraints=cones)) if dropped else base
-    new = Auxiliaries(base)
+    new = Auxiliaries(base if eliminated is None else eliminated.applied(base))
     rows = tuple((row, *_clear(row, new)) for row in kept if row.cone is None)
-    return Cleared(new.widened(), plain, rows)
+    return Cleared(new.widened(), plain, rows, eliminated)
+
+
+def is_clearable(row: RatioRow) -> bool:
+    """Whether quadratic rows can stand for it."""
+    return len(row.terms) == 1 or all(term.outer == IDENTITY for term in row.terms)
 
 
 def keep_in_domain(term: Term, new: Auxiliaries) -> None:
@@ -69,13 +85,20 @@ def keep_in_domain(term: Term, new: Auxiliaries) -> None:
 
 def _clear(row: RatioRow, new: Auxiliaries) -> tuple[int, Rate]:
     """The number of the new row that stands for this one, and its rate of change with it."""
-    first, *others = row.terms
-    if not others:
+    for term in row.terms:
+        new.keep_positive(term.denominator)
+    if (first := as_one(row.terms)) is not None:
         comparison = Comparison.of(first)
         if first.weight > 0 or comparison.limit(0.0) < 0:
             keep_in_domain(first, new)
         compared = new.compared(comparison, 0.0, row.equality)
         return new.add(compared, row.equality), partial(comparison.rate, 0.0)
+    if not is_clearable(row):
+        name = next(term.name for term in row.terms if term.outer != IDENTITY)
+        raise NotQuadraticError(
+            f"{name} is under a logarithm or a power, and is added to other terms that vary. "
+            "Hold each such term to a number, or move their sum to the objective with a weight."
+        )
     if _are_two_norms(row.terms):  # squared, they need no new variable
         squares = [(t.weight * abs(t.weight), t.numerator) for t in row.terms]
         return new.add([*squares], row.equality), lambda x: sum(abs(t(x)) for t in row.terms)

@@ -43,22 +43,23 @@ class HiddenCones:
         mask = np.ones(q.f.size)
         mask[block] = 0.0
         rest = affine_root(form(q.matrix.scaled(mask), q.f, q.c), lenient=block.size == 1)
-        if rest is None or not (sign := self._sign(block, int((values < -noise).sum()))):
+        line, negatives = lines[0], int((values < -noise).sum())
+        if rest is None or not (sign := self._sign(block, line, negatives)):
             return None
-        head = lines[:1] * (sign if block.size > 1 else sign * np.sign(lines[0, 0]))
+        head = sign * line
         spread = sp.eye_array(q.f.size + 1, format="csr")[block]
         return sp.vstack(
             [sp.csr_array(np.vstack([head, lines[values > noise]])) @ spread, rest], "csr"
         )
 
-    def _sign(self, block: Array, negatives: int) -> float:
+    def _sign(self, block: Array, line: Array, negatives: int) -> float:
         """The sign that the line may be given, or zero."""
         if negatives not in (1, 2):
             return 0.0
-        if block.size == 1 and self._rows.lower[block] >= 0:
-            return 1.0
-        if block.size == 1 and self._rows.upper[block] <= 0:
-            return -1.0
+        for sign in (1.0, -1.0):
+            lower, upper = self._rows.lower[block], self._rows.upper[block]
+            if negatives == 1 and np.where(sign * line > 0, lower >= 0, upper <= 0).all():
+                return sign
         group = self._symmetries.group(block)
         if (self._taken & group).any():
             return 0.0

@@ -15,7 +15,7 @@ from fracmodel.core.comparison import Comparison
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import affine_root, evident_minimum
 from fracmodel.core.program import Program
-from fracmodel.core.ratios import Term
+from fracmodel.core.ratios import LOG, Term
 from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
 from fracmodel.reductions.clearing import keep_in_domain
@@ -77,20 +77,23 @@ def comparisons(program: Program, context: Context) -> list[Comparison]:
 
 def _comparison(term: Term) -> Comparison:
     """A modulus that is wanted large gives a cone, where its square less s would not."""
-    plain = Comparison.of(term)
-    gain, loss = (term.numerator, term.denominator)[:: -int(plain.sign)]
-    if term.root_numerator != term.root_denominator or gain.matrix.is_zero or loss.matrix.is_zero:
+    plain, top, bottom = Comparison.of(term), term.numerator, term.denominator
+    if term.root_numerator != term.root_denominator or top.matrix.is_zero or bottom.matrix.is_zero:
         return plain
-    R = affine_root(gain)
-    if R is None or R.shape[0] > 2 or evident_minimum(loss) < 0:
-        return plain
-    return Comparison(term, plain.power / 2)
+    is_rate = term.outer == LOG and plain.power == 1 and top.c == bottom.c  # log(1 + a / b)
+    for shift in (0.0, 1.0)[: 1 + is_rate]:
+        sides = (halved := Comparison(term, plain.power / 2, shift)).sides
+        gain, loss = (sides.numerator, sides.denominator)[:: -int(plain.sign)]
+        R = affine_root(gain)
+        if R is not None and R.shape[0] <= 2 and evident_minimum(loss) >= 0:
+            return halved
+    return plain
 
 
 def _least_cost(comparison: Comparison, level: float, excess: float) -> float:
     """The least cost at which `cost <= level`, multiplied out, fails by at least `excess`."""
     sides, limit = comparison.sides, comparison.limit(level)
-    if comparison.power == 2 and limit <= 0:
+    if comparison.power != 1 and limit <= 0:
         return level if excess >= 0 else -math.inf
     if excess >= 0 and sides.divides:
         return level

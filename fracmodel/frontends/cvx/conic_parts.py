@@ -54,6 +54,15 @@ class CvxpyParts(ConicParts):
         is_moved = any(origin.any() for origin, _ in self.moves)
         return not is_moved and all(map(phase.ignores_phase, _expressions(*self._written)))
 
+    def support(self) -> Array:
+        used = np.zeros(self.layout.size)
+        for expression in _expressions(*self._written):
+            for variable in expression.variables():
+                used[self.layout.slots[variable].columns] = 1.0
+        for _, T in self.moves:
+            used = used @ abs(T)
+        return np.asarray(used > 0)
+
     def phase_ties(self) -> Matrix:
         ties = phase.ties(_expressions(*self._written), self.layout)
         for _, T in self.moves:

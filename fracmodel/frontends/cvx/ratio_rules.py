@@ -24,6 +24,10 @@ from fracmodel.frontends.cvx.values import Fraction, Peak, Refusal, Root, Unread
 _FIRST = 2**40
 _NESTED = "has a ratio inside a ratio. Write it with one division"
 _PRODUCT = "is a product with a ratio, and not itself a ratio of quadratics"
+_NORM = (
+    "is a norm of ratios that are not affine terms over one affine denominator. Minimise or bound "
+    "the sum of their squares"
+)
 _MODULI = cp.abs, cp.norm_inf
 
 
@@ -158,6 +162,8 @@ def _apply(node: Any, args: list[Mixed], guards: Guards | None) -> Mixed:
         return _divided((mixes[0], args[0][1]), (mixes[1], args[1][1]), node)
     if not any(blocks for _, blocks in args):
         raise Refusal
+    if isinstance(node, cp.Pnorm) and node.original_p == 2:
+        return _norms(node, args[0])
     if isinstance(node, cp.multiply) and not any(fixed):
         mixes = affine.broadcast(node, [mix for mix, _ in args])
         k = int(bool(args[1][1]))
@@ -166,6 +172,25 @@ def _apply(node: Any, args: list[Mixed], guards: Guards | None) -> Mixed:
         raise Refusal
     mixes, blocks = _renumbered(args)
     return rule_for(type(node))(node, *mixes), blocks
+
+
+def _norms(node: Any, arg: Mixed) -> Mixed:
+    """Norms of affine ratios, each over the denominator that its entries share: |a / d - u|."""
+    inner = [_absorbed(*_single(entry)) for entry in entries(values.as_polynomial(arg[0]), arg[1])]
+    blocks = []
+    for first, *others in ([inner[i] for i in group] for group in affine.groups(node).T):
+        gaps = (polynomial.add([q.bottom, first.bottom.negated()]) for q in others)
+        if any(q.root_top or q.top.degree > 1 for q in (first, *others)) or not (
+            all(q.root_bottom == first.root_bottom for q in others) and all(map(_is_zero, gaps))
+        ):
+            raise Refusal(_NORM)
+        squares = polynomial.squared_magnitude(polynomial.stack([q.top for q in (first, *others)]))
+        blocks.append(replace(first, top=squares.summed(), root_top=True))
+    return _symbols(len(blocks)), tuple(blocks)
+
+
+def _is_zero(p: Polynomial) -> bool:
+    return not (p.products or p.constant.any() or (p.linear and maps.stored(p.linear.matrix).any()))
 
 
 def _renumbered(args: list[Mixed]) -> tuple[list[Value], tuple[Quotients, ...]]:
@@ -229,7 +254,7 @@ def _side(side: Mixed) -> tuple[Polynomial, bool, Any]:
         raise Refusal(_NESTED)
     parts = [_single(entry) for entry in entries(mix, side[1])]
     if any(c or not q.root_top or q.outer != IDENTITY for _, q, c in parts):
-        raise Refusal("has a side that is neither a quadratic nor a multiple of a norm")
+        raise Refusal(f"has a side that is neither a quadratic nor a norm. {values.OWN_VARIABLE}")
     radicands = polynomial.stack([q.top for _, q, _ in parts])
     return radicands, True, np.array([w for w, _, _ in parts])
 

@@ -24,13 +24,17 @@ from fracmodel.linalg.arrays import Array
 Value: TypeAlias = Any
 
 # `ratio_rules` reads most of what these are first raised for, so they describe what is left.
+OWN_VARIABLE = (
+    "Give any other side or term a variable of its own, and bound that in a constraint, as in "
+    "risk >= norm(neg(r)) or rate <= log(1 + p)"
+)
 SUM_OF_RATIOS = (
     "adds a ratio to a term that is not a ratio of quadratics or norms, nor a logarithm or a power "
-    "of one. Give that term a variable of its own, and bound it in a constraint"
+    "of one. " + OWN_VARIABLE
 )
 SEVERAL_RATIOS = (
     "holds several ratios, so each side of each must be a quadratic or a norm, and they may only "
-    "be added, compared, or put under log, a power, max or min"
+    "be added, compared, or put under log, a power, max or min. " + OWN_VARIABLE
 )
 _HIGH_DEGREE = "has a degree above two"
 

@@ -21,14 +21,14 @@ from fracmodel.core.factored import Factored
 from fracmodel.core.inputs import require_finite
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
-from fracmodel.core.ratios import IDENTITY, Combine, Term
+from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
 from fracmodel.frontends.symbolic import polynomial
 from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction, scalar
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
 from fracmodel.frontends.symbolic.summands import Summand, candidates, read_sum
-from fracmodel.frontends.terms import EITHER, Placeholder, ratio_row, with_ratio_rows, with_terms
+from fracmodel.frontends.terms import EITHER, Placeholder, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
@@ -165,7 +165,7 @@ class _Reading:
     def _block(self, row: _Row, origin: Array | None, key: int) -> Constraint | LinearRows:
         if row.summands:
             terms = self._terms(row.summands, origin, key)
-            return Placeholder.of([ratio_row(terms, row.equality, polynomial.shown(row.source))])
+            return Placeholder.of([RatioRow.of(terms, row.equality)])
         if row.root is None:
             q = self._quadratic(row.terms, origin, key)
         else:
