@@ -36,6 +36,8 @@ _MOST_WORK, _MOST_ENTRIES = 1.2e10, 5e7
 _ROUNDS = 6
 # The origin moves if it is this many local units from the point.
 _FAR = 8.0
+# A distance below this share of a computed centre's size may be the error of that centre.
+_THROUGH = 1e-12
 # From one rank to the next a form's weight falls so far that it only chooses among flat axes.
 _FOLLOWING = 1e-32
 # A centre comes from a dense system of at most this order, and from this many forms.
@@ -106,8 +108,12 @@ def common_centre(model: Model, program: Program) -> Array:
     there = model.read(_whole(program, centre))
     rows, scaling = Rows(there), there.scaling
     slopes = np.sqrt((rows.G * rows.G) @ (1 / scaling.metric))
-    distances = [abs(h) / slope for h, slope in zip(rows.h, slopes, strict=True) if h and slope]
+    # A row through the centre, to its rounding, gives no length. If none does, no origin is better.
+    least = _THROUGH * scaling.norm(centre)
+    distances = [abs(h) / s for h, s in zip(rows.h, slopes, strict=True) if abs(h) > least * s > 0]
     length = max(scaling.length, min(distances, default=0.0) if rows.is_linear.all() else 0.0)
+    if length <= least:
+        return origin
     return _whole(program, _short_of(centre, scaling.spread(length) / _FAR))
 
 

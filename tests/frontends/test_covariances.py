@@ -80,6 +80,12 @@ def test_an_indefinite_matrix_is_told_its_least_eigenvalue(matrix):
     assert float(told) == pytest.approx(np.linalg.eigvalsh(matrix)[0], rel=1e-2)
 
 
+@pytest.mark.parametrize("name", MODELS[:3])
+def test_an_indefinite_covariance_is_refused_wherever_its_root_stands(name):
+    with pytest.raises(NotQuadraticError, match="least eigenvalue is -1e-05"):
+        model(name, COV - 1e-5 * np.eye(20)).solve()
+
+
 def test_a_matrix_that_need_not_be_semidefinite_is_left_alone():
     A, x = ROUNDED["decimals"], cp.Variable(20)
     least, sphere = np.linalg.eigvalsh(A)[0], [cp.sum_squares(x) == 1]

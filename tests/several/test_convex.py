@@ -44,6 +44,19 @@ def test_long_only_sharpe_matches_pyportfolioopt(french, most):
     assert p.w.value.min() == 0 and p.w.value.sum() == pytest.approx(1, abs=1e-14)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_information_ratio_stays_clear_of_its_benchmark(seed):
+    """There it is 0 / 0, and the budget holds only to rounding."""
+    p, rng = Portfolio(), np.random.default_rng(seed)
+    active = p.w - (rng.dirichlet(np.full(p.n, 5)) if seed else p.equal)
+    objective = p.mean @ active / cp.sqrt(cp.quad_form(active, p.covariance))
+    tangency, safest = np.linalg.solve(p.covariance, np.column_stack([p.mean, np.ones(p.n)])).T
+    best = np.sqrt(p.mean @ tangency - (p.mean @ safest) ** 2 / safest.sum())
+    for limits in ([cp.sum(p.w) == 1], p.long_only, [*p.long_only, cp.norm1(active) <= 0.3]):
+        solved(Problem(Maximize(objective), limits), best)
+        assert abs(active.value).max() > 1e-4
+
+
 def test_tracking_error_holds_as_typed_and_tightening_it_never_helps(french):
     p, limit = Portfolio(data=french), cp.Parameter(nonneg=True)
     error = cp.sqrt(cp.quad_form(p.w - p.equal, p.covariance))

@@ -20,7 +20,7 @@ from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.polynomial import Polynomial
-from fracmodel.frontends.cvx.values import Fraction, Refusal, Value, describe
+from fracmodel.frontends.cvx.values import BadCovariance, Fraction, Refusal, Value, describe
 from fracmodel.linalg.arrays import Matrix, scatter
 from fracmodel.linalg.rounded import is_hermitian
 
@@ -47,7 +47,9 @@ class Guards:
             if not all(self.is_nonnegative(p, roots.ROUNDING) for p in radicands):
                 self.refused_roots.append(node)
                 why = "is not the square root of a quadratic that is never negative"
-                raise Refusal(why + _indefinite_matrix(node))
+                p, advice = radicands[0], _indefinite_matrix(node)
+                is_form = isinstance(p, Polynomial) and p.linear is None and not p.constant.any()
+                raise (BadCovariance if advice and is_form else Refusal)(why + advice)
         elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
             plain = p.degree < 2 or not p.is_complex
             if not (plain or (self.is_real(p) and self.is_nonnegative(p))):
@@ -97,14 +99,14 @@ class Guards:
 
 
 def _indefinite_matrix(node: Any) -> str:
-    """A sentence on the first matrix in the expression that has a negative eigenvalue, if any."""
+    """A sentence on the first matrix in it that is a covariance but for its eigenvalues."""
     try:
         leaves = [*node.constants(), *node.parameters()]
     except RecursionError:
         return ""
     for A in filter(is_hermitian, map(internals.stored_value, leaves)):
         least, *_, largest = eigvalsh(A.astype(np.result_type(A, float)))
-        if least < -roots.ROUNDING * largest < 0:
+        if least < -roots.ROUNDING * largest < 0 and A.diagonal().real.min() >= 0 < A.trace().real:
             return (
                 f". Its matrix's least eigenvalue is {least:.3g}, and its largest {largest:.3g}. "
                 "If it is a covariance, set the negative ones to zero"

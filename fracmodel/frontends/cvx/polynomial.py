@@ -17,11 +17,13 @@ import numpy as np
 
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import Array, to_dense
 from fracmodel.linalg.twofold import Twofold
 
 # Past this many, a sum's small products are merged, so that a Python loop is assembled at once.
 _MANY_PRODUCTS = 16
+# Squares are sorted to find equal ones if they have at most this many coefficients in all.
+_MOST_COMPARED = 2**20
 
 
 class Linear(NamedTuple):
@@ -213,6 +215,30 @@ def squared_magnitude(p: Polynomial) -> Polynomial:
     """`abs(p)**2` for an affine p, as a sum of real squares."""
     parts = [p.real(), p.imag()] if p.is_complex else [p]
     return add([multiply(part, part) for part in parts])
+
+
+def collected(p: Polynomial) -> Polynomial:
+    """The same polynomial with equal squares as one, so that those that cancel do so exactly.
+
+    Interference is often typed as all the power received, less that of the signal.
+    """
+    squares = [t for t in p.products if t.left is t.right and t.left.linear is not None]
+    signs = (maps.stored(t.weights).real.min(initial=0) for t in squares if t.weights is not None)
+    if len(squares) < 2 or min(signs, default=0) >= 0:
+        return p
+    weights, left, _ = _joined([(term, 0) for term in squares], p.size)
+    assert left.linear is not None
+    if left.size * left.linear.columns.size > _MOST_COMPARED:
+        return p
+    rows = np.column_stack([to_dense(maps.explicit(left.linear.matrix, left.size)), *left.precise])
+    _, first, owners = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    if first.size == left.size:
+        return p
+    shape, distinct = (left.size, first.size), left.take(first)
+    merge = maps.from_entries(np.ones(left.size), np.arange(left.size), owners.ravel(), shape)
+    others = [term for term in p.products if not any(term is each for each in squares)]
+    merged = Products(maps.compose(weights, merge), distinct, distinct)
+    return p._replace(products=(*others, merged))
 
 
 def _has_entries(M: Map) -> bool:

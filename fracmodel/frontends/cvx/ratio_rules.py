@@ -29,6 +29,10 @@ _NORM = (
     "the sum of their squares"
 )
 _MODULI = cp.abs, cp.norm_inf
+_NORMS = (
+    "multiplies a norm by a norm or a ratio. If the model ignores the scale of each norm's "
+    "argument, as a correlation does, constrain the norms to be 1 instead"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +72,10 @@ def read(node: Any, args: Sequence[Value], unread: Unread, guards: Guards | None
         mix, blocks = _apply(node, [lifted(arg) for arg in args], guards)
         if isinstance(mix, Root):
             mix = values.as_peak(mix)
-        flat = mix.candidates if isinstance(mix, Peak) else mix
-        if not isinstance(flat, Polynomial) or flat.is_complex:
+        p = mix.candidates if isinstance(mix, Peak) else mix
+        if not isinstance(p, Polynomial) or p.is_complex:
             raise Refusal
-        if any(_has_ratios(side) for _, *sides in flat.products for side in sides):
+        if any(_has_ratios(side) for _, *sides in p.products for side in sides):
             raise Refusal(_PRODUCT)
         if guards is not None and not all(guards.is_real(block.top) for block in blocks):
             raise Refusal("is not real in value. For a real part, write cp.real in the numerator")
@@ -225,7 +229,7 @@ def _divided(top: Mixed, bottom: Mixed, node: Any) -> Mixed:
     (above, root_top, scale), (below, root_bottom, divisor) = _side(top), _side(bottom)
     if (divisor <= 0).any():
         raise Refusal("divides by a root that is multiplied by a number that is not positive")
-    block = Quotients(above, below.real(), root_top, root_bottom, node=node)
+    block = Quotients(above, polynomial.collected(below.real()), root_top, root_bottom, node=node)
     return _symbols(above.size).scaled(scale / divisor), (block,)
 
 
@@ -271,7 +275,7 @@ def _single(entry: Entry) -> tuple[float, Quotients, float]:
 
 def _times(ratios: Mixed, factors: Value, both: bool) -> Mixed:
     if both:
-        raise Refusal(_PRODUCT)
+        raise Refusal(_PRODUCT if any(block.bottom.degree for block in ratios[1]) else _NORMS)
     blocks, factors = [], values.as_polynomial(factors)
     for i, entry in enumerate(entries(values.as_polynomial(ratios[0]), ratios[1])):
         w, q, c = _single(entry)

@@ -48,7 +48,7 @@ def _fraction(node: Any, top: Side, bottom: Side) -> Fraction:
     if isinstance(top.value, Fraction) or isinstance(bottom.value, Fraction):
         raise Refusal("has a ratio inside a ratio. Write it with one division")
     if isinstance(bottom.value, Polynomial):
-        bottom = Side(bottom.value.real())  # a guard has shown that nothing is lost
+        bottom = Side(polynomial.collected(bottom.value.real()))  # a guard has shown it real
     return Fraction(top, bottom, node=node)
 
 

@@ -19,7 +19,15 @@ from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
-from fracmodel.frontends.cvx.values import Refusal, Unlimited, Unread, Value, flat, is_constant
+from fracmodel.frontends.cvx.values import (
+    BadCovariance,
+    Refusal,
+    Unlimited,
+    Unread,
+    Value,
+    flat,
+    is_constant,
+)
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.rounded import made_semidefinite
 
@@ -257,6 +265,8 @@ def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:
         if guards is not None:
             guards.check(node, args)
         return rule_for(type(node))(node, *args)
+    except BadCovariance as refusal:
+        return Unread(node, refusal.why)
     except Refusal as refusal:
         deeper = (arg for arg in args if isinstance(arg, Unread))
         return ratio_rules.read(node, args, next(deeper, Unread(node, refusal.why)), guards)

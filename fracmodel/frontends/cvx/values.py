@@ -47,6 +47,10 @@ class Refusal(Exception):
         self.why = why
 
 
+class BadCovariance(Refusal):
+    """A root that no later rule should read as defined on only a part of the space."""
+
+
 @dataclass(frozen=True, eq=False)
 class Unread:
     """An expression that is not quadratic, because of the subexpression `culprit`."""
