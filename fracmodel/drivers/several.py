@@ -129,5 +129,12 @@ def _search_balanced(
         error.point = None if error.point is None else point(error.point)
         raise
     state.context.say("route", f"{state.backend}, on {state.program.size} variables")
-    search(balanced)
+    try:
+        search(balanced)
+    except NotConvexError:  # the next solver may find no point of its own
+        if balanced.best is not None:
+            state.update_incumbent(
+                balancing.applied(state.program, state.context).point(balanced.best.x)
+            )
+        raise
     state.absorb(balanced)

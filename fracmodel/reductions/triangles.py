@@ -41,7 +41,7 @@ def triangle_entries(
 
 def violated_triangles(columns: Array, x: Array, X: Array, box: Box, most: int) -> Array:
     """The triangles on these columns that values x and their products X violate most."""
-    centre, radius = (box.upper + box.lower)[columns] / 2, box.widths[columns] / 2
+    centre, radius = (box.upper[columns] + box.lower[columns]) / 2, box.widths[columns] / 2
     moments = X - np.outer(x, centre) - np.outer(centre, x - centre)
     moments /= np.outer(radius, radius)
     order = np.arange(columns.size)

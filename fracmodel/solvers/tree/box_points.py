@@ -106,7 +106,7 @@ class BoxPoints:
             )
         if (near := nlp.restore(x)) is not None:
             self._offer(near)
-        if program.conic_sides == (None, None):
+        if not program.has_conic_side:
             point = nlp.descend(x) if descend and not self._envelope.is_convex else nlp.settle(x)
             if point is not None:
                 self._offer(point.x, None if fixed.any() or program.conic else point.duals)
