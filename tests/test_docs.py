@@ -22,6 +22,26 @@ def test_each_block_prints_what_the_page_says(page, capsys):
         assert capsys.readouterr().out == shown
 
 
+FIELDS = (ROOT / "docs" / "fields.md").read_text()
+ROWS = re.findall(r"^\| (.*) \| `(M\w+imize.*)` \| `(.*)` \|", FIELDS, re.MULTILINE)
+
+
+@pytest.fixture(scope="module")
+def fields():
+    namespace = {}
+    for code, _ in BLOCK.findall(FIELDS):
+        exec(code, namespace)
+    return namespace
+
+
+@pytest.mark.parametrize("name, objective, constraints", ROWS, ids=[row[0] for row in ROWS])
+def test_each_problem_of_a_field_is_solved_as_typed(fields, name, objective, constraints):
+    problem = fracmodel.Problem(eval(objective, fields), eval(constraints, fields))
+    assert problem.solve() == pytest.approx(problem.objective.expr.value, rel=1e-6)
+    assert problem.status == "optimal"
+    assert all(constraint.value(1e-6) for constraint in problem.constraints)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
