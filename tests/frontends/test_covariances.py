@@ -26,11 +26,14 @@ def model(name, covariance):
         "sharpe": lambda: Problem(Maximize(MEAN @ w / risk), [budget]),
         "risk cap": lambda: Problem(Maximize(MEAN @ w), [budget, risk <= 0.009]),
         "utility": lambda: Problem(Minimize(risk - MEAN @ w), [budget]),
+        "costs": lambda: Problem(
+            Minimize(cp.quad_form(w, covariance) + 1e-5 * cp.norm1(w - 0.05)), [budget]
+        ),
         "wrapped": lambda: Problem(Minimize(cp.quad_form(w, cp.psd_wrap(covariance))), [budget]),
     }[name]()
 
 
-MODELS = ["sharpe", "risk cap", "utility", "wrapped"]
+MODELS = ["sharpe", "risk cap", "utility", "costs", "wrapped"]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -80,10 +83,11 @@ def test_an_indefinite_matrix_is_told_its_least_eigenvalue(matrix):
     assert float(told) == pytest.approx(np.linalg.eigvalsh(matrix)[0], rel=1e-2)
 
 
-@pytest.mark.parametrize("name", MODELS[:3])
-def test_an_indefinite_covariance_is_refused_wherever_its_root_stands(name):
-    with pytest.raises(NotQuadraticError, match="least eigenvalue is -1e-05"):
-        model(name, COV - 1e-5 * np.eye(20)).solve()
+@pytest.mark.parametrize("name", MODELS[:4])
+@pytest.mark.parametrize("deficit", [1e-5, 1e-11])
+def test_an_indefinite_covariance_is_refused_where_convexity_is_needed(name, deficit):
+    with pytest.raises(NotQuadraticError, match=f"least eigenvalue is -{deficit}"):
+        model(name, COV - deficit * np.eye(20)).solve()
 
 
 def test_a_matrix_that_need_not_be_semidefinite_is_left_alone():

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.conic import AFFINE
-from fracmodel.core.errors import NotConvexError
+from fracmodel.core.errors import NotConvexError, NotQuadraticError
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.constants import snapshot
+from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg import cones as conic_form
 from fracmodel.linalg.arrays import EPS, Array, Matrix
@@ -90,6 +91,13 @@ class Compiler:
             data, chain, inverse = problem.get_problem_data("SCS", ignore_dpp=not keeps)
         except cp.SolverError as error:
             raise NotConvexError("CVXPY cannot write it with continuous convex cones") from error
+        except ValueError as error:  # its test of convexity is looser than its factorisation
+            if "indefinite" not in str(error):
+                raise
+            raise NotQuadraticError(
+                "a quad_form beside a term that is not quadratic has an indefinite matrix"
+                f"{indefinite_covariance(problem)}."
+            ) from None
         order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
         if not np.array_equal(data["c"][order[: self._size]], np.arange(1, self._size + 1)):
             raise NotConvexError("CVXPY does not keep its variables as they are declared")

@@ -1,7 +1,7 @@
 """Covariance matrices that rounding left just short of semidefinite.
 
 One is repaired only where the model needs it semidefinite: under a square root that would otherwise
-be refused, or in `psd_wrap`. Anywhere else the model has a meaning as it stands, and keeps it.
+be refused, in a sum with a conic term, or in `psd_wrap`. Anywhere else it is read as it stands.
 """
 
 from __future__ import annotations
@@ -20,9 +20,9 @@ from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.tree import Tree
 
 
-def repair_roots(tree: Tree, roots: Iterable[Any], layout: Layout) -> bool:
-    """Repair the data of each refused root that this makes readable, and tell whether any was."""
-    repairs: dict[int, Any] = {}
+def repair(tree: Tree, roots: Iterable[Any], layout: Layout) -> bool:
+    """Repair what an evaluated tree and its refused `roots` need, and tell whether anything was."""
+    repairs = tree.possible_repairs(tree.conic_matrices())
     for root in roots:
         trial = Tree()
         trial.add(root)

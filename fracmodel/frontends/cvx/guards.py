@@ -47,7 +47,7 @@ class Guards:
             if not all(self.is_nonnegative(p, roots.ROUNDING) for p in radicands):
                 self.refused_roots.append(node)
                 why = "is not the square root of a quadratic that is never negative"
-                p, advice = radicands[0], _indefinite_matrix(node)
+                p, advice = radicands[0], indefinite_covariance(node)
                 is_form = isinstance(p, Polynomial) and p.linear is None and not p.constant.any()
                 raise (BadCovariance if advice and is_form else Refusal)(why + advice)
         elif cp.abs in kinds and isinstance(p := args[0], Polynomial):
@@ -98,7 +98,7 @@ class Guards:
         return p.degree == 2 and all(roots.is_nonnegative(q, tolerance) for q in entries)
 
 
-def _indefinite_matrix(node: Any) -> str:
+def indefinite_covariance(node: Any) -> str:
     """A sentence on the first matrix in it that is a covariance but for its eigenvalues."""
     try:
         leaves = [*node.constants(), *node.parameters()]

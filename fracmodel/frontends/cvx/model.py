@@ -101,7 +101,7 @@ class CvxpyModel:
             if self._program is None:
                 guards, self._expects_limits = Guards(layout.size, self._tree.rounding), True
                 known = self._tree.evaluate(layout, guards)
-                if covariances.repair_roots(self._tree, guards.refused_roots, layout):
+                if covariances.repair(self._tree, guards.refused_roots, layout):
                     known = self._tree.evaluate(layout, guards)
                 self._program = self._build(known, None, guards)
             if origin is None:

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError
 
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.frontends.cvx import internals, polynomial, values
+from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
 
@@ -57,6 +58,8 @@ def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
     wanted = "is_concave" if maximize == (scale > 0) else "is_convex"
     if top.conic is not None and not (scale and follows_dcp(top.conic, wanted)):
         side = "the numerator" if fraction.bottom.value is not _ONE else "the objective"
+        if unread[0].why == values.Refusal().why and (advice := indefinite_covariance(top.conic)):
+            raise NotQuadraticError(f"{side} is not {wanted.removeprefix('is_')}{advice}.")
         raise unread[0].error("the objective", f"{side} is not {wanted.removeprefix('is_')}")
     if bottom.conic is not None and not follows_dcp(bottom.conic):
         raise unread[-1].error("the objective", "the denominator is neither convex nor concave")

@@ -104,6 +104,21 @@ class Tree:
         found = {id(self._nodes[i]): made_semidefinite(self._given[i]) for i in places}
         return {key: matrix for key, matrix in found.items() if matrix is not None}
 
+    def conic_matrices(self) -> set[int]:
+        """The unrepaired data of each quad_form that is added to a term left to CVXPY's cones."""
+        found, seen = set(), set()
+        pending = [i for i, value in self._refused.items() if not ratio_rules.is_divided(value)]
+        while pending:
+            for i in self._children[pending.pop()]:
+                if i in seen or i in self._refused:
+                    continue
+                seen.add(i)
+                if type(node := self._nodes[i]) is cp.QuadForm:
+                    found.add(self._children[i][1])
+                elif isinstance(node, internals.AffAtom):
+                    pending.append(i)
+        return {i for i in found if i in self._given and id(self._nodes[i]) not in self.repairs}
+
     def repair(self, repairs: dict[int, Array]) -> None:
         """Read these matrices in place of their leaves, until the user's own change."""
         if repairs:
