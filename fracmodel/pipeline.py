@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def cautions(model: Model, outcome: Outcome) -> dict[str, str]:
     found: dict[str, str] = {}
     if (status := outcome.status) in _WARNINGS:
         found[status] = f"{status}: {_WARNINGS[status]} {outcome.note}".strip()
-    moved = model.repair_effect() if isinstance(model, RepairingModel) else 0.0
+    moved = cast(RepairingModel, model).repair_effect() if hasattr(model, "repair_effect") else 0.0
     if moved > (outcome.tol or CONIC_TOL):
         effect = f"moves the value by {moved:.1e} of itself" if moved < 1 else "decides the answer"
         found["repair"] = (

@@ -27,6 +27,7 @@ from fracmodel.core.tolerances import (
 )
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array
+from fracmodel.linalg.definite import Factor, factorise_dense
 from fracmodel.linalg.stacks import congruence, diagonal, times
 
 # A replay reads its member alone, with other last bits. So a stack's proofs must hold with this
@@ -55,13 +56,31 @@ class DefiniteProof(Proof):
     anchor: Array
 
     def check(self, program: Program, context: Context) -> Bound | None:
-        stack = ProgramStack.of_program(program)
+        stack = stack_of(program, context)
         if stack is None or self.anchor.shape != (program.size,):
             return None
         claims = Claims(self.anchor[None], np.array([self.multiplier]), np.array([self.nu]))
         with np.errstate(all="ignore"):
-            holds, multipliers = _prove(stack, np.array([self.level]), claims)
-        return Bound(self.level, multipliers[0]) if holds[0] else None
+            holds, multipliers, lagrangian = _prove(stack, np.array([self.level]), claims)
+        if not holds[0]:
+            return None
+        return Bound(self.level, multipliers[0], condition=lagrangian.condition())
+
+
+def stack_of(program: Program, context: Context) -> ProgramStack | None:
+    """The program as a stack of one, computed once in a solve."""
+    return context.memo.cached(("stack", program), lambda: ProgramStack.of_program(program))
+
+
+class _Lagrangians(NamedTuple):
+    sums: Array
+    terms: Array
+
+    def condition(self) -> float:
+        """That of the first member's Hessian, beside the size of its terms."""
+        sizes = self.terms[0].diagonal()[:-1]
+        factor = factorise_dense(self.sums[0, :-1, :-1].copy(), np.zeros(sizes.size))
+        return factor.condition(sizes) if isinstance(factor, Factor) and sizes.all() else math.inf
 
 
 class Verdicts(NamedTuple):
@@ -87,12 +106,12 @@ def judge_stack(stack: ProgramStack, claims: Claims, tol: float) -> Verdicts:
         # Lowering the level by d and raising the multiplier by d nu adds d (q2 + nu q3).
         margin = tol / 2 * abs(cost)
         claims = claims._replace(multiplier=claims.multiplier + margin * claims.nu)
-        holds, multipliers = _prove(stack, cost - margin, claims, _SPARE)
+        holds, multipliers, _ = _prove(stack, cost - margin, claims, _SPARE)
         feasible, residuals = _rows(stack, z)
         # What the point gains by missing its rows, at the multipliers' prices.
         sharp &= np.vecdot(abs(multipliers), residuals) <= margin * bottom
         if stack.limit is None:
-            sharp &= stack.ignores_scale() | _is_ordinary(stack, z, bottom_terms)
+            sharp &= is_ordinary(stack, z)
         if stack.is_factored and (is_close := abs(top) < LARGE_RESIDUAL * top_terms).any():
             sharp &= ~is_close | _is_well_conditioned(stack, cost, claims.multiplier)
     return Verdicts(sharp & holds & feasible, cost, cost - margin, claims)
@@ -115,15 +134,17 @@ def _rows(stack: ProgramStack, z: Array) -> tuple[Array, Array]:
         about_centre = (times(Q[:, :-1], z) ** 2 / sizes[:, :-1]).sum(axis=1)
         allowed = MAX_VIOLATION * np.fmin(np.vecdot(z**2, sizes), about_centre)
         feasible &= (abs(value) if stack.surface else value) + ROUNDING * terms <= allowed
-        residuals = np.insert(residuals, stack.limit_row, excess, axis=1)
+        residuals = stack.by_row(residuals, excess)
     return np.asarray(feasible), residuals
 
 
-def _is_ordinary(stack: ProgramStack, z: Array, bottom_terms: Array) -> Array:
+def is_ordinary(stack: ProgramStack, z: Array) -> Array:
     """Whether some constant still counts at each point. If not, it may be near a mere limit."""
     R = abs(stack.equalities)
     in_rows = (R[:, :, -1] > CANCELLED * times(R, abs(z))).any(axis=1)
-    return np.asarray(in_rows | (stack.denominator[:, -1, -1] > CANCELLED**2 * bottom_terms))
+    squares = diagonal(stack.denominator) * z**2
+    in_ratio = squares[:, -1] > CANCELLED**2 * squares.sum(axis=1)
+    return np.asarray(in_rows | in_ratio | stack.ignores_scale())
 
 
 def _is_well_conditioned(stack: ProgramStack, cost: Array, multiplier: Array) -> Array:
@@ -136,7 +157,7 @@ def _is_well_conditioned(stack: ProgramStack, cost: Array, multiplier: Array) ->
 
 def _prove(
     stack: ProgramStack, level: Array, claims: Claims, spare: float = 1.0
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, _Lagrangians]:
     """Which members have no cost below `level`, and the multipliers of all their rows."""
     N, D, Q, R = stack.numerator, stack.denominator, stack.limit, stack.equalities
     (x, mu, nu), level = claims, level[:, None, None]
@@ -159,8 +180,9 @@ def _prove(
         sums = congruence(sums, identity - E) + congruence(weights, E)
         terms = 2 * congruence(terms, sizes)
     if Q is not None:
-        multipliers = np.insert(multipliers, stack.limit_row, mu, axis=1)
-    return holds & _is_clearly_semidefinite(sums, spare * terms).all(axis=0), multipliers
+        multipliers = stack.by_row(multipliers, mu)
+    holds &= _is_clearly_semidefinite(sums, terms, spare).all(axis=0)
+    return holds, multipliers, _Lagrangians(sums[0], terms[0])
 
 
 def _right_inverse(stack: ProgramStack) -> Array:
@@ -170,7 +192,7 @@ def _right_inverse(stack: ProgramStack) -> Array:
     return np.pad(inverse, ((0, 0), (0, 1), (0, 0)))
 
 
-def _is_clearly_semidefinite(sums: Array, terms: Array) -> Array:
+def _is_clearly_semidefinite(sums: Array, terms: Array, spare: float) -> Array:
     """Whether each sum is definite beyond the rounding of its terms, bar rows that have none.
 
     With r = sqrt(diag(terms)), Gershgorin's theorem bounds an error of e * terms by the diagonal
@@ -179,5 +201,5 @@ def _is_clearly_semidefinite(sums: Array, terms: Array) -> Array:
     order, root = sums.shape[-1], np.sqrt(diagonal(terms))
     empty = ~terms.any(axis=-1)
     allowance = root * times(terms, 1 / (root + empty))
-    diagonal(sums)[:] += empty - (ROUNDING + 2 * EPS * math.sqrt(order)) * allowance
+    diagonal(sums)[:] += empty - spare * (ROUNDING + 2 * EPS * math.sqrt(order)) * allowance
     return stacks.is_definite(sums.reshape(-1, order, order)).reshape(sums.shape[:-2])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
@@ -40,7 +40,6 @@ class Model(Protocol):
         """The user's parameters."""
 
 
-@runtime_checkable
 class RepairingModel(Protocol):
     """A model that may read a rounded covariance as the semidefinite matrix next to it."""
 

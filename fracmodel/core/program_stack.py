@@ -12,8 +12,8 @@ from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import bordered
 from fracmodel.linalg.arrays import Array, to_dense
 
-# Beyond this many variables, the subspace method's products cost less than an eigendecomposition.
-LARGEST = 160
+# Beyond this many variables, the subspace method's products cost less than a tridiagonal form.
+LARGEST = 140
 
 
 class RowStack(NamedTuple):
@@ -109,6 +109,11 @@ class ProgramStack:
         top, bottom, rows, *limit = map(np.concatenate, columns)
         only = limit[0] if limit else None
         return replace(stacks[0], numerator=top, denominator=bottom, equalities=rows, limit=only)
+
+    def by_row(self, equalities: Array, limit: Array) -> Array:
+        """Numbers for the equalities and one for the limit, in the order of the program's rows."""
+        at = self.limit_row
+        return np.concatenate([equalities[:, :at], limit[:, None], equalities[:, at:]], axis=1)
 
     def ignores_scale(self) -> Array:
         """Which members have a ratio of pure squares, and equalities that all multiples meet."""

@@ -394,7 +394,7 @@ def shifted(q: Quadratic, origin: Array) -> Quadratic:
 
 def bordered(q: Quadratic) -> Array:
     """The dense M with q(x) = z'Mz for z = (x, 1)."""
-    return Dense(q.matrix.toarray()).bordered(q.f, q.c).toarray()
+    return Symmetric.bordered(q.matrix, q.f, q.c).toarray()
 
 
 def is_numeric(value: Any) -> bool:

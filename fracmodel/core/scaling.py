@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Scaling:
             return cls(np.ones(0), 1.0, tuple(q.f for q in forms))
         diagonals = [q.matrix.diagonal_sizes for q in forms]
         weights = _weights(forms, diagonals)
-        metric = np.max([w * d for w, d in zip(weights, diagonals, strict=True)], axis=0)
+        metric = reduce(np.maximum, [w * d for w, d in zip(weights, diagonals, strict=True)])
         if not metric.all():
             metric = _complete(metric, forms, weights)
         sizes = tuple(
@@ -52,6 +53,9 @@ class Scaling:
 
 def _weights(forms: Sequence[Quadratic], diagonals: list[Array]) -> list[float]:
     """Factors that bring each form's diagonal to the level of the fullest one."""
+    if (full := np.array(diagonals)).all():  # the usual case of the loop below, in a few calls
+        medians = np.sort(full[-1] / full)[:, full.shape[1] // 2]
+        return list((medians / max(full[-1].max(), abs(forms[-1].c))).tolist())
     extended = [np.append(d, abs(q.c)) for q, d in zip(forms, diagonals, strict=True)]
     order = sorted(range(len(forms)), key=lambda k: (-np.count_nonzero(diagonals[k]), -k))
     reference = np.zeros_like(extended[0])
@@ -85,9 +89,9 @@ def _complete(metric: Array, forms: Sequence[Quadratic], weights: list[float]) -
 def _length(q: Quadratic, sizes: Array, metric: Array) -> float:
     """The distance at which the form's terms of different degree balance."""
     curvature = float((sizes / metric).max())
-    slope = np.sqrt(dot(q.f, q.f / metric))
+    slope = math.sqrt(dot(q.f, q.f / metric))
     if curvature:
-        return float(max(np.sqrt(abs(q.c) / curvature), slope / (2 * curvature)))
+        return float(max(math.sqrt(abs(q.c) / curvature), slope / (2 * curvature)))
     return float(abs(q.c) / slope) if slope else 0.0
 
 

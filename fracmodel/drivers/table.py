@@ -24,7 +24,7 @@ from fracmodel.drivers import (
 )
 from fracmodel.solvers import traces
 from fracmodel.solvers.conic import polyhedral
-from fracmodel.solvers.single import diagonalization, sdp, subspace
+from fracmodel.solvers.single import diagonalization, sdp, small, subspace
 from fracmodel.solvers.single import solve as single
 
 
@@ -93,6 +93,7 @@ def _always(program: Program, context: Context) -> None:
 
 
 SINGLE_CONSTRAINT = [
+    Solver("diagonalization", ("auto",), small.supports, small.run, tol=DEFAULT_TOL),
     single_constraint("diagonalization", diagonalization.run, "auto"),
     single_constraint("subspace", subspace.run, "auto"),
     single_constraint("sdp", sdp.run),

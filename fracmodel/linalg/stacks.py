@@ -6,15 +6,19 @@ spreads through later steps and fails every final test.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fracmodel.linalg.arrays import Array
 
 # A stack is long if it has this many members for each row of one.
 _LONG = 2
+# Up to this order, all the eigenvectors cost less than a call from Python for one of them.
+_FULL_EIGH_ORDER = 10
 
 
 def cholesky(A: Array) -> Array:
@@ -32,6 +36,9 @@ def cholesky(A: Array) -> Array:
 
 def is_definite(A: Array) -> Array:
     """Which members have a Cholesky factor."""
+    if len(A) <= _LONG:  # on the BLAS that a single solve uses throughout
+        found = (lapack.dpotrf(M.T, lower=1, clean=0) for M in A)
+        return np.array([not failed and math.isfinite(L.trace()) for L, failed in found], bool)
     return np.asarray(np.isfinite(diagonal(cholesky(A))).all(axis=1))
 
 
@@ -50,6 +57,19 @@ def eigh(A: Array) -> tuple[Array, Array]:
     finite = np.asarray(np.isfinite(A).all(axis=(1, 2)))
     values, vectors = np.linalg.eigh(A if finite.all() else np.where(finite[:, None, None], A, 0))
     values[~finite] = vectors[~finite] = np.nan
+    return values, vectors
+
+
+def least_eigenpair(A: Array, B: Array) -> tuple[Array, Array]:
+    """The least eigenvalue of each pencil with a definite B, and its eigenvector."""
+    if A.shape[1] <= _FULL_EIGH_ORDER and len(A) > _LONG:
+        values, vectors = eigh(congruence(A, W := whitening(B)))
+        return values[:, 0], times(W, vectors[:, :, 0])
+    values, vectors = np.full(len(A), np.nan), np.full(A.shape[:2], np.nan)
+    for i in np.flatnonzero(np.isfinite(A + B).all(axis=(1, 2))):
+        value, vector, found, _, failed = lapack.dsygvx(A[i].T, B[i].T, range="I", il=1, iu=1)
+        if found and not failed:
+            values[i], vectors[i] = value[0], vector[:, 0]
     return values, vectors
 
 

@@ -19,14 +19,12 @@ from fracmodel.certify.stacks import Claims
 from fracmodel.core.program_stack import ProgramStack
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import EPS, Array
-from fracmodel.linalg.stacks import congruence, diagonal, times
+from fracmodel.linalg.ball import NEWTON_STEPS, SECULAR_STEPS, SHORT_STEP
+from fracmodel.linalg.stacks import congruence, diagonal, least_eigenpair, times
 
 MOST_STEPS = 20
-_NEWTON_STEPS, _SECULAR_STEPS = 8, 60
-# Newton's method converges quadratically, so after a step this short the error is rounding.
-_SHORT_STEP = 1e-7
 # Shares of the denominator at the centre, which bounds its multiplier, to try before computing it.
-_GUESSES = (1 / 16, 1 / 256)
+GUESSES = (1 / 16, 1 / 256)
 
 # Each member's minimiser z = (u, 1), then the multipliers of the ratio and of the denominator.
 _Found = tuple[Array, Array, Array]
@@ -37,7 +35,7 @@ def propose(stack: ProgramStack, tol: float, most_steps: int = MOST_STEPS) -> Cl
     """A point for each member, and the multipliers that should prove it optimal."""
     with np.errstate(all="ignore"):
         N, D, Q = stack.sign * stack.numerator, stack.denominator, stack.limit
-        T = _null_space(stack) if stack.equalities.size else None
+        T = null_space(stack) if stack.equalities.size else None
         if Q is None:
             N, D = (N, D) if T is None else (congruence(N, T), congruence(D, T))
             z, mu, nu = _split(D[:, :-1].any(axis=(1, 2)), _quotient, _convex, N, D)
@@ -68,7 +66,7 @@ def _split(chosen: Any, first: _Method, second: _Method, N: Array, D: Array) -> 
     return z, mu, nu
 
 
-def _null_space(stack: ProgramStack) -> Array:
+def null_space(stack: ProgramStack) -> Array:
     """T such that the equalities hold exactly at the points z = T (y, 1)."""
     (k, m, width), units = stack.equalities.shape, stack.units()[:, :, None]
     axes, R = np.linalg.qr(stack.equalities[:, :, :-1].mT * units, mode="complete")
@@ -101,11 +99,11 @@ def _quotient(N: Array, D: Array) -> _Found:
     """No constraint: the least eigenvector of (N, D), of any length if the ratio ignores scale."""
 
     def scaled(N: Array, D: Array) -> _Found:
-        z = _least_eigenpair(N, D)[1]
+        z = least_eigenpair(N, D)[1]
         return z / z[:, -1:], np.zeros(len(N)), np.zeros(len(N))
 
     def unscaled(N: Array, D: Array) -> _Found:
-        u = _least_eigenpair(N[:, :-1, :-1], D[:, :-1, :-1])[1]
+        u = least_eigenpair(N[:, :-1, :-1], D[:, :-1, :-1])[1]
         return _with_one(u), np.zeros(len(N)), np.zeros(len(N))
 
     return _split(N[:, -1].any(axis=1) | D[:, -1].any(axis=1), scaled, unscaled, N, D)
@@ -114,7 +112,7 @@ def _quotient(N: Array, D: Array) -> _Found:
 def _homogeneous(N: Array, D: Array, surface: bool) -> _Found:
     """With no linear terms the ratio is monotone along a ray: try the sphere, then the centre."""
     top, bottom, identity = N[:, -1, -1], D[:, -1, -1], np.eye(N.shape[1] - 1)
-    value, u = _least_eigenpair(*(M[:, :-1, :-1] + M[:, -1:, -1:] * identity for M in (N, D)))
+    value, u = least_eigenpair(*(M[:, :-1, :-1] + M[:, -1:, -1:] * identity for M in (N, D)))
     mu = top - value * bottom
     outside = surface | ~(mu < 0)
     z = _with_one(_normalised(u) * outside[:, None])
@@ -147,7 +145,7 @@ def _newton(N: Array, D: Array, z: Array, mu: Array, surface: bool) -> tuple[Arr
     alpha, left = _ratio(N, D, z), np.arange(len(N))
     points, multipliers, values = z.copy(), mu.copy(), alpha.copy()
     binds = surface | (mu > 0)
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         # In K, the last row and column become the border that keeps the step tangent.
         K, normal = N - alpha[:, None, None] * D, z[:, :-1] * binds[:, None]
         slope = times(K, z)
@@ -164,7 +162,7 @@ def _newton(N: Array, D: Array, z: Array, mu: Array, surface: bool) -> tuple[Arr
         binds = binds | (length > 1)
         z[:, :-1] /= np.where(binds, length, 1.0)[:, None]
         last, alpha = alpha, _ratio(N, D, z)
-        short = np.vecdot(step, step) < _SHORT_STEP**2
+        short = np.vecdot(step, step) < SHORT_STEP**2
         better = ((alpha < last) | short) & (surface | (mu >= 0))
         kept = left[better]
         points[kept], multipliers[kept], values[kept] = z[better], mu[better], alpha[better]
@@ -178,7 +176,7 @@ def _newton(N: Array, D: Array, z: Array, mu: Array, surface: bool) -> tuple[Arr
 def _denominator_multiplier(D: Array, surface: bool) -> Array:
     """A nu for which q2 + nu (|u|^2 - 1) is positive everywhere, if q2 is so on the set."""
     nu, left = np.zeros(len(D)), np.flatnonzero(D[:, -1].any(axis=1))
-    for share in _GUESSES:
+    for share in GUESSES:
         if left.size:
             nu[left] = share * abs(D[left, -1, -1])
             left = left[~stacks.is_definite(_penalised(D[left], nu[left]))]
@@ -198,7 +196,7 @@ def _in_unit_ball(M: Array, surface: bool) -> tuple[Array, Array]:
     floor = EPS**2 * (abs(levels) + abs(pull)).max(axis=1, keepdims=True)
     distance = np.maximum((abs(pull) - gaps).max(axis=1, keepdims=True), floor)
     distance = distance if surface else np.maximum(distance, lowest)
-    for _ in range(_SECULAR_STEPS):
+    for _ in range(SECULAR_STEPS):
         shifted = gaps + distance
         y = pull / shifted
         squared = np.vecdot(y, y)[:, None]
@@ -209,12 +207,6 @@ def _in_unit_ball(M: Array, surface: bool) -> tuple[Array, Array]:
     missing = np.sqrt(np.maximum(1 - squared + y[:, :1] ** 2, 0.0))
     y[:, :1] = np.where(distance == floor, np.copysign(missing, y[:, :1]), y[:, :1])
     return _with_one(times(axes, y)), (distance - lowest)[:, 0]
-
-
-def _least_eigenpair(A: Array, B: Array) -> tuple[Array, Array]:
-    W = stacks.whitening(B)
-    values, vectors = stacks.eigh(congruence(A, W))
-    return values[:, 0], times(W, vectors[:, :, 0])
 
 
 def _penalised(M: Array, mu: Array) -> Array:

@@ -188,7 +188,7 @@ def test_a_wide_shell_keeps_its_inner_radius():
 
 
 def test_a_sweep_factorises_the_constraint_once_and_starts_warm(monkeypatch):
-    n, rng = 150, np.random.default_rng(0)
+    n, rng = 260, np.random.default_rng(0)
     x, radius = cp.Variable(n), cp.Parameter(nonneg=True)
     top = cp.quad_form(x, shapes.symmetric(rng, n)) + rng.standard_normal(n) @ x
     objective = Minimize(ratio(top, 1 + cp.quad_form(x, shapes.gram(rng, n))))
