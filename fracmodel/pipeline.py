@@ -10,6 +10,7 @@ import numpy as np
 
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
+    BackendError,
     DenominatorError,
     FracModelWarning,
     SolverError,
@@ -19,6 +20,7 @@ from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration, Outcome, Result
 from fracmodel.core.tolerances import CONIC_TOL
 from fracmodel.drivers import rereading, scale
+from fracmodel.linalg.sparse_methods import FactorTooLarge
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",
@@ -46,6 +48,8 @@ def run(
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise
+    except FactorTooLarge as error:
+        raise BackendError(str(error)) from None
     except np.linalg.LinAlgError as error:
         raise SolverError(
             f"a factorisation failed ({error}). Change the units of the variables or the data."

@@ -1,5 +1,7 @@
 """Test problems too large for dense matrices: a sparse one on a grid, and a deblurring."""
 
+from functools import reduce
+
 import numpy as np
 import scipy.fft
 import scipy.sparse as sp
@@ -8,20 +10,21 @@ from scipy.sparse.linalg import LinearOperator
 from fracmodel import Quadratic
 
 
-def laplacian(side, free_edges=False):
-    """The five-point Laplacian of a square grid; singular if its edges are free."""
+def laplacian(side, free_edges=False, dimensions=2):
+    """The Laplacian of a square or cubic grid; singular if its edges are free."""
     D = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
     line = (
         D.T @ D
         if free_edges
         else sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     )
-    return sp.csr_array(sp.kronsum(line, line))
+    return sp.csr_array(reduce(sp.kronsum, dimensions * [line]))
 
 
-def on_a_grid(side, seed=0):
+def on_a_grid(side, seed=0, dimensions=2):
     """An indefinite numerator, a positive denominator and an ellipsoid, all coupled on the grid."""
-    rng, n, L = np.random.default_rng(seed), side * side, laplacian(side)
+    rng, n = np.random.default_rng(seed), side**dimensions
+    L = laplacian(side, dimensions=dimensions)
     identity = sp.eye_array(n)
     top = Quadratic(L + sp.diags_array(rng.uniform(-4, 1, n)), rng.standard_normal(n), 1)
     bottom = Quadratic(L / 4 + sp.diags_array(rng.uniform(0.5, 1.5, n)), None, n)

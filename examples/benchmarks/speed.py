@@ -187,19 +187,23 @@ def peak_gigabytes():
     return int(found[1]) * 1024 / 1e9 if found else np.nan
 
 
-def one_grid(side, seed):
-    top, bottom, q3 = large.on_a_grid(side, seed)
-    seconds, peak = solve_time(Problem(Minimize(top / bottom), [q3 <= 0])), peak_gigabytes()
-    once, factor = timed(qdldl.Solver, sp.triu(q3.A, format="csc"), upper=True)
-    return seconds, once, peak, factor.factors()[0].nnz * 16 / 1e9
+def one_grid(side, dimensions, seed, factorise):
+    top, bottom, q3 = large.on_a_grid(side, seed, dimensions)
+    problem = Problem(Minimize(top / bottom), [q3 <= 0])
+    seconds, peak = solve_time(problem), peak_gigabytes()
+    assert problem.status == "optimal" and not problem.result.certificate.probabilistic
+    once = timed(qdldl.Solver, sp.triu(q3.A, format="csc"), upper=True)[0] if factorise else np.nan
+    return seconds, once, peak
 
 
 def sparse(quick):
-    for side, seeds in [(20, 1)] if quick else [(316, 3), (1000, 1)]:
-        runs = [in_a_new_process(one_grid, side, seed) for seed in range(seeds)]
-        seconds, once, peak, factor = np.median(runs, axis=0)
-        note = f"peak {peak:.2f} GB, factor {factor:.2f} GB"
-        show(f"grid, n = {side**2}", seconds, "one sparse factorisation", once, note)
+    grids = [(20, 2, 1)] if quick else [(316, 2, 3), (1000, 2, 1), (30, 3, 3), (100, 3, 1)]
+    for side, dimensions, seeds in grids:
+        fits = (side, dimensions) != (100, 3)  # that factor has over a billion entries
+        runs = [in_a_new_process(one_grid, side, dimensions, seed, fits) for seed in range(seeds)]
+        seconds, once, peak = np.median(runs, axis=0)
+        name = "grid, " + " x ".join(dimensions * [str(side)])
+        show(name, seconds, "one QDLDL factorisation", once, f"peak {peak:.2f} GB")
 
 
 def one_deblurring(side, seed):

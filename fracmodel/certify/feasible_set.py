@@ -40,16 +40,17 @@ def survey(standard: StandardForm, context: Context) -> FeasibleSet | Face | Non
     q3 = standard.forms[2]
     if is_constant(q3):
         return FeasibleSet(np.zeros(standard.size), ())
-    factor = context.cache.cached(("constraint", q3.matrix), lambda: _definite_factor(standard))
+    key = "constraint", context.given_limit, q3.matrix
+    factor = context.cache.cached(key, lambda: _definite_factor(standard, context))
     context.say("check", f"A3 is {'' if factor else 'not known to be '}positive definite")
     return _any_quadric(standard, context) if factor is None else _ellipsoid(standard, factor)
 
 
-def _definite_factor(standard: StandardForm) -> Factor | None:
+def _definite_factor(standard: StandardForm, context: Context) -> Factor | None:
     A = standard.forms[2].matrix
     if A.is_matrix_free or A.diagonal().min() <= 0:
         return None
-    factor = A.factorise()
+    factor = A.solver(np.zeros(A.order), context)
     sizes = standard.scaling.sizes[2]
     return factor if isinstance(factor, Factor) and factor.is_regular(sizes) else None
 

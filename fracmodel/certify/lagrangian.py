@@ -84,18 +84,16 @@ def examine(
     anchor: Array | None = None,
     precondition: Preconditioner | None = None,
 ) -> Finding:
-    """Test a Lagrangian. A matrix-free test is faster with an `anchor` near the lowest point."""
+    """Test a Lagrangian. A test by iteration is faster with an `anchor` near the lowest point."""
     total = _Lagrangian(standard, weights)
-    if not any(q.matrix.is_matrix_free for _, q, _ in total.terms):
-        finding = _by_factorisation(standard, weights, total, context)
-    else:
+    is_stored = not any(q.matrix.is_matrix_free for _, q, _ in total.terms)
+    finding = _by_factorisation(standard, weights, total, context, anchor) if is_stored else None
+    if finding is None:
         finding = Finding(False)
-        if (
-            not weights[0] and total.corner and not total.is_linear.any()
-        ):  # a check may want `definite`
-            finding = _by_iteration(
-                _Lagrangian(standard, weights, strict=True), context, anchor, None
-            )
+        # A check may want `definite`.
+        if not weights[0] and total.corner and not total.is_linear.any():
+            strict = _Lagrangian(standard, weights, strict=True)
+            finding = _by_iteration(strict, context, anchor, None)
             finding = replace(finding, positive=finding.holds, definite=finding.holds)
         if not finding.holds:
             finding = _by_iteration(total, context, anchor, precondition)
@@ -125,33 +123,37 @@ def _rounding(standard: StandardForm) -> float:
 
 
 def _by_factorisation(
-    standard: StandardForm, weights: Weights, total: _Lagrangian, context: Context
-) -> Finding:
+    standard: StandardForm,
+    weights: Weights,
+    total: _Lagrangian,
+    context: Context,
+    anchor: Array | None,
+) -> Finding | None:
+    """None after a breakdown, which decides nothing, or if there is no time for a factor."""
     if not standard.size:
         return Finding(total.c >= 0)
 
     def compute() -> Factor | Indefinite:
-        first = standard.hessian(weights).factorise(total.shift, overwrite=True)
+        first = standard.hessian(weights).solver(total.shift, context, overwrite=True)
         if isinstance(first, Factor) or (d := first.direction) is None:
             return first
         # Rounding adds up in a singular matrix whose rows are alike, and may be all that failed.
         more = 2 * EPS * min(standard.size, _LONGEST_SUM) * total.sizes
         if dot(d, total.product(d) + more * d) < 0:
             return first
-        return standard.hessian(weights).factorise(total.shift + more, overwrite=True)
+        return standard.hessian(weights).solver(total.shift + more, context, overwrite=True)
 
-    key = ("lagrangian", *(part for w, q, _ in total.terms for part in (w, q.matrix)))
+    parts = (part for w, q, _ in total.terms for part in (w, q.matrix))
+    key = ("lagrangian", context.given_limit, *parts)
     # Only the checks ask the same question twice.
     factor = compute() if weights[0] or not total.terms else context.cache.cached(key, compute)
     if isinstance(factor, Indefinite):
-        if factor.direction is None:  # a breakdown, which decides nothing
-            return _by_iteration(total, context, None, None)
-        return Finding(False, direction=factor.direction)
+        return None if factor.direction is None else Finding(False, direction=factor.direction)
     x, least = np.zeros(standard.size), total.c
     if total.f.any():
-        x = -factor.solve(total.f) / 2
+        x = factor.solve(-total.f / 2) if anchor is None else factor.improve(-total.f / 2, anchor)
         least, slope = total.expand(x)  # one step of refinement makes up for an inexact solve
-        least -= abs(dot(slope, factor.solve(slope)))
+        least -= factor.energy(slope, least / 2)
     positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
     is_clear = positive or not (total.corner or total.f.any())
     condition = factor.condition(total.sizes) if is_clear else math.inf
@@ -163,7 +165,8 @@ def _by_factorisation(
 def _needs_shift(total: _Lagrangian, factor: Factor, x: Array) -> bool:
     """Whether the allowance holds up the lowest point x, by more than a slope of rounding would."""
     pull = total.shift * x * ~total.is_linear
-    return dot(pull, factor.solve(pull)) > max(dot(pull, x) / 8, EPS * total.corner)
+    most = max(dot(pull, x) / 8, EPS * total.corner)
+    return factor.energy(pull, most) > most
 
 
 def _by_iteration(

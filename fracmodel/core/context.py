@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from fracmodel.core.errors import FracModelWarning
 from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration
 
@@ -62,6 +64,8 @@ class Context:
         self.history: list[Iteration] = []
         self.steps = 0
         self._started, self._is_stopped = time.perf_counter(), False
+        self.given_limit: float = options.time_limit or np.inf
+        self._advice: set[str] = set()
 
     def aside(self, **options: Any) -> Context:
         """The context of a side problem: the same clock and memo, but its own iterations."""
@@ -98,6 +102,11 @@ class Context:
         limit = self.options.time_limit
         return np.inf if limit is None else max(limit - self.elapsed, 0.0) * (not self._is_stopped)
 
+    @property
+    def seconds_to_spare(self) -> float:
+        """Seconds for a step that cannot be stopped. Even an `untimed` context has the user's."""
+        return min(self.seconds_left, self.given_limit - self.elapsed)
+
     def stop(self) -> None:
         """Count `time_limit` as reached, since what is left of it is needed to finish."""
         self._is_stopped = True
@@ -117,6 +126,12 @@ class Context:
         """Print one line of the log, if the user asked for it."""
         if self.options.verbose:
             print(f"{stage:<10}{text}")
+
+    def advise(self, text: str) -> None:
+        """Warn, once in a solve, that something would make it faster."""
+        if not self._advice:
+            self._advice.add(text)
+            warnings.warn(text, FracModelWarning, stacklevel=2)
 
     def record(self, value: float, bound: float, residual: float, remark: str = "") -> None:
         """Count one iteration."""

@@ -1,7 +1,7 @@
 """Factorise a symmetric matrix if it is positive definite, or find a direction that shows not.
 
-Dense matrices go to LAPACK's Cholesky and sparse ones to QDLDL. A sparse matrix plus a low-rank
-term needs one of each.
+Dense matrices go to LAPACK's Cholesky and sparse ones to QDLDL or CHOLMOD. A sparse matrix plus a
+low-rank term needs one of each.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import spsolve_triangular
 
 from fracmodel.linalg.arrays import Array, Matrix, dot, scatter, times
+from fracmodel.linalg.supernodal import Supernodal
 
 # A matrix whose condition number is above this, with a unit diagonal, may well be singular.
 MAX_CONDITION = 1e13
@@ -30,6 +31,18 @@ class Factor:
 
     solve: Callable[[Array], Array]
     lower: Array | None = None
+
+    def precondition(self, b: Array) -> Array:
+        """Roughly `solve(b)`."""
+        return self.solve(b)
+
+    def improve(self, b: Array, start: Array) -> Array:
+        """`solve(b)` to half of the digits or more, given a `start` near it."""
+        return self.solve(b)
+
+    def energy(self, b: Array, enough: float = 0.0) -> float:
+        """b'A^-1 b, or a bound above it that is quicker to find and at most `enough`."""
+        return abs(dot(b, self.solve(b)))
 
     def condition(self, sizes: Array) -> float:
         """The condition number beside a diagonal of these sizes, by a step of inverse iteration."""
@@ -49,9 +62,10 @@ class Indefinite:
     direction: Array | None
 
 
-def factorise_sparse(A: Matrix, shift: Array, rows: Array, weights: Array) -> Factor | Indefinite:
-    """Factorise `A + rows.T @ diag(weights) @ rows + diag(shift)`, for a sparse A."""
-    base = _Sparse(A, shift)
+def factorise_sparse(
+    base: Simplicial | Supernodal, A: Matrix, shift: Array, rows: Array, weights: Array
+) -> Factor | Indefinite:
+    """Factorise `A + rows.T @ diag(weights) @ rows + diag(shift)`, given A's part as `base`."""
     if base.pivots is None:
         return Indefinite(None)
     if weights.size:
@@ -76,7 +90,7 @@ def factorise_dense(A: Array, shift: Array) -> Factor | Indefinite:
     return Indefinite(direction if np.isfinite(direction).all() else None)
 
 
-class _Sparse:
+class Simplicial:
     """P'(A + diag(shift))P = LDL' without pivoting. `pivots` is D, or None after a breakdown."""
 
     def __init__(self, A: Matrix, shift: Array) -> None:
@@ -145,7 +159,7 @@ def _with_unit_diagonal(strict: Matrix) -> Matrix:
 
 
 def _low_rank(
-    A: Matrix, shift: Array, base: _Sparse, rows: Array, weights: Array
+    A: Matrix, shift: Array, base: Simplicial | Supernodal, rows: Array, weights: Array
 ) -> Factor | Indefinite:
     """Whitened by the base, the matrix is the identity outside a small subspace, found by QR.
 

@@ -15,10 +15,11 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
-from fracmodel.linalg import psd_root
+from fracmodel.linalg import psd_root, sparse_methods
 from fracmodel.linalg.arrays import THREADED_SIZE, Array, Matrix, times, to_dense
-from fracmodel.linalg.definite import Factor, Indefinite, factorise_dense, factorise_sparse
+from fracmodel.linalg.definite import Factor, Indefinite, factorise_dense
 from fracmodel.linalg.equilibration import probed_sizes
+from fracmodel.linalg.sparse_methods import Supervisor
 from fracmodel.linalg.substitution import Substitution
 
 # Up to this order a dense product costs less than the overhead of a sparse one.
@@ -117,6 +118,12 @@ class Symmetric(ABC):
         A = A.copy() if A is self.data and not overwrite else A
         return factorise_dense(A, np.zeros(self.order) if shift is None else shift)
 
+    def solver(
+        self, shift: Array, supervisor: Supervisor, overwrite: bool = False
+    ) -> Factor | Indefinite:
+        """As `factorise`, but a large sparse matrix may be proved definite and solved without."""
+        return self.factorise(shift, overwrite)
+
     def square_root(self, lenient: bool = False) -> Matrix | None:
         """A sparse R with R'R = A, or None if A is not semidefinite; see `psd_root`."""
         return psd_root.square_root(self.entries, lenient)
@@ -209,11 +216,22 @@ class Sparse(Symmetric):
         return sparse_plus(base, np.vstack([rows, own]), np.append(weights, self.weights))
 
     def factorise(self, shift: Array | None = None, overwrite: bool = False) -> Factor | Indefinite:
-        n, stored = self.order, self.rows.size / 5 + self.base.nnz
-        if n <= _DENSE_FACTOR_ORDER or stored > _DENSE_FACTOR_SHARE * n * n:
+        if self._is_nearly_dense:
             return super().factorise(shift)
-        shift = np.zeros(n) if shift is None else shift
-        return factorise_sparse(self.base, shift, self.rows, self.weights)
+        shift = np.zeros(self.order) if shift is None else shift
+        return sparse_methods.factorise(self.base, shift, self.rows, self.weights)
+
+    def solver(
+        self, shift: Array, supervisor: Supervisor, overwrite: bool = False
+    ) -> Factor | Indefinite:
+        if self._is_nearly_dense:
+            return self.factorise(shift)
+        return sparse_methods.solver(self.base, shift, self.rows, self.weights, supervisor)
+
+    @property
+    def _is_nearly_dense(self) -> bool:
+        n, stored = self.order, self.rows.size / 5 + self.base.nnz
+        return n <= _DENSE_FACTOR_ORDER or stored > _DENSE_FACTOR_SHARE * n * n
 
 
 class LowRank(Sparse):

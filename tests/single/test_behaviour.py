@@ -194,7 +194,7 @@ def test_a_sweep_factorises_the_constraint_once_and_starts_warm(monkeypatch):
     objective = Minimize(ratio(top, 1 + cp.quad_form(x, shapes.gram(rng, n))))
     constraints = [cp.quad_form(x, shapes.gram(rng, n)) <= radius**2]
     problem, calls, factorise = Problem(objective, constraints), [], feasible._definite_factor
-    monkeypatch.setattr(feasible, "_definite_factor", lambda A: calls.append(A) or factorise(A))
+    monkeypatch.setattr(feasible, "_definite_factor", lambda *a: calls.append(a) or factorise(*a))
     warm = []
     for radius.value in np.linspace(1, 1.5, 8):
         problem.solve()

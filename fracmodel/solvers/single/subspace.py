@@ -106,7 +106,7 @@ class _Iteration:
                 self.basis.add(point)
         for f in (q.f for q in self.standard.forms if q.f.any()):
             self.basis.add(
-                self.factor.solve(f) if self.factor else f / self.standard.scaling.metric
+                self.factor.precondition(f) if self.factor else f / self.standard.scaling.metric
             )
         self.basis.add(self._random())
 
@@ -133,7 +133,7 @@ class _Iteration:
         if self.search.precondition is not None and not self.fitted:
             return self.search.precondition(residual)
         if self.factor is not None and (self.fitted or not self.standard.matrix_free):
-            return self.factor.solve(residual)
+            return self.factor.precondition(residual)
         return residual / self.standard.positive(self.standard.sizes(weights))
 
     def _margin(self, optimum: Optimum, gain: float) -> float | None:
@@ -179,7 +179,9 @@ class _Iteration:
     def _shift(self, weights: Weights) -> None:
         """Where no margin makes the Lagrangian definite, raising its diagonal does."""
         sizes = self.standard.positive(self.standard.sizes(weights))
-        factor = self.standard.hessian(weights).factorise(self.shift * sizes, overwrite=True)
+        factor = self.standard.hessian(weights).solver(
+            self.shift * sizes, self.context, overwrite=True
+        )
         if isinstance(factor, Factor):
             self.factor, self.fitted = factor, True
         self.shift *= 1 / 30 if isinstance(factor, Factor) else 30
