@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Array, Matrix, to_dense
+from fracmodel.linalg.symmetric import Symmetric
 
 # Up to this many entries, dense products cost less than the overhead of sparse ones.
 _SMALL = 50_000
@@ -18,9 +19,9 @@ class Forms:
 
     def __init__(self, F: Matrix, c: Array, curved: dict[int, Quadratic]) -> None:
         self.F, self.c, self.curved, n = to_dense(F), c, np.array(list(curved), int), F.shape[1]
-        self.matrices = [sp.csr_array(q.matrix.toarray()) for q in curved.values()]
+        self.matrices = [_sparse(q.matrix) for q in curved.values()]
         A = sp.vstack([sp.csr_array((0, n)), *self.matrices], format="csr")
-        flat = sp.csr_array(A.reshape(len(curved), n * n).T)
+        flat = sp.csc_array(A.reshape(len(curved), n * n).T)
         is_small = len(curved) * n * n <= max(_SMALL, 4 * A.nnz)
         self.A, self._flat = (A.toarray(), flat.toarray()) if is_small else (A, flat)
         self._sizes = abs(self.A), abs(self.F), abs(c)
@@ -55,3 +56,7 @@ class Forms:
 
     def _bends(self, x: Array) -> Array:
         return np.asarray((self._sizes[0] @ x).reshape(-1, x.size) @ x)
+
+
+def _sparse(A: Symmetric) -> Matrix:
+    return A.entries if A.storage == "sparse" else sp.csr_array(A.toarray())

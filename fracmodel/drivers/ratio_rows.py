@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.certify.divisors import ClearedProof, ClearedWitness, Signs, divided, doubtful
-from fracmodel.certify.points import Point
+from fracmodel.certify.points import Point, assess
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
 from fracmodel.core.errors import DenominatorError, FracModelError
@@ -44,6 +44,8 @@ def run(state: SolveState, solve: Solve) -> None:
     signs, rewrite = require_signs(program, context), cleared(program, context)
     context.say("route", "no denominator is negative, so the constraints are multiplied out")
     inner = SolveState(rewrite.wide.program, context, state.sign_only)
+    if state.best is not None:
+        inner.update_incumbent(rewrite.wide.point(state.best.x))
     try:
         solve(inner)
     except DenominatorError as error:
@@ -54,8 +56,8 @@ def run(state: SolveState, solve: Solve) -> None:
         state.update_bound(ClearedProof(inner.proved[0], signs))
     if (best := inner.best) is not None:
         x = rewrite.point(best.x)
-        is_kept = state.update_incumbent(x, _duals(rewrite, best, context), best.conic_duals)
-        if not is_kept and state.bound < math.inf:
+        state.update_incumbent(x, _duals(rewrite, best, context), best.conic_duals)
+        if assess(program, x) is None and state.bound < math.inf:
             _leave_the_zeros(state, rewrite, inner, solve)
     if (limit := inner.unattained) is not None:
         state.update_limit(limit.cost, rewrite.point(limit.x))

@@ -18,6 +18,7 @@ from fracmodel.drivers import (
     max_min,
     monotone,
     ratio_rows,
+    saddle,
     scale,
     several,
     sums,
@@ -105,6 +106,7 @@ _on_cone = partial(scale.run, solve=solve)
 _monotone = partial(monotone.run, solve=solve)
 _LIMITS = "cones", "nonconvex limits"
 _ratio_rows, _max_min = (partial(driver.run, solve=solve) for driver in (ratio_rows, max_min))
+_SMOOTH = "max-min", "ratios in constraints", "terms"
 _UNDER_ANY = (*_LIMITS, "integers", "max-min")
 _EXACT = [
     *SINGLE_CONSTRAINT,
@@ -118,6 +120,7 @@ _root = Solver("sdp", ("auto",), several.supports, partial(several.by_trees, roo
 _without_cones = partial(active_set.without_cones, solve=partial(solve, solvers=[*_EXACT, _root]))
 
 SOLVERS = [
+    Solver("lagrangian", ("auto",), saddle.supports, saddle.run, _SMOOTH),
     Solver(
         "auto",
         BACKENDS,

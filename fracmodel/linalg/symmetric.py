@@ -84,7 +84,7 @@ class Symmetric(ABC):
 
     def squared_rows(self, weights: Array) -> Array:
         """The weighted sum of squares of each row of `entries`."""
-        return times(self.entries**2, weights)
+        return np.zeros(self.order) if self.is_zero else times(self.entries**2, weights)
 
     @cached_property
     def absolute(self) -> Symmetric:

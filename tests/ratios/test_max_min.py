@@ -35,4 +35,4 @@ def test_interference_typed_as_all_the_power_less_the_signal():
     sinr = cp.diag(heard) / (cp.sum(heard, axis=1) - cp.diag(heard) + 0.1)
     problem = Problem(Maximize(cp.min(sinr)), budget)
     assert problem.solve(max_iters=20) == pytest.approx(expected, rel=2e-6)
-    assert (problem.status, problem.result.backend) == ("optimal", "convex")
+    assert (problem.status, problem.result.backend) == ("optimal", "lagrangian")
