@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.certify.points import Point, assess, cost_error, row_terms, typical_cost, violated
 from fracmodel.core.program import LinearRows, Program
@@ -28,6 +29,7 @@ from fracmodel.core.tolerances import (
     ZERO_LIMIT,
 )
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot, times
+from fracmodel.linalg.compensated import compensated_product, few_digits
 
 # The usual error of a form, as a share of its terms.
 _USUAL = ROUNDING / PESSIMISM
@@ -104,6 +106,28 @@ class Reading:
         return NOISE**2 * dot(self.first.scaling.sizes[k], self.reach**2)
 
 
+def _priced(program: Program, point: Point) -> float:
+    """What the rows' errors are worth at their duals' prices.
+
+    Equalities such as third differences have huge duals, and coefficients that were never rounded.
+    What counts for them is the residual that the point does leave, in which most errors cancel.
+    """
+    assert point.duals is not None
+    x, duals = point.x, np.where(np.isfinite(point.duals), point.duals, 0.0)
+    errors = _USUAL * abs(duals) * row_terms(program, x)
+    if (total := float(errors.sum())) <= SLACK * NOISE * abs(point.cost):
+        return total
+    worth = 0.0
+    for place, block in program.blocks():
+        if isinstance(block, LinearRows) and block.equality:
+            G = sp.csr_array(block.G)
+            if np.array_equal(G.data, few_digits(G.data)):
+                high, low = compensated_product(G, x[:, None])
+                worth += dot(duals[place], (high[:, 0] + block.h) + low[:, 0])
+                errors[place] = _USUAL * abs(duals[place] * block.h)
+    return min(total, float(errors.sum()) + SLACK * abs(worth))
+
+
 def _own_error(q: Quadratic, expanded: Quadratic, x: Array) -> float:
     return _USUAL * expanded.magnitude(x) if q.factored is None else q.factored.abs_error(x)
 
@@ -177,8 +201,7 @@ class Precision:
         point = self.point
         error = point.abs_error / PESSIMISM
         if point.duals is not None and point.duals.any():
-            prices = np.where(np.isfinite(point.duals), abs(point.duals), 0.0)
-            error += _USUAL * dot(prices, row_terms(self.program, point.x))
+            error += _priced(self.program, point)
         return error if error >= 0 else math.inf
 
     @cached_property

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.linalg.arrays import Matrix, power_of_two, times
+from fracmodel.linalg.arrays import Array, Matrix, power_of_two, times
 
 # A slice's row sums to at most 2^26.5 steps of its grid, so two slices' product fits in 53 bits.
 _BITS = 25
@@ -30,6 +30,12 @@ def compensated_product(A: Matrix, B: Matrix) -> tuple[Matrix, Matrix]:
     total, second = two_sum(total, _product(A2, B1))
     small = _product(A1, B3) + _product(A2, B - B1) + _product(A3, B)
     return two_sum(total, first + second + small)
+
+
+def few_digits(entries: Array) -> Array:
+    """The entries to 11 bits. Those that stay, such as small whole numbers, were never rounded."""
+    mantissas, exponents = np.frexp(entries)
+    return np.asarray(np.ldexp(mantissas.astype(np.float16).astype(float), exponents))
 
 
 def _product(A: Matrix, B: Matrix) -> Matrix:

@@ -23,7 +23,7 @@ from fracmodel.core.errors import SolverError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, Matrix, dot, power_of_two, times, to_dense
-from fracmodel.linalg.compensated import compensated_product, two_sum
+from fracmodel.linalg.compensated import compensated_product, few_digits, two_sum
 from fracmodel.linalg.substitution import Substitution
 
 # A row that shrinks by this factor when the others are removed was a combination of them.
@@ -238,7 +238,7 @@ class _Elimination:
         G, low = self.rows
         error, doubt = G.copy(), np.ones(G.shape[0])
         if low is not None:  # entries of few digits, such as whole numbers, were never rounded
-            error.data = abs(G.data - _few_digits(G.data))
+            error.data = abs(G.data - few_digits(G.data))
             doubt[error.sum(axis=1) == 0] = _EXACT
         # Rounding grows from round to round. A twin, rounded differently, shows by how much.
         shares = np.random.default_rng(0).uniform(-ROUNDING, ROUNDING, G.nnz)
@@ -284,11 +284,6 @@ class _Elimination:
     def _neglect(self, left: Array) -> None:
         if self.rows.low is not None and (rows := np.flatnonzero(left)).size:
             self.neglected = max(self.neglected, float((left[rows] / self.sizes[rows]).max()))
-
-
-def _few_digits(entries: Array) -> Array:
-    mantissas, exponents = np.frexp(entries)
-    return np.asarray(np.ldexp(mantissas.astype(np.float16).astype(float), exponents))
 
 
 def _accurate_product(G: Matrix, N: Matrix, units: Array) -> tuple[Matrix, Matrix]:

@@ -8,7 +8,11 @@ from numpy.polynomial import legendre
 from fracmodel import Minimize, Problem, SolverError
 from tests.several.support import solved
 
-SPELLINGS = {"rows": lambda d: d == 0, "squares": lambda d: cp.sum_squares(d) <= 0}
+SPELLINGS = {
+    "rows": lambda d: d == 0,
+    "squares": lambda d: cp.sum_squares(d) <= 0,
+    "norm": lambda d: cp.norm(d) <= 0,
+}
 
 
 def samples(n, order):
@@ -19,7 +23,14 @@ def samples(n, order):
 
 
 @pytest.mark.parametrize(
-    ("spelling", "n", "order"), [("rows", 20_000, 3), ("rows", 60, 12), ("squares", 200, 3)]
+    ("spelling", "n", "order"),
+    [
+        ("rows", 20_000, 3),
+        ("rows", 60, 12),
+        ("squares", 200, 3),
+        ("squares", 150, 7),
+        ("norm", 2000, 3),
+    ],
 )
 def test_vanishing_differences_give_a_polynomial(spelling, n, order):
     (y, V), x = samples(n, order), cp.Variable(n)
@@ -44,9 +55,21 @@ def test_they_do_so_between_bounds_too(spelling, n, order):
         assert pull == pytest.approx(2 * (y - x.value), abs=1e-5)
 
 
-@pytest.mark.parametrize("bounded", [False, True])
-def test_a_rank_that_rounded_data_hide_is_refused(bounded):
-    y, x = samples(80, 6)[0], cp.Variable(80)
-    rows = [cp.sum_squares(0.1 * cp.diff(x, 6)) <= 0] + [x <= 0.8] * bounded
+def test_a_rank_that_rounded_data_hide_is_refused():
+    y, x = samples(3000, 6)[0], cp.Variable(3000)
     with pytest.raises(SolverError, match="independent"):
-        Problem(Minimize(cp.sum_squares(x - y)), rows).solve()
+        Problem(Minimize(cp.sum_squares(x - y)), [0.1 * cp.diff(x, 6) == 0]).solve()
+
+
+def test_squares_are_read_as_rows_only_when_all_must_vanish():
+    (y, V), x = samples(120, 2), cp.Variable(120)
+    misfit, rough = cp.sum_squares(x - y), cp.sum_squares(cp.diff(x, 2))
+    line, limit = np.linalg.lstsq(V, y)[1][0], cp.Parameter(value=0.0)
+    problem = Problem(Minimize(misfit), [row := rough <= limit])
+    assert problem.solve() == pytest.approx(line) and row.dual_value is None
+    limit.value = 1e-3
+    assert problem.solve() < line / 2 and row.dual_value > 0
+    limit.value = 0.0
+    assert problem.solve() == pytest.approx(line) and row.dual_value is None
+    for loose in (rough >= 0, cp.sum_squares(cp.diff(x)) <= 4 * rough):
+        assert Problem(Minimize(misfit), [loose]).solve() == pytest.approx(0, abs=1e-9)

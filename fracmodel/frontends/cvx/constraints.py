@@ -8,11 +8,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.core.errors import DataError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint, Quadratic
-from fracmodel.frontends.cvx import constants, internals, values
+from fracmodel.frontends.cvx import constants, internals, maps, polynomial, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
@@ -20,7 +21,7 @@ from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unlimited, Unread, Value
 from fracmodel.frontends.roots import bound_on_root, sign_of_row
 from fracmodel.frontends.terms import Placeholder
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import Array, to_dense
 
 _EQUALITIES = (internals.Equality, cp.Zero)
 _RATIO = (
@@ -189,8 +190,10 @@ class ConstraintReader:
                 continue
             for i, owner in enumerate(owners[chosen]):
                 slot = (self.place, unit, i)
-                q = assembler.quadratic(part.take(np.array([i])), slot)
-                rows.append(self._block(q, assembler, slot), owner, unit)
+                entry = part.take(np.array([i]))
+                if not _add_residuals(rows, entry, owner, assembler, slot):
+                    q = assembler.quadratic(entry, slot)
+                    rows.append(self._block(q, assembler, slot), owner, unit)
 
     def _choose_parts(self, p: Polynomial, guards: Guards) -> list[tuple[complex, Array]]:
         """The entries whose real part (1) and whose imaginary part (1j) make a row."""
@@ -218,6 +221,8 @@ class ConstraintReader:
         if scale == 0:
             rows.append(assembler.rows(Polynomial(root.offset), self._equality, None), owner, 1.0)
             return
+        if scale > 0 == offset and _add_residuals(rows, root.radicand, owner, assembler, slot):
+            return
         sign = sign_of_row(scale, self._equality)
         q = assembler.quadratic(root.radicand.scaled(np.array([sign])), slot)
         row, factor = bound_on_root(q, scale, offset, self._equality)
@@ -228,6 +233,26 @@ class ConstraintReader:
             return Constraint(q, self._equality)
         G = assembler.kept((slot, "row"), q.f, lambda: q.f[None].copy())
         return LinearRows(G, np.array([q.c]), self._equality)
+
+
+def _add_residuals(
+    rows: ConstraintRows, p: Polynomial, owner: int, assembler: Assembler, slot: Hashable
+) -> bool:
+    """If p is a sum of squares of long sparse residuals, hold it to zero by holding those to zero.
+
+    Multiplied out, rows such as third differences would lose their rank. The sum has no dual.
+    """
+    if p.linear is not None or p.constant[0] or not p.products:
+        return False
+    for weights, left, right in p.products:
+        if left is not right or left.linear is None or not sp.issparse(left.linear.matrix):
+            return False
+        if not (to_dense(maps.explicit(weights, 1)) > 0).all():
+            return False
+    residuals = polynomial.stack([term.left for term in p.products])
+    block = assembler.rows(residuals, True, (slot, "residuals"))
+    rows.append(block, np.full(residuals.size, owner), np.nan)
+    return True
 
 
 def _expression_of(constraint: Any) -> Any:
