@@ -74,6 +74,19 @@ def is_ordinary(standard: StandardForm, point: Candidate) -> bool:
     return point.attained and near and point.denominator * _MOST_CANCELLATION >= size
 
 
+def reaches(standard: StandardForm, point: Candidate, limit: float) -> bool:
+    """Whether a point is ordinary, or has the limit's every digit at an ordinary distance.
+
+    An ill-conditioned denominator is small along its weak axes, with no pole near.
+    """
+    q1, q2, _ = standard.forms
+    distance = standard.scaling.norm(point.x) / standard.scaling.length
+    ignores_scale = not (q1.c or q2.c or q1.f.any() or q2.f.any())
+    is_near = distance >= 1 / _FAR and (distance <= _FAR or ignores_scale)
+    is_level = abs(point.value - limit) <= ROUNDING * abs(limit)
+    return (is_near and is_level) or is_ordinary(standard, point)
+
+
 def is_pole(standard: StandardForm, z: Array, diverges: Callable[[], bool]) -> bool:
     """Whether the ratio is unbounded below near the homogeneous point z.
 

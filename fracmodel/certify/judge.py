@@ -9,7 +9,7 @@ from fracmodel.certify.precision import Precision, Reading
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import DenominatorError, SolverError
 from fracmodel.core.result import Outcome, Status
-from fracmodel.core.tolerances import POINT_ROUNDING, SLACK, loose
+from fracmodel.core.tolerances import PESSIMISM, POINT_ROUNDING, SLACK, loose
 
 ILL_CONDITIONED = (
     "Rounding in the data outweighs `tol`. Change to better conditioned variables, and write a "
@@ -36,10 +36,12 @@ def judge(
         if bound > -math.inf and (note := _doubt(state, precision, rival)):
             bound = -math.inf
         status, cost = _status(state, precision, bound, note), point.cost
+        if status not in ("optimal", "unattained"):  # rounding may outweigh the proof's margin
+            bound -= PESSIMISM * precision.abs_error if bound < math.inf else 0.0
         if not status.startswith(("optimal", "unattained")) and reading is not None:
             cost = cost if reading.cost is None else reading.cost
-        elif bound <= 0 and _gains(state) and precision.is_zero(point.cost):
-            cost = max(cost, 0.0)
+        elif cost < 0 and _gains(state) and not precision.is_close(cost, loose(state.tol)):
+            cost = 0.0 if precision.is_zero(cost) else cost
         note = note or (ILL_CONDITIONED if state.converged else state.note)
     certificate = None
     if replayed is not None and bound > -math.inf:

@@ -25,6 +25,7 @@ from fracmodel.core.tolerances import (
     NOISE,
     PESSIMISM,
     POINT_ROUNDING,
+    REFINED,
     SLACK,
     ZERO_LIMIT,
 )
@@ -60,9 +61,21 @@ class Reading:
 
     @cached_property
     def sizes(self) -> Array:
-        """The `local_size` of each form."""
-        pairs = zip(self.program.forms, self.first.scaling.sizes, strict=True)
-        return np.array([local_size(q.c, q.f, diagonal, self.reach) for q, diagonal in pairs])
+        """The `local_size` of each form, or its fall to the first origin along a convex line."""
+        sizes = []
+        for q, first, diagonal in zip(
+            self.program.forms, self.first.forms, self.first.scaling.sizes, strict=True
+        ):
+            is_convex = first.c - q.c + dot(q.f, self.step) >= 0
+            fall = -first.c if is_convex else 0.0
+            sizes.append(max(local_size(q.c, q.f, diagonal, self.reach), fall))
+        return np.array(sizes)
+
+    @cached_property
+    def typical(self) -> Array:
+        """The terms of each form at an ordinary distance from the first origin."""
+        x = self.first.scaling.spread(self.first.scaling.length)
+        return np.array([q.magnitude(x) for q in self.first.forms])
 
     @cached_property
     def errors(self) -> Array:
@@ -85,7 +98,7 @@ class Reading:
         return cost_error(self.program, self.errors)
 
     def is_feasible(self, share: float) -> bool:
-        """Whether each row holds: to its local size, x's last digit, or `share` of its `errors`."""
+        """Whether each row holds to its local size or x's last digit, or `AS_WRITTEN`."""
         program, k = self.program, len(self.program.sides)
         near = np.minimum(self.reach, program.scaling.spread(program.scaling.length))
         for block in program.constraints:
@@ -95,7 +108,12 @@ class Reading:
             else:
                 values, size = np.array(block.form.c), self.sizes[k]
                 spacing = min(EPS * dot(abs(block.form.f), abs(self.x)), POINT_ROUNDING * size)
-                allowed = LOCAL_VIOLATION * size + spacing + self.zero(k) + share * self.errors[k]
+                allowed = LOCAL_VIOLATION * size + spacing
+                allowed += self.zero(k) if size <= SLACK * self.zero(k) else 0.0  # no interior
+                if share > REFINED:
+                    allowed += share * self.errors[k]
+                elif self.first.forms[k].c:  # which the local size dwarfs, far along an asymptote
+                    allowed = min(allowed, POINT_ROUNDING * self.typical[k])
                 k += 1
             if not ((abs(values) if block.equality else values) <= allowed).all():
                 return False
@@ -146,21 +164,29 @@ class Precision:
 
     def is_sharp(self, bound: float, tol: float) -> bool:
         """Whether the gap and the rounding are within `tol`, or the value is zero to rounding."""
-        value = abs(self.program.value_of(self.point.cost))
-        is_close = max(abs(self.point.cost - bound), self._abs_error) <= tol * value
-        return (is_close and self._drift <= max(tol, POINT_ROUNDING) * value) or self.is_zero(bound)
+        return self.is_close(bound, tol) or self.is_zero(bound, is_loose=tol > POINT_ROUNDING)
 
-    def is_zero(self, bound: float) -> bool:
-        """Whether neither the value nor the gap can be told from zero."""
+    def is_close(self, bound: float, tol: float) -> bool:
+        """Whether the gap and the rounding are within `tol` of the value."""
+        value = abs(self.program.value_of(self.point.cost))
+        is_close = max(abs(self.point.cost - bound), self.abs_error) <= tol * value
+        return is_close and self._drift <= max(tol, POINT_ROUNDING) * value
+
+    def is_zero(self, bound: float, is_loose: bool = True) -> bool:
+        """Whether neither the value nor the gap can be told from zero.
+
+        If `is_loose`, rounding the point may move the value as far as the expression's own error.
+        """
         point, reading = self.point, self.reading
         value, gap = abs(self.program.value_of(point.cost)), abs(point.cost - bound)
         own = 0.0 if reading is None else reading.abs_error
-        if value <= point.floor and gap <= SLACK * point.floor and not self._sides_cancel:
-            spacing = min(own, POINT_ROUNDING * point.floor / NOISE)
-            return self._drift <= SLACK * point.floor + spacing
-        if reading is None or reading.cost is None or max(gap, self._abs_error) > self.share * own:
+        if value <= point.floor and gap <= SLACK * point.floor and self._floor_is_low:
+            spacing = min(own, POINT_ROUNDING * point.floor / NOISE) if is_loose else 0.0
+            return self._drift <= PESSIMISM * point.floor + spacing
+        if reading is None or reading.cost is None or max(gap, self.abs_error) > self.share * own:
             return False
         is_lost = abs(self.program.value_of(reading.cost)) <= 2 * PESSIMISM * own
+        is_lost &= value <= SLACK * PESSIMISM * max(gap, self.abs_error, self._drift)
         return is_lost and own <= ZERO_LIMIT * typical_cost(reading.first)
 
     @property
@@ -196,7 +222,7 @@ class Precision:
         return is_feasible and self.rows_are_resolved and self.is_sharp(self.point.cost, tol)
 
     @cached_property
-    def _abs_error(self) -> float:
+    def abs_error(self) -> float:
         """The value's error, with what each row's error is worth at its dual's price."""
         point = self.point
         error = point.abs_error / PESSIMISM
@@ -205,13 +231,20 @@ class Precision:
         return error if error >= 0 else math.inf
 
     @cached_property
-    def _sides_cancel(self) -> bool:
-        """Whether a denominator's value, or a numerator's local size, is lost among its terms."""
-        for k, q in enumerate(self.program.sides):
+    def _floor_is_low(self) -> bool:
+        """Whether the floor is free of cancellation, and small beside the cost at usual distances.
+
+        A side cancels if a denominator's value, or a numerator's local size, is lost in its terms.
+        """
+        program, is_first = self.program, self.reading is None or self.program is self.reading.first
+        if is_first and program.numerator.c and not program.features and self.share <= REFINED:
+            return False  # the constant may come from a far origin: another frame will tell
+        for k, q in enumerate(program.sides):
             value, size = self._local(q)
             if (value if k % 2 else size) < CANCELLED * q.magnitude(self.point.x):
-                return True
-        return False
+                return False
+        frames = [program] if self.reading is None else [program, self.reading.first]
+        return all(self.point.floor <= ZERO_LIMIT * (typical_cost(p) or math.inf) for p in frames)
 
     def _local(self, q: Quadratic) -> tuple[float, float]:
         x = self.point.x

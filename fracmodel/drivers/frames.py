@@ -46,10 +46,14 @@ _CENTRE_ORDER, _CENTRE_FORMS = 500, 8
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Coordinates y with x = origin + T y, where `axes` holds T."""
+    """Coordinates y with x = origin + T y, where `axes` holds T.
+
+    The point that they were chosen about is within `reach` of the origin, axis by axis.
+    """
 
     origin: Array
     axes: ChangeOfAxes | None = None
+    reach: Array | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -87,11 +91,13 @@ def about_a_point(reading: Reading, home: Array, turn: bool) -> Frame:
     is_set = np.isfinite(units)
     place = x - home if axes is None else axes.inverse @ (x - home)
     if np.linalg.norm(place[is_set] / units[is_set]) <= _FAR:
-        return Frame(home, axes)
+        return Frame(home, axes, _FAR * units)
     # Solvers take their scales from the constants, so the origin stays a little off the point.
     offsets = np.where(is_set, units / math.sqrt(x.size), 1.0)
     if axes is not None:
-        return Frame(x - axes.T @ np.where(is_set, offsets * scatter(x.size), place), axes)
+        return Frame(
+            x - axes.T @ np.where(is_set, offsets * scatter(x.size), place), axes, _FAR * units
+        )
     return Frame(_whole(program, np.where(is_set, _short_of(x, offsets), home)))
 
 

@@ -22,8 +22,12 @@ from fracmodel.core.result import Outcome
 from fracmodel.core.tolerances import AS_WRITTEN, REFINED, SLACK, ZERO_LIMIT, loose
 from fracmodel.drivers import table
 from fracmodel.drivers.frames import Frame
-from fracmodel.linalg.arrays import Array, dot
-from fracmodel.linalg.symmetric import Sparse
+from fracmodel.linalg.arrays import ROUNDING, Array, dot, times
+from fracmodel.linalg.definite import Factor
+from fracmodel.linalg.symmetric import Dense, Sparse
+
+# Each step of iterative refinement gains the digits that the factorisation has.
+_NEWTON_STEPS = 2
 
 
 class Pass:
@@ -91,6 +95,10 @@ class Pass:
             return math.inf
         return cost if self.reading.is_feasible(share) else math.inf
 
+    def has_digits(self, tol: float) -> bool:
+        """Whether the value is proved to this share of itself."""
+        return self.precision(AS_WRITTEN).is_close(self.state.bound, tol)
+
     def has_witness(self) -> bool:
         """Whether it found a feasible point with a denominator that is negative beyond rounding."""
         if self.y is None or not isinstance(self.error, DenominatorError):
@@ -101,15 +109,17 @@ class Pass:
         is_negative = any(sides[k].c < -SLACK * reading.errors[k] for k in range(1, len(sides), 2))
         return is_negative and reading.is_feasible(AS_WRITTEN)
 
-    def only_approaches(self, other: Pass) -> bool:
+    def only_confirms(self, other: Pass) -> bool:
         """Whether it meets another pass's limit so far out that the model has no digits there."""
-        limit = other.state.unattained
-        if limit is None or not self.has_point:
+        if (limit := other.state.unattained) is None or not (self.has_point and other.has_point):
             return False
-        tol, value = loose(self.tol), abs(self.first.value_of(limit.cost))
-        allowed = max(tol * value, ZERO_LIMIT * typical_cost(self.first), other.reading.abs_error)
-        cost = (self.state.unattained or self.state).cost
-        return self.reading.abs_error > allowed and other.state.is_near(limit, cost, tol)
+        typical, here = typical_cost(self.first), self.reading
+        tol, there, rows = loose(self.tol), other.reading, slice(len(self.first.sides), None)
+        allowed = max(tol * abs(self.first.value_of(limit.cost)), ZERO_LIMIT * typical)
+        is_lost = here.errors[rows] > np.maximum(ZERO_LIMIT * here.typical, there.errors)[rows]
+        if not (is_lost.any() or here.abs_error > max(allowed, there.abs_error)):
+            return False
+        return other.state.is_near(limit, (self.state.unattained or self.state).cost, tol)
 
     def outcome(self, share: float | None, rival: float = math.inf) -> Outcome:
         """The judge's verdict, with its point in the user's coordinates."""
@@ -118,6 +128,30 @@ class Pass:
         if share is None or not self.has_point:
             return judge(self.state)
         return replace(judge(self.state, self.reading, share, rival), x=self.reading.x)
+
+    def polished(self, outcome: Outcome) -> Outcome:
+        """The outcome after Newton steps on exact gradients, if no constraint holds its point."""
+        program, best, axes = self.state.program, self.state.best, self.frame.axes
+        if outcome.status != "optimal" or best is None or best.duals is None or best.duals.any():
+            return outcome
+        top, bottom = program.sides
+        level = top(best.x) / bottom(best.x)
+        hessian = top.matrix.toarray() - level * bottom.matrix.toarray()
+        factor = Dense(hessian).factorise()
+        if not isinstance(factor, Factor) or program.is_equality.any():
+            return outcome
+        here = self.reading
+        for _ in range(_NEWTON_STEPS):
+            top, bottom = here.program.sides
+            slope = (top.f - top.c / bottom.c * bottom.f) / 2
+            T = np.eye(slope.size) if axes is None else axes.T
+            there = self._read(here.x - times(T, factor.solve(times(T.T, slope))))
+            if here.cost is None or there.cost is None or not there.is_feasible(REFINED):
+                break
+            if there.cost > here.cost + ROUNDING * abs(here.cost):
+                break
+            here = there
+        return replace(outcome, x=here.x)
 
     def _read(self, x: Array) -> Reading:
         return Reading(self.first, self.model.read(x), x, x - self.frame.origin)

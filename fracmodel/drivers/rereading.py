@@ -36,6 +36,8 @@ from fracmodel.linalg.definite import MAX_CONDITION
 _REFINEMENTS = 3
 # A point whose gap or rounding is above this share of its value is no guide to a frame.
 _GUIDE = 1e-2
+# The denominator leads a frame, unless the numerator keeps this much less of its terms.
+_FAR_WORSE = 1e-8
 
 
 def solve(model: Model, program: Program, context: Context) -> Outcome:
@@ -44,7 +46,7 @@ def solve(model: Model, program: Program, context: Context) -> Outcome:
     if shape_of(program, context) is not None:  # cheap enough to try before looking for a centre
         search = _Refinement(model, program, origin, context)
         if not search.last.is_claim and search.is_settled() and search.condition < MAX_CONDITION:
-            return search.last.outcome(search.last.share)
+            return search.settled_outcome()
     if context.exhausted or not (origin := frames.common_centre(model, program)).any():
         return (search or _Refinement(model, program, np.zeros(program.size), context)).finish([])
     context.say("recentre", "terms cancel, so the model is read about its centre")
@@ -82,12 +84,20 @@ class _Refinement:
                 continue
             self.context.say("recentre", "terms cancel, so the model is read in other coordinates")
             state = SolveState(self.model.read(frame.origin), _afresh(self.context))
+            state.context.cache.hints["reach"] = frame.reach
             state = state if frame.axes is None else state.reduced(frame.axes)
             again = Pass(self.model, self.program, frame, state).run((FracModelError,))
-            if again.only_approaches(self.last):
+            if any(map(again.only_confirms, self.passes)):
                 return _best_of(earlier + self.passes)
             self.passes.append(again)
-        return self.last.outcome(None if self.last.is_claim else self.last.share)
+        return self.settled_outcome()
+
+    def settled_outcome(self) -> Outcome:
+        """The last pass's verdict. The point of a fit is given the digits that squaring lost."""
+        last = self.last
+        outcome = last.outcome(None if last.is_claim else last.share)
+        is_squared = self._is_fit() and self.condition > SQUARED_CONDITION
+        return last.polished(outcome) if is_squared else outcome
 
     def is_settled(self) -> bool:
         """Whether no other frame could improve on the last pass."""
@@ -108,10 +118,14 @@ class _Refinement:
         is_product = self.program.is_factored or self.program.is_equality.any()
         return bool(is_product) and self.condition >= MAX_CONDITION
 
+    def _is_fit(self) -> bool:
+        program, top = self.program, self.program.numerator
+        is_squares = program.is_factored and top.matrix.is_dense and top.c
+        return bool(is_squares and shape_of(program, self.context))
+
     def _lacks_digits(self) -> bool:
         top, best = self.program.numerator, self.last.state.best
-        is_fit = self.program.is_factored and top.matrix.is_dense and top.c
-        if best is None or not (is_fit and shape_of(self.program, self.context)):
+        if best is None or not self._is_fit():
             return False
         is_close = abs(top(best.x)) < LARGE_RESIDUAL * top.magnitude(best.x)
         return is_close and self.condition > SQUARED_CONDITION
@@ -145,6 +159,10 @@ class _Refinement:
         program, last = self.program, self.last
         has_none = last.y is None and last.state.best is None and not last.state.is_unbounded
         numerator, denominator, row = (2, 1, 0) if has_none else (1, 0, 2)
+        if (best := self.passes[0].state.best) is not None and not program.maximize:
+            top, bottom = (abs(q(best.x)) / (q.magnitude(best.x) or 1.0) for q in program.sides[:2])
+            if top < _FAR_WORSE * bottom:
+                numerator, denominator = denominator, numerator
         sides = [numerator, denominator] * (len(program.sides) // 2)
         return sides + [row] * (len(program.forms) - len(sides))
 
@@ -164,10 +182,12 @@ def _best_of(passes: list[Pass]) -> Outcome:
     # A point that holds only to the rounding of the rows as written stands if no other holds.
     valid = [each for each in inside or passes if each.cost(AS_WRITTEN) < math.inf]
     valid = [each for each in valid if not each.is_claim]
-    valid.sort(key=lambda each: each.cost(AS_WRITTEN))
+    # A value may be zero to one pass, while another sees its digits.
+    sighted = [each for each in valid if each.has_digits(_GUIDE)]
+    valid = sorted(sighted or valid, key=lambda each: each.cost(AS_WRITTEN))
     outcomes = [each.outcome(AS_WRITTEN, rival) for each in valid]
-    if any(outcome.status == "optimal" for outcome in outcomes):
-        return next(outcome for outcome in outcomes if outcome.status == "optimal")
+    if proved := [k for k, outcome in enumerate(outcomes) if outcome.status == "optimal"]:
+        return outcomes[min(proved, key=lambda k: valid[k].precision(AS_WRITTEN).abs_error)]
     for each in reversed(passes):
         if each in valid and each.cost(AS_WRITTEN) <= rival:
             break  # a claim gives way to as good a point from a better frame

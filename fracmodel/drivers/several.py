@@ -92,7 +92,7 @@ def _race(state: SolveState) -> Race | None:
 def in_good_units(state: SolveState, search: Callable[[SolveState], None]) -> None:
     """Search in the most promising units, and again if the answer shows that they were far off."""
     program, context = state.program, state.context
-    waiting = list(context.memo.cached(("units", program), lambda: _balancings(program)))
+    waiting = list(context.memo.cached(("units", program), lambda: _balancings(program, context)))
     tried: list[Array] = []
     failures: list[SolverError] = []
     while waiting and not (tried and (context.exhausted or state.converged)):
@@ -113,8 +113,10 @@ def in_good_units(state: SolveState, search: Callable[[SolveState], None]) -> No
         raise failures[0]
 
 
-def _balancings(program: Program) -> list[Balancing]:
+def _balancings(program: Program, context: Context) -> list[Balancing]:
     origin, choices = candidate_units(explicit(program))
+    if (reach := context.cache.hints.get("reach")) is not None and reach.size == program.size:
+        choices = [np.minimum(choices[0], reach), *choices]  # an earlier pass saw the stiff axes
     return [Balancing(origin, units) for units in choices]
 
 

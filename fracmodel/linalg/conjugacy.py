@@ -8,7 +8,7 @@ import scipy.linalg
 from fracmodel.linalg.arrays import EPS, Array, times
 
 # A pivot below this share of its diagonal entry has lost enough digits to be worth new axes.
-_CANCELLED_PIVOT = 1e-4
+_CANCELLED_PIVOT = 1e-2
 # Each of Ruiz's sweeps halves the exponent of the imbalance.
 _SWEEPS = 8
 

@@ -24,6 +24,8 @@ from fracmodel.reductions.single_constraint import SingleConstraint
 _LARGEST_FACE = 4000
 # A slab this thin, beside its distance from the origin, is measured from its own side.
 _THIN = 0.1
+# A variable with under the first share of a form's curvature has its weight cut by the second.
+_SOFT, _PREFERENCE = 1e-4, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +91,7 @@ class Standardisation:
 def standardise(program: Program, shape: SingleConstraint, cache: Cache) -> Standardisation | None:
     """The standard form, or None if the constraints plainly contradict each other."""
     top, bottom, sense = minimised(program, cache)
-    metric = Scaling.of((top, bottom, shape.g)).metric if shape.equalities else np.ones(0)
+    metric = _pivot_metric(top, bottom, shape.g) if shape.equalities else np.ones(0)
     subspace = solutions(shape.equalities, metric, cache)
     high, low = shape.upper.constant, shape.lower.constant
     if subspace is None or shape.contradictory or low < high - 4 * EPS * abs(high):
@@ -131,6 +133,14 @@ def standardise(program: Program, shape: SingleConstraint, cache: Cache) -> Stan
     return Standardisation(
         standard, sense, shape, subspace, top, bottom, program.row_count, orientation, slab
     )
+
+
+def _pivot_metric(*forms: Quadratic) -> Array:
+    """Threshold pivoting: eliminating a stiff variable would spread its curvature over the rest."""
+    scaling = Scaling.of(forms)
+    shares = [sizes / scaling.metric for sizes in scaling.sizes]
+    stiffness = np.min([s / s.max() if s.all() else np.ones(s.size) for s in shares], axis=0)
+    return np.asarray(scaling.metric * np.where(stiffness < _SOFT, _PREFERENCE, 1.0))
 
 
 def _restrict(q: Quadratic, subspace: AffineSubspace, cache: Cache) -> tuple[Quadratic, float]:

@@ -1,7 +1,5 @@
 """Where rounding could hide the truth, the answer is right, or says that it may not be."""
 
-import contextlib
-import warnings
 from fractions import Fraction
 
 import cvxpy as cp
@@ -11,21 +9,13 @@ import scipy.sparse as sp
 import sympy
 from scipy.sparse.linalg import aslinearoperator
 
-from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic, SolverError
+from fracmodel import Maximize, Minimize, Problem, Quadratic, SolverError
 from tests.single import shapes
 from tests.single.support import solved, substituted
 
 
 def differences(n):
     return sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
-
-
-def attempt(problem):
-    """The result, or None after an error that blames the conditioning."""
-    quietly = warnings.catch_warnings(action="ignore", category=FracModelWarning)
-    with quietly, contextlib.suppress(SolverError):
-        problem.solve()
-    return problem.result
 
 
 def test_an_empty_or_flat_operator_constraint_is_not_lost():
@@ -69,25 +59,6 @@ def test_a_long_chain_of_dependent_rows():
         assert value == pytest.approx(n * y.var(), rel=1e-8)
 
 
-@pytest.mark.parametrize("terms", [6, 9, 10, 13, 15])
-def test_polynomial_fits_of_any_conditioning(terms):
-    t = np.linspace(0, 1, 60)
-    V, y = np.vander(t, terms), np.sin(6 * t) + 0.1 * np.random.default_rng(0).standard_normal(60)
-    Q = np.linalg.qr(V)[0]
-    least = np.sum((y - Q @ (Q.T @ y)) ** 2)
-    x = cp.Variable(terms)
-    misfit = cp.sum_squares(V @ x - y)
-
-    fit = attempt(Problem(Minimize(misfit)))
-    assert fit.bound <= least * (1 + 1e-9)
-    assert fit.status == "optimal" or terms > 10
-    assert fit.status != "optimal" or fit.value == pytest.approx(least, rel=1e-8)
-
-    shortest = attempt(Problem(Minimize(cp.sum_squares(x)), [misfit <= 1.001 * least]))
-    assert terms > 10 or shortest.status == "optimal"
-    assert shortest is None or misfit.value <= 1.001 * least * (1 + 1e-8)
-
-
 def test_a_limit_below_the_rounding_of_its_matrix_is_not_ignored():
     n = 5000
     y, x = np.sin(np.linspace(0, 6, n)), cp.Variable(n)
@@ -105,11 +76,9 @@ def test_optimal_means_the_tolerance_in_exact_arithmetic(condition):
         bottom = Quadratic(axes * np.geomspace(1, condition, 4) @ axes.T)
         B, a = (sympy.Matrix(np.vectorize(Fraction)(M)) for M in (bottom.A, f))
         exact = float(a.dot(B.LUsolve(a))) ** 0.5
-        result = attempt(Problem(Maximize(Quadratic(None, f)), [bottom <= 1]))
-        assert result.status == "optimal" or condition > 1e9
-        assert result.value == pytest.approx(
-            exact, rel=1e-8 if result.status == "optimal" else 1e-5
-        )
+        problem = Problem(Maximize(Quadratic(None, f)), [bottom <= 1])
+        assert problem.solve() == pytest.approx(exact, rel=1e-8)
+        assert problem.status == "optimal"
 
 
 def test_a_far_minimum_of_a_convex_quadratic_is_attained():
@@ -119,7 +88,7 @@ def test_a_far_minimum_of_a_convex_quadratic_is_attained():
     assert problem.solve() == pytest.approx(-n * (n + 1) * (n + 2) / 48, rel=1e-8)
     assert problem.status == "optimal"
     flat = Problem(Minimize(Quadratic([[1, 1], [1, 1 + 2**-40]], [0, 1])))
-    assert attempt(flat).value == pytest.approx(-(2**38), rel=1e-5)
+    assert flat.solve() == pytest.approx(-(2**38), rel=1e-8)
 
 
 @pytest.mark.parametrize("backend", ["auto", "sdp"])

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from fracmodel.certify.candidates import Candidate, evaluate, is_ordinary, is_pole, tidied
+from fracmodel.certify.candidates import Candidate, evaluate, is_ordinary, is_pole, reaches, tidied
 from fracmodel.certify.lagrangian import Finding, Preconditioner, examine
 from fracmodel.certify.s_lemma import Pole
 from fracmodel.core.context import Context
@@ -84,7 +84,7 @@ class PrimalDual:
             if point and is_ordinary(self.standard, point) and point.value - point.floor <= tie:
                 self._consider(point, multiplier)  # it is reached after all
                 return
-        approaching = near is not None and not is_ordinary(self.standard, near)
+        approaching = near is not None and not reaches(self.standard, near, limit)
         if near and approaching and abs(near.value - limit) <= APPROACH * max(abs(limit), scale):
             floor = min(near.floor, ROUNDING * scale)
             abs_error = floor + ROUNDING * abs(limit)
