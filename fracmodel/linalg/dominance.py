@@ -17,7 +17,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import blas
 
-from fracmodel.linalg.arrays import EPS, Array, Matrix, dot, scatter, times
+from fracmodel.linalg.arrays import EPS, Array, Matrix, dot, times
 from fracmodel.linalg.definite import Factor, Indefinite
 
 # The relative residuals of a solve, of one that enters only squared, and of a preconditioner.
@@ -29,7 +29,7 @@ _CLEARLY = 1e-2
 # A negative low-rank term must leave this share of the curvature, so that rounding cannot matter.
 _LEFT = 1e-6
 # A solve may take this many times the steps allowed for the proof.
-_PATIENCE = 8
+_PATIENCE = 4
 # Where dominance fails, negative curvature is sought for this long before a factorisation is asked.
 _MOST_SEARCH_STEPS = 300
 _STEPS_A_TEST = 4
@@ -96,8 +96,8 @@ def by_dominance(
     if isinstance(floor, np.ndarray) and (weights < 0).any():
         floor = _lowered(H, floor, _PATIENCE * steps, out_of_time)
     if not isinstance(floor, np.ndarray):
-        start = scatter(units.size) if floor is None else floor.direction
-        assert start is not None
+        if floor is None or (start := floor.direction) is None:
+            return None
         goal, most = _near(start, _HALF_ACCURATE), min(steps // 2, _MOST_SEARCH_STEPS)
         found = _iterate(H, start, goal, most, out_of_time)[1]
         if isinstance(found, Indefinite) and found.direction is not None:
@@ -106,6 +106,8 @@ def by_dominance(
     direct = cache(factorise)
 
     def solve(b: Array) -> Array:
+        if direct.cache_info().currsize and isinstance(factor := direct(), Factor):
+            return factor.solve(b)
         goal = _near(scaled_b := units * b, _ACCURATE)
         x, outcome = _iterate(H, scaled_b, goal, _PATIENCE * steps)
         if outcome is True or not isinstance(factor := direct(), Factor):
@@ -147,6 +149,8 @@ def _floor(
         return plain
     scaled, ones = _scaled(M, units), np.ones(units.size)
     v, outcome = _iterate(scaled.dot, ones, lambda r: abs(r).max() <= _MISS, steps, out_of_time)
+    if outcome is False:  # solves would be slower still
+        return None
     found = [each for each in (plain, proved(units * v)) if each is not None]
     if found:
         return max(found, key=lambda shares: shares.min())
