@@ -24,6 +24,7 @@ from fracmodel.core.tolerances import (
     LARGE_RESIDUAL,
     PESSIMISM,
     REFINED,
+    SLACK,
     SQUARED_CONDITION,
 )
 from fracmodel.drivers import frames
@@ -108,8 +109,10 @@ class _Refinement:
         if last.share is not None and not precision.is_clear(last.tol):
             return False
         if state.replayed() is None or not precision.is_sharp(state.bound, last.tol):
-            # Where the relaxation is not exact, a gap has other causes than rounding.
-            is_exact = shape_of(program, self.context) or state.converged
+            # Where the relaxation is not exact, a gap has other causes than rounding, unless
+            # it is of the size that rounding leaves.
+            is_small = state.cost - state.bound <= SLACK * precision.point.floor
+            is_exact = shape_of(program, self.context) or state.converged or is_small
             return not is_exact and frames.condition(program, self.context) <= SQUARED_CONDITION
         return len(self.passes) > 1 or not (self._hides_an_axis() or self._lacks_digits())
 
@@ -139,7 +142,8 @@ class _Refinement:
             if not (is_led or self._has_a_guide()):
                 is_led = True
                 yield frames.led_by(self.model, self.program, self.origin, self._ranks())
-            last = self.last
+            finished = (each for each in self.passes if not isinstance(each.error, SolverError))
+            last = [self.last, *finished][-1]
             if last.is_claim and not (last.has_point and self._hides_an_axis()):
                 return
             is_polish = not last.is_claim and last.share is None and self._lacks_digits()
