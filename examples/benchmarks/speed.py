@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from examples.benchmarks import large, paper, peers
-from fracmodel import Minimize, Problem, ratio
+from fracmodel import Minimize, Problem, Quadratic, ratio
 
 # Each peer, the largest size at which it is tried, and the package that it needs.
 PEERS = {
@@ -116,6 +116,26 @@ def small(quick):
     ]
     ours, theirs = np.median(pairs, axis=0)
     show("n = 10", ours, "a convex problem on Clarabel", theirs)
+
+
+def singles(quick):
+    """One problem, in CVXPY and by its coefficients; and a large one beside one factorisation."""
+    for n in (10,) if quick else (10, 100):
+        runs = []
+        for data in paper.valid_draws(n, 2 if quick else 50)[0]:
+            q1, q2, q3 = (Quadratic(*part) for part in data)
+            problems = paper.model(data), Problem(Minimize(q1 / q2), [q3 <= 0])
+            runs.append([*map(solve_time, problems), timed(paper.as_printed, data)[0]])
+        *ours, theirs = np.median(runs, axis=0)
+        for name, seconds in zip(("CVXPY", "Quadratic"), ours, strict=True):
+            show(f"n = {n}, in {name}", seconds, "the paper's method", theirs)
+    n = 150 if quick else 2000
+    runs = [
+        (solve_time(paper.model(data)), timed(scipy.linalg.cholesky, data[2][0])[0])
+        for data in paper.valid_draws(n, 1 if quick else 7)[0]
+    ]
+    ours, theirs = np.median(runs, axis=0)
+    show(f"n = {n}", ours, "one Cholesky factorisation", theirs)
 
 
 def shapes(quick):
@@ -244,6 +264,7 @@ SECTIONS = {
     "peers": against_peers,
     "backends": backends,
     "small": small,
+    "singles": singles,
     "shapes": shapes,
     "sweep": sweep,
     "sparse": sparse,

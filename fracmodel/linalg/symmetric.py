@@ -28,6 +28,8 @@ DENSE_ORDER = 100
 _DENSE_FACTOR_ORDER, _DENSE_FACTOR_SHARE = 200, 0.1
 # A low-rank term with more rows than this share of the variables saves nothing.
 _LOW_RANK_SHARE = 0.1
+# How many of its latest products a large dense matrix remembers.
+_KEPT_PRODUCTS = 8
 
 
 class Symmetric(ABC):
@@ -138,15 +140,24 @@ class Dense(Symmetric):
 
     storage, is_dense = "dense", True
 
+    def __init__(self, data: Matrix) -> None:
+        super().__init__(data)
+        # Several checks evaluate the same point. Threads may share this, so it is only replaced.
+        self._products: dict[bytes, Array] = {}
+
     @cached_property
     def is_zero(self) -> bool:
         return not (self.data.diagonal().any() or self.data.any())
 
     def dot(self, v: Array) -> Array:
         A = self.data
-        if A.size >= THREADED_SIZE and A.dtype == v.dtype == "d":  # reads half of A
-            return np.asarray(blas.dsymv(1.0, A if A.flags.f_contiguous else A.T, v))
-        return np.asarray(A @ v)
+        if A.size < THREADED_SIZE or not A.dtype == v.dtype == "d":
+            return np.asarray(A @ v)
+        key, known = v.tobytes(), self._products
+        if (image := known.get(key)) is None:  # dsymv reads half of A
+            image = blas.dsymv(1.0, A if A.flags.f_contiguous else A.T, v) if v.any() else 0.0 * v
+            self._products = dict([*known.items(), (key, image)][-_KEPT_PRODUCTS:])
+        return np.array(image)
 
     def squared_rows(self, weights: Array) -> Array:
         return np.asarray(np.einsum("ij,ij,j->i", self.data, self.data, weights))

@@ -203,3 +203,22 @@ def test_a_sweep_factorises_the_constraint_once_and_starts_warm(monkeypatch):
     cold = Problem(objective, constraints)
     assert cold.solve() == pytest.approx(warm[-1].value, rel=1e-10)
     assert warm[-1].iterations < cold.result.iterations
+
+
+def test_a_sweep_keeps_its_subspace_through_jumps():
+    n, rng = 150, np.random.default_rng(1)
+    x, radius = cp.Variable(n), cp.Parameter(nonneg=True)
+    top = cp.quad_form(x, shapes.symmetric(rng, n)) + rng.standard_normal(n) @ x
+    objective = Minimize(ratio(top, 1 + cp.quad_form(x, shapes.gram(rng, n))))
+    constraints = [cp.quad_form(x - 0.001, shapes.gram(rng, n)) <= radius**2]
+    problem, steps = Problem(objective, constraints), []
+    for radius.value in np.linspace(1, 1.3, 12):
+        problem.solve()
+        steps.append(problem.result.iterations)
+    assert 2 * steps[-1] < steps[0]
+    for radius.value in (300, 0.1, 5):
+        problem.solve(tol=1e-10)
+        (other := Problem(objective, constraints)).solve("diagonalization")
+        cold = other.result
+        assert problem.status == "optimal" and problem.result.certificate.verify()
+        assert problem.result.x == pytest.approx(cold.x, abs=1e-6 * abs(cold.x).max())

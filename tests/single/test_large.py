@@ -177,3 +177,13 @@ def test_what_would_not_fit_is_refused_at_once(backend, n):
     q = Quadratic(sp.eye_array(n), None, 1)
     with pytest.raises(BackendError, match="subspace"):
         Problem(Minimize(q / q), [q <= 2]).solve(backend)
+
+
+def test_a_failed_guess_at_the_denominators_multiplier_is_corrected(monkeypatch):
+    """The denominator is positive on the ball, and only multipliers near 1 show it."""
+    monkeypatch.setattr("fracmodel.solvers.single.denominator._by_minimising", None)
+    slope = np.eye(200)[0]
+    bottom, ball = Quadratic(np.eye(200) / 1e3, 2 * slope, 2.3), Quadratic(np.eye(200), c=-1)
+    problem = Problem(Maximize(1 / bottom), [ball <= 0])
+    assert problem.solve() == pytest.approx(1 / 0.301, rel=1e-9)
+    assert problem.result.certificate.verify()

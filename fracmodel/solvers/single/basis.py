@@ -37,8 +37,11 @@ class Basis:
             self.add(seed)
         self._seeds = self.count  # restarts keep these, so the cone keeps its interior
 
-    def add(self, v: Array | None) -> bool:
-        """Extend the span by v, restarting first if it is full. False if nothing was new."""
+    def add(self, v: Array | None, images: Array | None = None) -> bool:
+        """Extend the span by v, restarting first if it is full. False if nothing was new.
+
+        `images` are the matrices' products with v, as rows, if they are known.
+        """
         if (
             v is None
             or self.count == self.standard.size
@@ -49,16 +52,21 @@ class Basis:
             self._restart()
         k, v = self.count, v / top
         first = norm = math.sqrt(dot(v, self._metric * v))
+        removed = np.zeros(k)
         for _ in range(3 if k else 0):
-            v = v - times(self._rows[:k].T, times(self._rows[:k], self._metric * v))
+            removed += (shares := times(self._rows[:k], self._metric * v))
+            v = v - times(self._rows[:k].T, shares)
             before, norm = norm, math.sqrt(dot(v, self._metric * v))
             if norm > before / 2:
                 break
         if norm <= _DEPENDENT * first:
             return False
         v = self._rows[k] = v / norm
+        if images is None or norm < first / 2:  # known products would cancel as v did
+            self._images[k] = [q.matrix.dot(v) for q in self.standard.forms]
+        else:
+            self._images[k] = (images / top - self._combined(removed)) / norm
         for index, q in enumerate(self.standard.forms):
-            self._images[k, index] = q.matrix.dot(v)
             self._projected[index, 0, k + 1] = self._projected[index, k + 1, 0] = dot(q.f, v) / 2
         entries = times(self._images[k], self._rows[: k + 1].T)
         self._projected[:, k + 1, 1 : k + 2] = self._projected[:, 1 : k + 2, k + 1] = entries
@@ -99,11 +107,21 @@ class Basis:
 
     def slopes(self, z: Array) -> Array:
         """Half the gradient of each form at z, as rows, from the stored products."""
-        images = times(self._images[: z.size - 1].reshape(z.size - 1, -1).T, z[:-1])
-        slopes = images.reshape(3, -1)
+        slopes = self._combined(z[:-1])
         for slope, q in zip(slopes, self.standard.forms, strict=True):
             slope += (z[-1] / 2) * q.f
         return slopes
+
+    def spanning(self, points: list[Array]) -> list[tuple[Array, Array]]:
+        """Orthogonal vectors, with their `images`, that span the points' projections."""
+        rows = self._rows[: self.count]
+        turn = scipy.linalg.qr(times(rows, (self._metric * points).T), mode="economic")[0]
+        return [(times(rows.T, y), self._combined(y)) for y in turn.T]
+
+    def _combined(self, y: Array) -> Array:
+        """The matrices' products with `y @ rows`, as rows."""
+        images = self._images[: y.size].reshape(y.size, 3 * self.standard.size)
+        return times(images.T, y).reshape(3, -1)
 
     def _padded(self, z: Array) -> Array:
         return np.concatenate([z[:-1], np.zeros(self.count + 1 - z.size), z[-1:]])

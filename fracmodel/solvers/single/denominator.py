@@ -25,6 +25,10 @@ from fracmodel.solvers.single.search import PrimalDual
 _SHARE_AT_ORIGIN = 0.1
 # In a shell, a guess that the denominator's curvature is nowhere below this share of its usual.
 _LEAST_CURVATURE = 1e-4
+# How often a failed guess is corrected. Minimising the denominator costs about three more guesses.
+_CORRECTIONS = 2
+# The last solve's nu makes a poor preconditioner once it is below this share of a fresh guess.
+_STALE = 1 / 50
 
 
 def require_nonnegative(
@@ -40,15 +44,22 @@ def require_nonnegative(
         return replace(region, nu=nu, definite=ellipsoid is not None)
 
     has_pole = at_point <= abs_error
-    weak, too_small = None, -math.inf
-    for nu in (0.0,) if has_pole else _guesses(standard, region, at_point, context):
-        if nu < too_small:
+    guesses = [0.0] if has_pole else list(_guesses(standard, region, at_point, context))
+    weak, low, high, corrections = None, -math.inf, math.inf, _CORRECTIONS * bool(ellipsoid)
+    for nu in guesses:
+        if not low <= nu <= high:
             continue
         finding = examine(standard, (0.0, 1.0, nu), context)
         if not finding.holds:
-            # A sum that is negative outside the constraint is more so for any smaller nu.
-            if finding.factor is not None and standard.forms[2](finding.direction) > 0:
-                too_small = nu
+            x = finding.direction
+            if finding.factor is None or x is None or not (limit := standard.forms[2](x)):
+                continue
+            # The sum must not be negative at x, which bounds nu from one side.
+            root = -q2(x) / limit
+            low, high = (max(low, root), high) if limit > 0 else (low, min(high, root))
+            if nu > 0 and corrections and max(low, 0.0) < high and (low > 0 or high < math.inf):
+                corrections -= 1
+                guesses.insert(guesses.index(nu) + 1, _between(low, high))
         else:
             found = replace(
                 region,
@@ -72,6 +83,13 @@ def require_nonnegative(
         "could neither show that the denominator is positive on the feasible set nor find a point "
         "where it is not. If it only touches zero, add a small constant to it."
     )
+
+
+def _between(low: float, high: float) -> float:
+    """A next guess, well inside bounds of which one may be missing."""
+    if low > 0 and high < math.inf:
+        return math.sqrt(low * high)
+    return 2 * low if low > 0 else high / 4
 
 
 def _preconditions(standard: StandardForm, region: FeasibleSet, finding: Finding) -> bool:
@@ -106,7 +124,8 @@ def _guesses(
     if ellipsoid is not None and ellipsoid.inner_radius_sq > 0:
         guesses.append(-_LEAST_CURVATURE * at_point / ellipsoid.radius_sq)
     last = context.cache.hints.get("nu", -1.0)  # its factorisation is still at hand
-    yield from dict.fromkeys([last, *guesses] if last >= 0 and rooms else guesses)
+    is_stale = 0 < last < _STALE * guesses[0]
+    yield from dict.fromkeys([last, *guesses] if last >= 0 and rooms and not is_stale else guesses)
 
 
 class _SignSearch(PrimalDual):

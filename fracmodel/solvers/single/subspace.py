@@ -8,6 +8,7 @@ next preconditioner. So when progress is slow, the search asks for a looser boun
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from fracmodel.core.standard_form import StandardForm, Weights
 from fracmodel.linalg.arrays import EPS, Array, dot
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.pencil import Optimum, Pencil, newton, on_boundary
+from fracmodel.linalg.symmetric import Symmetric
 from fracmodel.solvers.single.basis import Basis
 from fracmodel.solvers.single.proposal import propose, solve_whole
 from fracmodel.solvers.single.search import PrimalDual
@@ -22,6 +24,10 @@ from fracmodel.solvers.single.search import PrimalDual
 # Up to this many variables, the subspace is the whole space from the start.
 _WHOLE = 16
 _CAPACITY = 24
+# The last solve's factor is kept if the value and the multiplier change by less than this share.
+_NEAR = 0.5
+# How many answers a sweep keeps. Their span extrapolates the path to that order.
+_POINTS, _POINTS_WITHOUT_PRODUCTS = 10, 3
 # A proof is tried once the error seems below this share of the tolerance.
 _READY = 0.05
 # A looser bound lies this many times the estimated error below the value; more after a failure.
@@ -31,6 +37,17 @@ _POLISH = 2
 # A point this near to infinity may be on its way there, which only full accuracy can tell.
 _FAR = 1e-3
 _MOST_STEPS, _MOST_MATRIX_FREE_STEPS, _MOST_FUTILE_PROOFS = 2000, 50_000, 8
+
+
+class _Past(NamedTuple):
+    """A sweep's latest answers, their `span` with its products by `matrices`, and its factor."""
+
+    points: list[Array]
+    matrices: list[Symmetric]
+    span: list[tuple[Array, Array]]
+    factor: Factor | None = None
+    fitted: bool = False
+    weights: tuple[float, float] = (0.0, 0.0)  # the last value and multiplier
 
 
 def run(search: PrimalDual, polish: bool = True) -> None:
@@ -57,6 +74,9 @@ class _Iteration:
         self.period = _factorisation_cost(self.standard)
         self.ready, self.caution, self.shift = _READY, _CAUTION, 1e-4
         self.basis = Basis(self.standard, search.region, _CAPACITY)
+        past = self.context.cache.hints.get("subspace") if self.context.options.warm_start else None
+        fits = past is not None and past.points[0].size == self.standard.size
+        self.past: _Past = past if past and fits else _Past([], [], [])
 
     def run(self, polish: int) -> None:
         search, futile, last_attempt = self.search, 0, math.inf
@@ -75,9 +95,8 @@ class _Iteration:
             step = self._precondition(residual, weights)
             gain = dot(residual, step) / (optimum.z @ pencil.denominator @ optimum.z or math.inf)
 
-            if search.converged:
+            if is_polish := search.converged:
                 polish -= 1
-                propose(search, pencil, optimum, self.basis.lift)
             elif (margin := self._margin(optimum, gain)) is not None:
                 propose(search, pencil, optimum, self.basis.lift)
                 self._attempt(margin, weights)
@@ -89,7 +108,10 @@ class _Iteration:
 
             sharp = self.fitted and gain <= EPS**1.25 * abs(optimum.value)
             if search.converged and (polish <= 0 or sharp or not self.fitted):
-                break
+                if is_polish:
+                    propose(search, pencil, optimum, self.basis.lift)
+                if search.converged:  # the better point may leave a gap
+                    break
             if self.context.exhausted or futile > _MOST_FUTILE_PROOFS:
                 propose(search, pencil, optimum, self.basis.lift)
                 break
@@ -97,12 +119,19 @@ class _Iteration:
         self._remember()
 
     def _start(self) -> None:
-        """The linear terms, the last solve's answers, and a random vector for the hard case."""
-        hints = self.context.cache.hints if self.context.options.warm_start else {}
-        points, factor = hints.get("subspace", ((), None))
-        if points and points[0].size == self.standard.size:
-            self.factor = factor or self.factor
-            for point in points:
+        """The last solves' answers; the linear terms, and a random vector for the hard case."""
+        past = self.past
+        self.factor = past.factor or self.factor
+        if past.matrices == [q.matrix for q in self.standard.forms]:
+            for v, images in past.span:
+                self.basis.add(v, images)
+            if past.fitted and self.search.region.definite:
+                if self._is_near():
+                    self.fitted = True
+                    return  # a failed proof will bring any direction that these lack
+                self.factor = self.search.region.factor or self.factor
+        else:
+            for point in past.points[:_POINTS_WITHOUT_PRODUCTS]:
                 self.basis.add(point)
         for f in (q.f for q in self.standard.forms if q.f.any()):
             self.basis.add(
@@ -110,11 +139,24 @@ class _Iteration:
             )
         self.basis.add(self._random())
 
+    def _is_near(self) -> bool:
+        """Whether the last factor still suits: its Lagrangian is nearly that of this start."""
+        optimum, (value, multiplier) = self.basis.minimise()[1], self.past.weights
+        changes = (optimum.value, value), (optimum.multiplier, multiplier)
+        return all(abs(now - before) <= _NEAR * abs(before) for now, before in changes)
+
     def _remember(self) -> None:
-        if (best := self.search.best) is not None:
-            hints = self.context.cache.hints
-            earlier = [x for x in hints.get("subspace", ((),))[0][:2] if x.size == best.x.size]
-            hints["subspace"] = ((best.x, *earlier), self.factor)
+        if (best := self.search.best) is not None and self.basis.count:
+            points = [best.x, *self.past.points][:_POINTS]
+            matrices, span = [q.matrix for q in self.standard.forms], self.basis.spanning(points)
+            self.context.cache.hints["subspace"] = _Past(
+                points,
+                matrices,
+                span,
+                self.factor,
+                self.fitted,
+                (best.value, self.search.multiplier),
+            )
 
     def _random(self) -> Array:
         return self.rng.standard_normal(self.standard.size) / np.sqrt(self.standard.scaling.metric)
