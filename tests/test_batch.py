@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import fracmodel as fm
+from examples.benchmarks import batches, paper
 from fracmodel import Maximize, Minimize, Problem, Quadratic, batch, ratio, solve_batch
 from fracmodel.certify.stacks import judge_stack
 from fracmodel.core.program_stack import ProgramStack
@@ -189,6 +190,24 @@ def test_any_model_may_be_batched():
     assert np.isnan(answers.x[1]).all()
     assert answers[-1].certificate.verify()
     assert repr(answers) == "BatchResult(2 optimal, 1 infeasible)"
+
+
+def test_points_are_as_accurate_as_those_of_single_solves():
+    draws = [paper.draw(6, seed) for seed in range(150)]
+    q1, q2, q3 = (Quadratic(*parts) for parts in batches.stacked(draws))
+    answers = solve_batch(Problem(Minimize(q1 / (q2 + 100)), [q3 <= 0]))
+    slopes = [2 * np.einsum("kij,kj->ki", q.A, answers.x) + q.f for q in (q1, q2, q3)]
+    pull, normal = slopes[0] - answers.value[:, None] * slopes[1], slopes[2]
+    along = np.vecdot(pull, normal) / np.vecdot(normal, normal)
+    assert abs(pull - along[:, None] * normal).max() < 1e-10
+
+
+def test_a_first_member_of_another_shape_does_not_turn_the_kernel_off():
+    x, weight = cp.Variable(2), cp.Parameter(nonneg=True)
+    problem = Problem(Minimize(1 + cp.sum_squares(x - 1)), [weight * cp.sum_squares(x) <= 2])
+    answers = solve_batch(problem, {weight: [0, 4, 16]})
+    assert answers.value == pytest.approx([1, 1.5, 2.125])
+    assert (answers.backend[1:] == "batched").all()
 
 
 def test_ratios_in_constraints_may_be_stacked():

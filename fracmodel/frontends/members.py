@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import cvxpy as cp
@@ -31,6 +32,8 @@ from fracmodel.linalg.arrays import Array
 # Two readings of one member agree to this share of each matrix's largest entry. So does a matrix
 # with its transpose, if it was computed to be symmetric.
 _SAME = 1e-12
+# How many members are read to find the model's shape. A sweep may begin with a zero that hides it.
+_EARLY = 3
 _SIGNS = {"nonneg": np.greater_equal, "nonpos": np.less_equal, "pos": np.greater, "neg": np.less}
 
 
@@ -56,8 +59,9 @@ class Members(ABC):
         """All the members. Those that may need the ordinary reader's checks are NaN."""
 
     def first_stack(self) -> tuple[int, ProgramStack | None]:
-        """The first member that can be read, as a stack of one if it has that shape."""
-        return next(self._read_singly(), (0, None))
+        """An early member that has the shape of a stack, if there is one, with its position."""
+        early = islice(self._read_singly(), _EARLY)
+        return next(((i, stack) for i, stack in early if stack is not None), (0, None))
 
     def stacks(self) -> Iterator[tuple[Array, ProgramStack]]:
         """Stacks, each with the positions of its members. Any member may be left out."""

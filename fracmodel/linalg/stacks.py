@@ -55,7 +55,12 @@ def whitening(A: Array) -> Array:
 def eigh(A: Array) -> tuple[Array, Array]:
     """The eigenvalues, ascending, and the eigenvectors as columns."""
     finite = np.asarray(np.isfinite(A).all(axis=(1, 2)))
-    values, vectors = np.linalg.eigh(A if finite.all() else np.where(finite[:, None, None], A, 0))
+    try:
+        values, vectors = np.linalg.eigh(
+            A if finite.all() else np.where(finite[:, None, None], A, 0)
+        )
+    except np.linalg.LinAlgError:  # too rare to be worth finding the member
+        return np.full(A.shape[:2], np.nan), np.full(A.shape, np.nan)
     values[~finite] = vectors[~finite] = np.nan
     return values, vectors
 

@@ -132,19 +132,23 @@ def _dinkelbach(N: Array, D: Array, surface: bool, tol: float, most_steps: int) 
         if not left.size:
             break
         z, mu = _in_unit_ball(N - alpha[:, None, None] * D, surface)
-        z, mu, alpha = _newton(N, D, z, mu, surface)
+        last, (z, mu, alpha, is_stationary) = alpha, _newton(N, D, z, mu, surface)
+        is_stationary |= last - alpha <= SHORT_STEP**2 * abs(alpha)
         points[left], multipliers[left] = z, mu
         margin = tol / 4 * abs(alpha)
         lagrangian = _penalised(N - (alpha - margin)[:, None, None] * D, mu + margin * nu[left])
-        going = ~stacks.is_definite(lagrangian) & np.isfinite(alpha)
+        going = ~(is_stationary & stacks.is_definite(lagrangian)) & np.isfinite(alpha)
     return points, multipliers, nu
 
 
-def _newton(N: Array, D: Array, z: Array, mu: Array, surface: bool) -> tuple[Array, Array, Array]:
-    """Newton's steps along the sphere, or freely where mu is zero, while they lower the ratio."""
+def _newton(N: Array, D: Array, z: Array, mu: Array, surface: bool) -> tuple[Array, ...]:
+    """Newton's steps along the sphere, or freely where mu is zero, while they lower the ratio.
+
+    Returns the points, their multipliers and ratios, and which of them are stationary to rounding.
+    """
     alpha, left = _ratio(N, D, z), np.arange(len(N))
     points, multipliers, values = z.copy(), mu.copy(), alpha.copy()
-    binds = surface | (mu > 0)
+    binds, is_stationary = surface | (mu > 0), np.zeros(len(N), bool)
     for _ in range(NEWTON_STEPS):
         # In K, the last row and column become the border that keeps the step tangent.
         K, normal = N - alpha[:, None, None] * D, z[:, :-1] * binds[:, None]
@@ -166,11 +170,12 @@ def _newton(N: Array, D: Array, z: Array, mu: Array, surface: bool) -> tuple[Arr
         better = ((alpha < last) | short) & (surface | (mu >= 0))
         kept = left[better]
         points[kept], multipliers[kept], values[kept] = z[better], mu[better], alpha[better]
+        is_stationary[kept] = short[better]
         if not (going := better & ~short).any():
             break
         if not going.all():
             left, N, D, z, alpha, binds = (A[going] for A in (left, N, D, z, alpha, binds))
-    return points, multipliers, values
+    return points, multipliers, values, is_stationary
 
 
 def _denominator_multiplier(D: Array, surface: bool) -> Array:
