@@ -13,7 +13,8 @@ from fracmodel.core.ratios import IDENTITY
 
 def is_monotone(program: Program) -> bool:
     """Whether the objective is a logarithm or a power of one ratio."""
-    return len(program.terms) == 1 and program.terms[0].outer != IDENTITY
+    is_alone = len(program.terms) == 1 and not program.has_conic_side
+    return is_alone and program.terms[0].outer != IDENTITY
 
 
 def inner_program(program: Program, context: Context) -> Program:

@@ -55,7 +55,11 @@ def assess(program: Program, x: Array) -> Point | None:
 
 def _assess_terms(program: Program, x: Array) -> Point | None:
     typical = program.scaling.spread(program.scaling.norm(x))
-    values, *errors = np.array([_term_at(term, x, typical) for term in program.terms]).T
+    parts = [_term_at(term, x, typical) for term in program.terms]
+    if program.has_conic_side:
+        (addend, size), _ = _sides(program, x)
+        parts.append((addend, ROUNDING * size, NOISE * size))
+    values, *errors = np.array(parts).T
     if not np.isfinite([values, *errors]).all():
         return None
     value = combined(values, program.combine)

@@ -10,29 +10,33 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from fracmodel.certify.cover import Branch, Path, covers
+from fracmodel.certify.divisors import Signs
+from fracmodel.certify.polytope import enclose
 from fracmodel.certify.proof import Bound, Proof
-from fracmodel.certify.sign import SignProof, minimising
 from fracmodel.core.context import Context
 from fracmodel.core.factorable import Factorable
-from fracmodel.core.program import Program
+from fracmodel.core.program import Program, with_ratio
 from fracmodel.core.tolerances import MAX_VIOLATION, NOISE
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.propagation import Box
 from fracmodel.linalg.symmetric import Dense
+from fracmodel.reductions.restatements import restated
 from fracmodel.reductions.units import enclosure
 
 # A bound, and rates r: the cost exceeds it by r[k] times the distance of v[k] from the end of the
 # box at which r[k] * v[k] is least.
 Underestimate: TypeAlias = tuple[float, Array]
+# An entry of v, a sign, and a proof for that `one_ratio`.
+RatioBound: TypeAlias = tuple[int, float, Proof]
 
 # The multipliers tried for the ball around the box, as shares of the quadratic's size.
 _SHIFTS = 2.0 ** np.arange(-52.0, 1.0)
@@ -58,13 +62,16 @@ def factorable(program: Program, context: Context) -> Factorable:
     return context.memo.cached(("factorable", program), lambda: Factorable(program))
 
 
-def enclosing_box(model: Factorable) -> Box:
-    """A box around the v of every feasible point."""
+def enclosing_box(model: Factorable, weights: Array | None = None) -> Box:
+    """A box around the v of every feasible point. `weights` are as for `enclose`."""
     box, (lower, upper) = model.domain.copy(), enclosure(model.rows)
     with np.errstate(invalid="ignore"):
         margin = MAX_VIOLATION * np.nan_to_num(abs(lower) + abs(upper), posinf=0.0)
         box.shrink(np.arange(model.n), lower - margin, upper + margin)
     model.shrink(box)
+    if weights is not None:
+        enclose(model.rows, box, weights)
+        model.shrink(box)
     return box
 
 
@@ -126,40 +133,85 @@ def bounded(
     return bound, box
 
 
-def narrowed(model: Factorable, box: Box, entry: int, sign: float, given: Multipliers) -> Box:
-    """The box, with the lower bound on `sign * v[entry]` that the multipliers prove."""
+def narrowed(
+    model: Factorable, box: Box, entry: int, sign: float, given: Multipliers, cutoff: float
+) -> Box:
+    """The part of a box below `cutoff`, with the multipliers' lower bound on `sign * v[entry]`."""
     cost = np.zeros(model.size)
     cost[entry] = sign
-    return branched(model, box, Branch(entry, sign * least(model, cost, box, given)[0], sign > 0))
+    box = branched(model, box, Branch(entry, sign * least(model, cost, box, given)[0], sign > 0))
+    model.shrink(box := bounded(model, box, None, cutoff)[1])
+    return box
+
+
+def one_ratio(program: Program, entry: int, sign: float, context: Context) -> Program:
+    """The program that minimises `sign` times the quotient at this entry of v."""
+    term = factorable(program, context).quotients[entry]
+    key = "one ratio", program, entry, sign
+    return context.memo.cached(key, lambda: replace(with_ratio(program, term), maximize=sign < 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Premises:
+    """What is known before any tree: the `signs` of the denominators, and ends for a box.
+
+    These come from `weights` on the linear rows, and from proofs for some of `one_ratio`.
+    """
+
+    signs: Signs
+    weights: Array | None
+    ratios: tuple[RatioBound, ...]
+
+    def box(self, program: Program, context: Context) -> Box:
+        """A box around the v of every feasible point, if the signs hold."""
+        model = factorable(program, context)
+        box = enclosing_box(model, self.weights)
+        for entry, sign, proof in self.ratios:
+            single = one_ratio(program, entry, sign, context)
+            if (bound := proof.checked(single, context)) is not None:
+                box = branched(model, box, Branch(entry, single.value_of(bound.cost), sign > 0))
+        return box
+
+
+@dataclass(frozen=True, eq=False)
+class Restated(Proof):
+    """A proof for the `restated` program."""
+
+    proof: Proof
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        other = restated(program, context)
+        if other is None or (bound := self.proof.checked(other.program, context)) is None:
+            return None
+        return replace(bound, multipliers=bound.multipliers[: program.row_count])
 
 
 @dataclass(frozen=True, eq=False)
 class SumProof(Proof):
-    """A tree of boxes, and the proofs that the divisors have their `signs`.
+    """A tree of boxes.
 
-    `ranges`, the arguments of `narrowed`, make the root's box. Each of the `nodes` holds arguments
-    of `bounded`, and passes the bound and the box on to its children. The `leaves` cover the root.
+    `premises` and then `ranges`, the arguments of `narrowed`, make the root's box. Each of the
+    `nodes` holds arguments of `bounded`, and passes the bound and the box on to its children. The
+    `leaves` cover the root. What a cutoff takes from a box costs at least that cutoff.
     """
 
-    signs: dict[int, SignProof]
-    ranges: tuple[tuple[int, float, Multipliers], ...]
+    premises: Premises
+    ranges: tuple[tuple[int, float, Multipliers, float], ...]
     nodes: dict[Path, list[tuple[Multipliers | None, float]]]
     leaves: tuple[Path, ...]
 
     def check(self, program: Program, context: Context) -> Bound | None:
-        if not (program.terms and program.combine == "sum" and covers(self.leaves)):
+        is_sum = program.terms and program.features <= {"terms", "integers"}
+        if not (is_sum and covers(self.leaves)):
             return None
-        model = factorable(program, context)
-        root = enclosing_box(model)
-        for entry, sign, given in self.ranges:
-            root = narrowed(model, root, entry, sign, given)
-        cutoffs = (cutoff for steps in self.nodes.values() for _, cutoff in steps)
+        model, root = factorable(program, context), self.premises.box(program, context)
+        for arguments in self.ranges:
+            root = narrowed(model, root, *arguments)
+        cutoffs = [cutoff for *_, cutoff in self.ranges]
+        cutoffs += [cutoff for steps in self.nodes.values() for _, cutoff in steps]
         cost = min((*self._bounds(model, root), *cutoffs))
-        proved = (
-            entry in self.signs and self.signs[entry].checked(lowest, context)
-            for entry, lowest in sign_problems(program, context).items()
-        )
-        return Bound(cost, np.zeros(program.row_count), conditional=not all(proved))
+        is_signed = self.premises.signs.hold(model.divisions, context)
+        return Bound(cost, np.zeros(program.row_count)) if is_signed else None
 
     def _bounds(self, model: Factorable, root: Box) -> Iterator[float]:
         """The bound at each leaf."""
@@ -178,14 +230,6 @@ class SumProof(Proof):
                 yield bound
             else:
                 waiting += [(tuple(group), depth + 1, box, bound) for group in groups.values()]
-
-
-def sign_problems(program: Program, context: Context) -> dict[int, Program]:
-    """The program that minimises each divisor."""
-    model = factorable(program, context)
-    return {
-        k: minimising(model.quadratics[k - model.n], None, program, context) for k in model.divisors
-    }
 
 
 def _least_linear(slopes: Array, lower: Array, upper: Array) -> float:

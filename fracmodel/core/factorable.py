@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from hashlib import blake2b
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.convexity import affine_root
+from fracmodel.core.convexity import evident_minimum
 from fracmodel.core.forms import Forms
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
@@ -31,17 +32,19 @@ _INVERSE = Outer("power", 1.0)
 class Factorable:
     """The cost is `cost @ v + constant`. Each point of the program has its v in the box `domain`.
 
-    The domain takes each of `divisors` not to be negative, which needs a proof. It also leaves out
-    the points at which a logarithm or a power has no value. `general` lists the program's rows
-    that are forms, and `places` has the entries of each term's numerator and denominator.
+    The domain takes the denominators of `divisions` not to be negative, which needs a proof. It
+    also leaves out the points at which a logarithm or a power has no value. `general` lists the
+    program's rows that are forms, and `places` has the entries of each term's two sides.
+    `quotients` has the ratio that each `Quotient` stands for, by its output.
     """
 
     def __init__(self, program: Program) -> None:
         self.n, self.rows = program.size, Rows(program)
         self.general = np.flatnonzero(self.rows.variable < 0)
         self.steps: list[Step] = []
+        self.quotients: dict[int, Term] = {}
         self.constant, self._nonneg = 0.0, set[int]()
-        self.divisors: dict[int, Term] = {}
+        self.divisions = replace(program, terms=(*program.terms, *_inverted(program.terms)))
         self.integers = program.integers
         sign = -1.0 if program.maximize else 1.0
         self.terms = [term.scaled(sign) for term in program.terms]
@@ -56,6 +59,7 @@ class Factorable:
         self.cost = np.zeros(self.size)
         self.cost[list(self._weights)] = list(self._weights.values())
         self.inputs = {i for step in self.steps for i in step.inputs}
+        self._powers = [s for s in self.steps[::-1] if isinstance(s, Curve) and s.exponent > 0]
         self.domain = self._domain()
 
     def sign(self, step: Step, cost: Array) -> float:
@@ -74,11 +78,14 @@ class Factorable:
     def shrink(self, box: Box) -> None:
         """Take from a box some of the points that are not the v of any x."""
         n, lower, upper = self.n, box.lower, box.upper
+        for power in self._powers:
+            (k,) = power.inputs
+            upper[k] = min(upper[k], power.greatest_input(upper.tolist()))
         self._links.shrink(box)  # to x
         if self.integers is not None:
             box.round_inwards(self.integers)
         self._links.shrink(box)  # and back from it
-        if self.forms.curved.size and np.isfinite(box.widths[:n]).all():
+        if self.forms.curved.size:
             box.shrink(np.arange(n, self.first_output), *self.forms.ranges(lower[:n], upper[:n]))
         lows, highs = lower.tolist(), upper.tolist()
         for step in self.steps:
@@ -104,9 +111,6 @@ class Factorable:
     def _add(self, term: Term, top: int, bottom: int) -> None:
         self.constant += term.offset
         a, b = 1 - term.root_numerator / 2, 1 - term.root_denominator / 2
-        for place in (bottom, top) if term.outer == _INVERSE else (bottom,):
-            if self._constant(place) is None:
-                self.divisors.setdefault(place, term)
         self._nonneg |= {bottom} if term.outer == IDENTITY else {top, bottom}
         weight, p = term.weight, term.outer.exponent
         if term.outer == LOG:
@@ -119,11 +123,15 @@ class Factorable:
             self._weights[self._curve(top, a * p)] += weight / c ** (b * p)
         elif (c := self._constant(top)) is not None:
             self._weights[self._curve(bottom, -b * p)] += weight * c ** (a * p)
-        elif a == b:
-            self._weights[self._curve(self._step(Quotient, (top, bottom)), a * p)] += weight
         else:
-            sides = self._curve(top, a), self._curve(bottom, b)
-            self._weights[self._curve(self._step(Quotient, sides), p)] += weight
+            bare = Term(term.numerator, term.denominator)
+            if a == b:  # the root of a quotient needs one step less
+                p *= a
+            else:
+                top, bottom = self._curve(top, a), self._curve(bottom, b)
+                bare = replace(bare, root_numerator=a < 1, root_denominator=b < 1)
+            self.quotients[ratio := self._step(Quotient, (top, bottom))] = bare
+            self._weights[self._curve(ratio, p)] += weight
 
     def _constant(self, place: int) -> float | None:
         """The value of a form that is a positive number."""
@@ -148,9 +156,18 @@ class Factorable:
         lower[limits], upper[limits] = np.where(self.rows.equality[self.general], 0, -np.inf), 0
         lower[[step.inputs[-1] for step in self.steps] + list(self._nonneg)] = 0.0
         for j, q in enumerate(self.quadratics, self.n):
-            if lower[j] and not q.matrix.is_zero and affine_root(q) is not None:
-                lower[j] = 0.0
+            if not q.matrix.is_zero:
+                lower[j] = max(lower[j], evident_minimum(q))
         return Box(lower, upper)
+
+
+def _inverted(terms: Sequence[Term]) -> list[Term]:
+    """The ratios of which a term is the inverse."""
+    return [
+        Term(t.denominator, t.numerator, root_denominator=t.root_numerator, name=t.name)
+        for t in terms
+        if t.outer == _INVERSE
+    ]
 
 
 def _distinct(quadratics: Sequence[Quadratic]) -> tuple[list[Quadratic], list[int]]:

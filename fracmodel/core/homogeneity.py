@@ -31,6 +31,8 @@ def ignores_scale(program: Program) -> bool:
         for r in program.terms or [program]
     ]
     if program.conic is not None and program.has_conic_side:
+        if program.terms:
+            return False
         probe = 2 + scatter(program.size)  # positive, so inside the domain of most atoms
         values = zip(*(program.conic.sides(t * probe) for t in (0.0, 1.0, 2.0)), strict=True)
         for k, (at_zero, once, twice) in enumerate(values):

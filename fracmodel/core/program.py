@@ -55,7 +55,8 @@ class Program:
     `traces` replaces both N and D, and is the only constraint.
 
     Where there are `terms`, the objective is their sum, largest or least, as `combine` says, and
-    the one ratio is the placeholder 0 / 1. `ratio_rows` are further constraints.
+    the one ratio is the placeholder 0 / 1. A numerator in `conic` is then added to the sum.
+    `ratio_rows` are further constraints.
     """
 
     numerator: Quadratic

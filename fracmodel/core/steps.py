@@ -47,6 +47,10 @@ class Curve:
         ends = self.value(lower), self.value(upper)
         return _outwards(min(ends), max(ends))
 
+    def greatest_input(self, upper: Ends) -> float:
+        """The most that a positive power's input can be, given the most that its output can."""
+        return -_rounded_down(-_power(max(upper[self.output], 0.0), 1 / self.exponent))
+
     def minorant(self, weight: float, slopes: Ends, lower: Ends, upper: Ends) -> Minorant:
         """The highest linear function below the weighted output, with about these slopes."""
         (i,), (slope,), p = self.inputs, slopes, self.exponent

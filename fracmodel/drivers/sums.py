@@ -2,32 +2,56 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
-from fracmodel.certify.sign import SignProof
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from fracmodel.certify.divisors import Signs
+from fracmodel.certify.polytope import inequalities
 from fracmodel.certify.state import SolveState
-from fracmodel.certify.sums import enclosing_box, factorable, sign_problems
+from fracmodel.certify.sums import (
+    Premises,
+    RatioBound,
+    Restated,
+    enclosing_box,
+    factorable,
+    one_ratio,
+)
 from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError
+from fracmodel.core.errors import DenominatorError, FracModelError
 from fracmodel.core.factorable import Factorable
 from fracmodel.core.program import Program
-from fracmodel.drivers.sign import sign_of
+from fracmodel.drivers.ratio_rows import require_signs
 from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.linalg.propagation import Box
 from fracmodel.linalg.psd_root import square_root
 from fracmodel.reductions.balance import Balancing, candidate_units, explicit
+from fracmodel.reductions.restatements import Restatement, restated
 from fracmodel.solvers.sums.points import SumPoints
 from fracmodel.solvers.sums.relaxation import SumRelaxation, blocks_of
-from fracmodel.solvers.sums.tree import SumTree
+from fracmodel.solvers.sums.subspace import LARGE, SubspaceRelaxation, large_blocks
+from fracmodel.solvers.sums.tree import BoxRelaxation, SumNode, SumTree
 from fracmodel.solvers.tree.search import search
 
 _LARGEST = 3000
 # The most entries in all the semidefinite blocks of a relaxation that is solved at each node.
-_LARGEST_LIFT = 3000
+_LARGEST_LIFT = 1024
 # The first round of nodes. Each later one doubles the count.
 _FIRST_ROUND = 16
-# Without a limit from the user, the tree stops at this many nodes, or once doubling their count
-# leaves more than this share of the gap.
-_MOST_NODES, _STALLED = 2**15, 0.85
+# A tree that divides at most this many sides is likely to close its gap.
+_FEW = 8
+# Without a limit from the user, a tree stops after the work of the first number of small nodes. So
+# it does after the second, once doubling its nodes leaves more than `_STALLED` of the gap.
+_WORK_FOR_FEW, _WORK_FOR_MANY = (2**14, 2**11), (2**9, 0)
+_STALLED = 0.85
+_NO_BOUND = "No bound was found, and the objective may have none. Give each variable finite bounds."
+
+Solve = Callable[[SolveState], None]
 
 
 def supports(program: Program, context: Context) -> str | None:
@@ -39,73 +63,128 @@ def supports(program: Program, context: Context) -> str | None:
     return None
 
 
-def run(state: SolveState) -> None:
-    """Solve in balanced units."""
-    origin, choices = candidate_units(explicit(state.program))
+def run(state: SolveState, solve: Solve) -> None:
+    """Solve without conic parts, at a fixed scale, and in balanced units."""
+    program, context = state.program, state.context
+    if (other := restated(program, context)) is not None:
+        return _solve_restated(state, other, solve)
+    origin, choices = candidate_units(explicit(program))
     balanced = state.reduced(balancing := Balancing(origin, choices[0]))
     try:
-        _solve(balanced, _signs(balanced.program, state.context))
+        signs = require_signs(factorable(balanced.program, context).divisions, context)
     except DenominatorError as error:
-        point = balancing.applied(state.program, state.context).point
+        point = balancing.applied(program, context).point
         error.point = None if error.point is None else point(error.point)
         raise
+    _search(balanced, signs, solve)
     state.absorb(balanced)
 
 
-def _signs(program: Program, context: Context) -> dict[int, SignProof]:
-    model, proofs = factorable(program, context), {}
-    for entry, lowest in sign_problems(program, context).items():
-        term = model.divisors[entry]
-        sign = sign_of(lowest.numerator, None, program, context, term.root_denominator)
-        if sign.witness is not None:
-            raise DenominatorError(
-                f"the denominator of {term.name or 'a ratio'} is {sign.value:.6g} at a feasible "
-                "point (see this error's `point`), and must be positive. Tighten the constraints.",
-                sign.witness,
-            )
-        if sign.proof is not None:
-            proofs[entry] = sign.proof
-    return proofs
+def _solve_restated(state: SolveState, other: Restatement, solve: Solve) -> None:
+    inner, n = SolveState(other.program, state.context), state.program.size
+    # The new variables hold to rounding only, which must not use up the gap.
+    inner.backend, inner.tol = state.backend, state.tol / 2
+    try:
+        run(inner, solve)
+    except DenominatorError as error:
+        error.point = None if error.point is None else error.point[:n]
+        raise
+    if (best := inner.best) is not None:
+        duals = None if best.duals is None else best.duals[: state.program.row_count]
+        conic_duals = () if best.duals is None else other.conic_duals(best.x, best.duals)
+        state.update_incumbent(best.x[:n], duals, conic_duals)
+    if inner.proved is not None:
+        state.update_bound(Restated(inner.proved[0]))
+    state.note = inner.note
 
 
-def _solve(state: SolveState, signs: dict[int, SignProof]) -> None:
+def _search(state: SolveState, signs: Signs, solve: Solve) -> None:
     context, model = state.context, factorable(state.program, state.context)
-    box, blocks = enclosing_box(model), blocks_of(model)
-    points = SumPoints(state, model, box, blocks)
+    box = enclosing_box(model, weights := _bounding_weights(model))
+    points = SumPoints(state, model, box, blocks_of(model))
     hint = context.cache.hints.get("sum") if context.options.warm_start else None
     if not box.is_empty:
-        points.start(hint)
-    pulls = None if state.best is None else points.cost.pulls(state.best.x)
-    convex, is_exact = _convex_forms(model, pulls)
-    fits = 0 < sum(block.size**2 for block in blocks) <= _LARGEST_LIFT
-    for cones in [convex] * (is_exact or not fits) + [None] * fits:
-        context.say("route", f"sum, by a tree over {'cones' if cones is not None else 'matrices'}")
-        tree = SumTree(state, SumRelaxation(model, cones), points, box)
-        if _grow(state, tree, points, signs) or state.converged or context.exhausted:
+        points.start(hint if hint is not None and hint.size == model.n else None)
+    premises = Premises(signs, weights, tuple(_ratio_bounds(state, box, solve)))
+    box = premises.box(state.program, context)
+    for name, relaxation in _relaxations(state, points):
+        context.say("route", f"sum, by a tree over {name}")
+        tree = SumTree(state, relaxation, points, box)
+        nodes, is_open = _grow(state, tree, points)
+        state.update_bound(tree.proof(premises, nodes))
+        if is_open or state.converged or context.exhausted:
             break
+    if state.bound == -math.inf and not context.exhausted:
+        state.note = _NO_BOUND
     if state.best is not None:
         context.cache.hints["sum"] = state.best.x
 
 
-def _grow(state: SolveState, tree: SumTree, points: SumPoints, signs: dict[int, SignProof]) -> bool:
-    """Search in rounds while that pays, and return whether the tree could have gone on."""
+def _bounding_weights(model: Factorable) -> Array | None:
+    """y >= 0 with G'y = 0 on as many of the `inequalities` as can be: 1 + z on those, else 0."""
+    box = enclosing_box(model)
+    if np.isfinite(box.widths[: model.n]).all() or not model.general.size:
+        return None
+    G, h = inequalities(model.rows, box)
+    if not (m := h.size):
+        return None
+    cost, limits = np.repeat([-1.0, 0.0], m), [(0, 1)] * m + [(0, None)] * m
+    found = linprog(cost, A_eq=sp.hstack([G.T, G.T]), b_eq=np.zeros(model.n), bounds=limits)
+    return None if found.x is None else np.where(found.x[:m] > 0.5, 1 + found.x[m:], 0.0)
+
+
+def _ratio_bounds(state: SolveState, box: Box, solve: Solve) -> Iterator[RatioBound]:
+    """Solve each ratio alone if x has no bounds, as no relaxation of its sides then limits it."""
+    program, context = state.program, state.context
+    model = factorable(program, context)
+    for entry, sign in itertools.product(model.quotients, (1.0, -1.0)):
+        is_endless = math.isinf((box.lower if sign > 0 else box.upper)[entry])
+        if is_endless and np.isinf(box.widths[: model.n]).any() and context.seconds_left:
+            single = SolveState(one_ratio(program, entry, sign, context), context.quiet())
+            with suppress(FracModelError):
+                solve(single)
+            if single.proved is not None:
+                yield entry, sign, single.proved[0]
+
+
+def _relaxations(state: SolveState, points: SumPoints) -> Iterator[tuple[str, BoxRelaxation]]:
+    """Cones if they hold each form on the side that matters, and matrices if these fit."""
+    model, best = factorable(state.program, state.context), state.best
+    convex, is_exact = _convex_forms(model, None if best is None else points.cost.pulls(best.x))
+    blocks, large = blocks_of(model), large_blocks(model)
+    entries = sum(b.size**2 for b in blocks) - sum(b.size**2 - LARGE**2 for b in large)
+    fits = bool(blocks) and entries <= _LARGEST_LIFT
+    if is_exact or not fits:
+        yield "cones", SumRelaxation(model, convex)
+    if fits and large:
+        start = np.ones(model.n) if state.best is None else state.best.x
+        yield "matrices on subspaces", SubspaceRelaxation(model, start)
+    elif fits:
+        yield "matrices", SumRelaxation(model, None)
+
+
+def _grow(state: SolveState, tree: SumTree, points: SumPoints) -> tuple[list[SumNode], bool]:
+    """Search in rounds while that pays. Returns the leaves, and whether it could have gone on."""
     context, options = state.context, state.context.options
     is_limited = options.max_iters is not None or options.time_limit is not None
-    nodes, count, gap, explored = [tree.root()], 0, math.inf, False
+    is_few = tree.dimension <= _FEW
+    most, patience = (work / tree.work for work in (_WORK_FOR_FEW if is_few else _WORK_FOR_MANY))
+    if not is_few:
+        points.explore()
+    nodes, count, gap = [tree.root(is_few)], 0, math.inf
     while True:
-        size = max(count, _FIRST_ROUND)
+        size = max(count, math.ceil(min(_FIRST_ROUND, most)))
         nodes, searched = search(nodes, tree, context, math.inf, size)
         count, bound = count + searched.count, min(node.bound for node in nodes)
         is_open = searched.count == size and not (state.suffices(bound) or context.exhausted)
-        gap, stalled = state.cost - bound, not state.cost - bound <= _STALLED * gap
-        if (stalled or not is_open) and not (explored or state.suffices(bound)):
+        gap, before = state.cost - bound, gap
+        is_stalled = bound == -math.inf or (count >= patience and not gap <= _STALLED * before)
+        is_over = not is_open or (not is_limited and (is_stalled or 1.5 * count > most))
+        if (is_over or is_stalled) and not state.suffices(bound):
             points.explore()
-            explored = True
-        if not is_open or (not is_limited and (stalled or count >= _MOST_NODES)):
-            break
-    state.note = searched.note
-    state.update_bound(tree.proof(signs, nodes))
-    return is_open
+        if is_over:
+            state.note = searched.note
+            return nodes, is_open
 
 
 def _convex_forms(

@@ -104,6 +104,7 @@ _one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE
 _eliminated = partial(elimination.run, solve=solve)
 _on_cone = partial(scale.run, solve=solve)
 _monotone = partial(monotone.run, solve=solve)
+_sum = partial(sums.run, solve=solve)
 _LIMITS = "cones", "nonconvex limits"
 _ratio_rows, _max_min = (partial(driver.run, solve=solve) for driver in (ratio_rows, max_min))
 _SMOOTH = "max-min", "ratios in constraints", "terms"
@@ -131,7 +132,8 @@ SOLVERS = [
     Solver("auto", BACKENDS, max_min.supports, _max_min, _UNDER_ANY),
     Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "integers", *_LIMITS)),
-    Solver("sum", ("auto",), sums.supports, sums.run, ("terms", "integers")),
+    Solver("auto", ("auto",), sums.supports, _on_cone, ("terms", *_LIMITS)),
+    Solver("sum", ("auto", "tree"), sums.supports, _sum, ("terms", "integers", "cones")),
     *_EXACT,
     Solver("sdp", ("auto",), _always, _without_cones, ("cones",)),
     Solver("sdp", ("sdp",), several.supports, several.by_trees),

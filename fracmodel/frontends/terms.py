@@ -64,6 +64,6 @@ def with_terms(program: Program, sums: Sequence[Sequence[Term]], combine: Combin
             raise NotQuadraticError(f"the objective {_SUM_IN_AN_EXTREME}.")
         return replace(program, terms=tuple(filter(None, terms)), combine=combine)
     term, *others = gathered(sums[0])
-    if others or term.outer != IDENTITY:
+    if others or term.outer != IDENTITY or program.has_conic_side:
         return replace(program, terms=(term, *others))
     return with_ratio(program, term)

@@ -106,7 +106,7 @@ class Auxiliaries:
     def widened(self, objective: Row | None = None) -> Widened:
         """The program with the new rows after its own, and with any other objective to minimise."""
         n, k = self._program.size, len(self._rules)
-        program, old = _padded(self._program, k), self._program.row_count
+        program, old = with_more_variables(self._program, k), self._program.row_count
         forms = [self._form(row) for row, _ in self._rows]
         kinds = [
             int(equality) if q.matrix.is_zero else 2
@@ -163,7 +163,7 @@ def _pad(q: Quadratic, k: int) -> Quadratic:
     return form(q.matrix.padded(k), np.pad(q.f, (0, k)), q.c) if k else q
 
 
-def _padded(program: Program, k: int) -> Program:
+def with_more_variables(program: Program, k: int) -> Program:
     """The same program with k more variables, on which nothing depends."""
     if not k:
         return program

@@ -5,7 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 
 
 def assert_proved(problem, right, rel=2e-6, **options):
@@ -54,3 +54,26 @@ def greatest_rayleigh_sum(pairs, starts=12):
 
     points = np.random.default_rng(0).normal(size=(starts, len(pairs[0][0])))
     return max(-minimize(loss, x, jac=True).fun for x in points)
+
+
+def market(assets, seed=0):
+    """The mean and covariance of daily returns."""
+    rng = np.random.default_rng(seed)
+    common = rng.normal(0, 0.01, (500, 1)) * rng.uniform(0.5, 1.5, assets)
+    R = 1e-3 + common + rng.normal(0, 1, (500, assets)) * rng.uniform(0.008, 0.025, assets)
+    return R.mean(axis=0), np.cov(R.T)
+
+
+def greatest_penalised_sharpe(mean, S, w, penalty, constraints):
+    """With the risk at most s, it is a convex problem. So search over s."""
+    inverse, risk = cp.Parameter(nonneg=True), cp.norm(100 * np.linalg.cholesky(S).T @ w)
+    gain = 100 * mean @ w * inverse
+    convex = cp.Problem(cp.Maximize(gain - penalty), [*constraints, risk * inverse <= 1])
+
+    def loss(t):
+        inverse.value = t
+        return min(-convex.solve("CLARABEL"), 1.0)
+
+    grid = np.linspace(0.3, 1.3, 11)
+    best = min(grid, key=loss)
+    return -minimize_scalar(loss, bounds=(best - 0.1, best + 0.1), options={"xatol": 1e-7}).fun

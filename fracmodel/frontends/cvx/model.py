@@ -13,6 +13,7 @@ from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint
+from fracmodel.core.ratios import IDENTITY
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.cvx import covariances, internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
@@ -22,7 +23,13 @@ from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.discrete import Choice
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
-from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objective
+from fracmodel.frontends.cvx.objective import (
+    NO_RATIO,
+    Objective,
+    follows_dcp,
+    read_objective,
+    read_penalty,
+)
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
@@ -225,7 +232,13 @@ class CvxpyModel:
         try:
             objective = read_objective(*speller.objective(self._objective, value), self._maximize)
         except NotQuadraticError:
-            if (several := terms.objective(value)) is None:
+            several = terms.objective(value)
+            if several is None or several[1] != "sum":
+                smooth, rest = speller.penalised(self._objective) or (None, None)
+                summed = None if smooth is None else terms.objective(smooth)
+                if summed and _has_terms(summed) and (several is None or follows_dcp(rest)):
+                    return read_penalty(rest, self._maximize), summed
+            if several is None:
                 raise
             return NO_RATIO, several
         # A convex max is left to CVXPY's cones, unless the constraints need more than cones.
@@ -268,7 +281,7 @@ def _unless_normalisations(
     program: Program, nonconvex: dict[int, NotQuadraticError]
 ) -> NotQuadraticError | None:
     """The error of a conic constraint that is not convex, unless a scale may meet it."""
-    is_free = len(program.terms) < 2 and program.integers is None
+    is_free = program.combine == "sum" and program.integers is None
     for k, error in nonconvex.items():
         try:
             if is_free and ignores_scale(program) and Limits.of(program).cones[k]:
@@ -277,6 +290,12 @@ def _unless_normalisations(
             pass
         return error
     return None
+
+
+def _has_terms(several: Sums) -> bool:
+    """Whether it is one sum that is more than a quadratic."""
+    sums, combine = several
+    return combine == "sum" and any(t.divides or t.outer != IDENTITY for t in sums[0])
 
 
 def _is_convex(block: Constraint | LinearRows) -> bool:

@@ -22,7 +22,7 @@ from fracmodel.frontends.cvx.internals import substituted
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.tree import Tree
-from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
+from fracmodel.frontends.cvx.values import Fraction, Peak, Root, Side, Unread, Value
 from fracmodel.linalg.arrays import EPS, Array
 
 # Weights such as 1 / T and p[i] / T are proportional only up to their own few roundings.
@@ -63,6 +63,17 @@ class Speller:
             return (self.with_norms(node) if isinstance(value, Unread) else node), value
         value = self._without_shared_kinks(value)
         return node, replace(value, top=self._side(value.top), bottom=self._side(value.bottom))
+
+    def penalised(self, node: Any) -> tuple[Value, Any] | None:
+        """A sum as the value of its ratios and quadratics, and the expression of what is left."""
+        smooth, kinked = list[Any](), list[Any]()
+        for addend in _addends(substituted(node, _keep, dict(self._replaced))):
+            value = self._read(addend, self._layout)
+            (kinked if type(value) is Unread or isinstance(value, Peak) else smooth).append(addend)
+        if not (smooth and kinked):
+            return None
+        value = self._read(cp.sum(cp.hstack(smooth)), self._layout, self._origin)
+        return value, self.with_norms(cp.sum(cp.hstack(kinked)))
 
     def _side(self, side: Side) -> Side:
         value = side.value
@@ -171,13 +182,25 @@ class Speller:
         key, guards = tree.add(node), Guards(layout.size, tree.rounding)
         tree.refresh()
         value = values.lifted(tree.evaluate(layout, guards)[key])
-        if not isinstance(value, Polynomial):
-            return value
-        if not guards.is_real(value):
+        if isinstance(value, Polynomial) and not guards.is_real(value):
             return None
         if origin is not None:
             value = values.lifted(tree.evaluate_about(origin, layout)[key])
-        return value.real()
+        return value.real() if isinstance(value, Polynomial) else value
+
+
+def _addends(node: Any) -> list[Any]:
+    """The terms of a scalar sum, with any constant factor of the sum multiplied into each."""
+    if isinstance(node, internals.AddExpression):
+        return [addend for arg in node.args for addend in _addends(arg)]
+    varying = [k for k, arg in enumerate(node.args) if arg.variables()]
+    is_scaling = isinstance(node, cp.multiply | internals.NegExpression) or (
+        isinstance(node, internals.DivExpression) and varying == [0]
+    )
+    if not (is_scaling and len(varying) == 1):
+        return [cp.sum(node)]
+    k, args = varying[0], node.args
+    return [cp.sum(node.copy([*args[:k], part, *args[k + 1 :]])) for part in _addends(args[k])]
 
 
 def _keep(node: Any) -> None:

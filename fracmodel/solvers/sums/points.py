@@ -20,7 +20,9 @@ from fracmodel.solvers.sums.cost import SumCost
 # Local optima whose costs differ by less than this share are taken to be the same.
 _SAME = 1e-7
 # A search ends after this many descents in a row without gain, if their work allows as many.
-_PATIENCE, _WORK = 150, 2e5
+_PATIENCE, _WORK = 150, 2e4
+# The work of a descent is the number of variables or, under general rows, its square and this.
+_SQP_WORK = 600
 
 
 class SumPoints:
@@ -28,16 +30,20 @@ class SumPoints:
 
     def __init__(self, state: SolveState, model: Factorable, box: Box, blocks: list[Array]) -> None:
         self._state, self._model, self._rng = state, model, state.context.rng()
-        self.cost = SumCost(model)
-        self._nlp = LocalNLP(state.program, self.cost)
+        self.cost, self._has_explored = SumCost(model), False
+        self._nlp = LocalNLP(state.program, self.cost, state.context)
         self._lower, self._upper = box.lower[: model.n], box.upper[: model.n]
         self._groups = [*blocks, *np.flatnonzero(model.forms.is_flat)[:, None]]
+        work = model.n if not model.general.size else _SQP_WORK + model.n**2
+        self._patience = int(np.clip(_WORK / work, 4, _PATIENCE))
 
     def start(self, hint: Array | None) -> None:
         """Descend from the last answer, or else from the middle of the box."""
         self._offer(self._descend(self._middle() if hint is None else hint))
-        if self._state.best is None:
-            self.explore()
+        for _ in range(self._patience):
+            if self._state.best is not None or not self._state.context.seconds_left:
+                break
+            self._offer(self._descend(self._random()))
 
     def near(self, x: Array, descend: bool) -> None:
         """Descend from x if asked to, or if it beats the incumbent once it is feasible."""
@@ -48,10 +54,10 @@ class SumPoints:
             self._offer(self._descend(feasible))
 
     def explore(self) -> None:
-        """Descend from random starts, and from the best point with a few of its parts moved."""
-        model, state, idle = self._model, self._state, 0
-        work = model.n * (1 if not model.general.size else model.n)
-        patience = int(np.clip(_WORK / 10 / work, 4, _PATIENCE))
+        """Descend from random starts, and from the best point with a few parts moved. Once."""
+        if self._has_explored:
+            return
+        state, patience, idle, self._has_explored = self._state, self._patience, 0, True
         for step in range(4 * patience):
             if idle >= patience or not state.context.seconds_left:
                 break

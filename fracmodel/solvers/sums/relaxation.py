@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -18,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from fracmodel.certify.sums import Multipliers, sides_of
+from fracmodel.certify.sums import Multipliers, least, sides_of
 from fracmodel.core.context import Context
 from fracmodel.core.factorable import Factorable
 from fracmodel.core.steps import Curve, Ends, Quotient
@@ -32,8 +33,12 @@ from fracmodel.solvers.conic.native import ConicProblem
 Row: TypeAlias = dict[int, float]
 
 _ACCURACY = 1e-9
+# On a box that is barely empty, a solver can run off beyond this many units.
+_DIVERGED = 1e15
 # Where x has no bound, the cost is tilted by this share, so that the multipliers have room to err.
 _TILT = 1e-8
+# A multiplier below this is taken for that of an idle row.
+_IDLE = 1e-7
 # A block of at most this many variables gets the product of every two of their bounds.
 _ALL_PRODUCTS = 8
 
@@ -92,9 +97,27 @@ class SumRelaxation:
         self._link(convex or {})
         self._fixed_arrays = self._fixed.arrays()
         self._pairs = np.array(list(self._product_pairs()), int).reshape(-1, 2).T
+        # The time of a solve, in those of the smallest. A block's entries are factorised densely.
+        self.work = 1 + len(self._fixed.entries) / 500 + len(model.steps) / 20
+        self.work += sum((block.size**2 / 90) ** 2 for block in self.blocks)
 
-    def solve(self, cost: Array, box: Box, context: Context) -> NodeSolution | None:
+    def solve(
+        self, cost: Array, box: Box, context: Context, cutoff: float = math.inf
+    ) -> NodeSolution | None:
         """The least `cost @ v` on a box, or the evidence that the box is empty."""
+        plain = np.append(cost, np.zeros(self._size - cost.size))
+        tilted = self._tilted(plain, box)
+        found = self._solve(tilted, plain, box, context, 0.0)
+        if (tilted == plain).all():
+            return found
+        if found is not None and least(self.model, cost, box, found.multipliers)[0] > -math.inf:
+            return found
+        # A variable with no limit and no cost needs multipliers that are exactly zero.
+        return self._solve(plain, plain, box, context, _IDLE)
+
+    def _solve(
+        self, c: Array, cost: Array, box: Box, context: Context, idle: float
+    ) -> NodeSolution | None:
         model, rows = self.model, _ConeRows()
         lower, upper = box.lower.tolist(), box.upper.tolist()
         pairs = self._products(rows, box)
@@ -108,15 +131,18 @@ class SumRelaxation:
         parts = zip(self._fixed_arrays, (i + len(fixed.owners), j, entries), strict=True)
         i, j, entries = (np.concatenate(part) for part in parts)
         owners, kinds = np.array(fixed.owners + rows.owners), (*fixed.cones, *rows.cones)
-        found = _solve(self._tilted(cost, box), i, j, entries, kinds, self._units(box), context)
+        found = _run(c, i, j, entries, kinds, self._units(box), context, idle)
         if found is None:
             return None
         w, y = found
         # Each owner's rows add up to one linear inequality, which has these coefficients.
-        pulls = np.zeros((model.size + 1, model.size + 1))
-        np.add.at(pulls, (owners[i], np.where(j < model.size, j, -1)), y[i] * entries)
-        slopes = tuple(tuple(-pulls[s.output, list(s.inputs)]) for s in model.steps)
-        prices = pulls.diagonal()[:-1].copy()
+        owners, pulls = owners[i], y[i] * entries
+        own, stepped = (owners == j) & (j >= 0), owners >= model.first_output
+        prices = np.bincount(j[own], pulls[own], model.size)
+        table: dict[tuple[int, int], float] = defaultdict(float)
+        for k, column, pull in zip(*(a[stepped].tolist() for a in (owners, j, pulls)), strict=True):
+            table[k, column] -= pull
+        slopes = tuple(tuple(table[s.output, k] for k in s.inputs) for s in model.steps)
         products = y[len(fixed.owners) :][: pairs.shape[1]].copy()
         weights = prices[model.n : model.first_output]
         given = Multipliers(slopes, weights, pairs, products, empty=w is None)
@@ -197,10 +223,13 @@ class SumRelaxation:
         return units
 
     def _tilted(self, cost: Array, box: Box) -> Array:
-        n, c = self.model.n, np.append(cost, np.zeros(self._size - cost.size))
+        n, c = self.model.n, cost.copy()
         below, above = np.isinf(box.lower[:n]), np.isinf(box.upper[:n])
         if below.any() or above.any():
-            tilt, flat = _TILT * abs(cost) @ self.model.typical, self.model.forms.is_flat
+            tilt, flat = (
+                _TILT * abs(c[: self.model.size]) @ self.model.typical,
+                self.model.forms.is_flat,
+            )
             c[:n] -= tilt * flat * (1.0 * above - below)
             if self.blocks:
                 c[self._columns.diagonal()[(below | above) & ~flat]] -= tilt
@@ -244,11 +273,11 @@ def _curve(rows: _ConeRows, step: Curve, lower: Ends, upper: Ends, sign: float) 
         if not p:
             rows.add(cones.Exponential(1, 3), [{t: 1.0, -1: -height}, one, base], t)
         elif p < 0:
-            rows.add(cones.Power(1, 3, (1 / (1 - p),)), [{t: 1 / height}, base, one], t)
+            _mean(rows, 1 / (1 - p), [{t: 1 / height}, base, one], t)
         elif p < 1:
-            rows.add(cones.Power(1, 3, (p,)), [base, one, {t: 1 / height}], t)
+            _mean(rows, p, [base, one, {t: 1 / height}], t)
         else:
-            rows.add(cones.Power(1, 3, (1 / p,)), [{t: 1 / height}, one, base], t)
+            _mean(rows, 1 / p, [{t: 1 / height}, one, base], t)
     if side * sign >= 0:
         slope = 0.0 if p < 1 else math.inf
         if low < high < math.inf:
@@ -257,7 +286,16 @@ def _curve(rows: _ConeRows, step: Curve, lower: Ends, upper: Ends, sign: float) 
             rows.linear([{t: side, u: -side * slope, -1: side * offset}], t)
 
 
-def _solve(
+def _mean(rows: _ConeRows, share: float, sides: list[Row], owner: int) -> None:
+    """a**share * b**(1 - share) >= c. Solvers stall far less often on a second-order cone."""
+    if share == 0.5:
+        half = {column: entry / 2 for column, entry in sides[0].items()}
+        rows.add(cones.Rotated(1, 3), [half, *sides[1:]], owner)
+    else:
+        rows.add(cones.Power(1, 3, (share,)), sides, owner)
+
+
+def _run(
     c: Array,
     i: Array,
     j: Array,
@@ -265,8 +303,12 @@ def _solve(
     kinds: tuple[cones.Cone, ...],
     units: Array,
     context: Context,
+    idle: float,
 ) -> tuple[Array | None, Array] | None:
-    """A point and multipliers, or only Farkas's multipliers. The matrix is (i, j, entries)."""
+    """A point and multipliers, or only Farkas's multipliers. The matrix is (i, j, entries).
+
+    Multipliers of linear rows below `idle` become zero.
+    """
     heights = [kind.count * kind.size for kind in kinds]
     entries, sizes = entries * units[j], np.zeros(sum(heights))
     np.maximum.at(sizes, i, abs(entries))
@@ -277,12 +319,18 @@ def _solve(
     G = sp.csc_array((entries[varies], (i[varies], j[varies])), (sizes.size, c.size))
     h, scale = np.bincount(i[~varies], entries[~varies], sizes.size), abs(c).max() or 1.0
     answer = interface.run(ConicProblem(c / scale, G, h, kinds), context, accuracy=_ACCURACY)
-    if not isinstance(answer, str):
-        return answer[0] * units[:-1], answer[1] * scale / sizes
-    if answer == "unbounded":
-        return None
+    if isinstance(answer, str):
+        if answer == "unbounded":
+            return None
+    elif _is_finite(answer):
+        y = np.where(is_linear & (abs(answer[1]) < idle), 0.0, answer[1])
+        return answer[0] * units[:-1], y * scale / sizes
     # The least slack that lets the inequalities hold is positive, and its multipliers show it.
     slack = np.repeat([isinstance(kind, cones.Nonnegative) for kind in kinds], heights)
     G, c = sp.hstack([G, sp.csc_array(1.0 * slack[:, None])]), np.append(0 * c, 1.0)
     answer = interface.run(ConicProblem(c, G, h, kinds), context, accuracy=_ACCURACY)
-    return None if isinstance(answer, str) else (None, answer[1] / sizes)
+    return None if isinstance(answer, str) or not _is_finite(answer) else (None, answer[1] / sizes)
+
+
+def _is_finite(answer: tuple[Array, Array]) -> bool:
+    return all(abs(part).max(initial=0.0) < _DIVERGED for part in answer)

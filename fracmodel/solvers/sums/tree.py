@@ -2,26 +2,29 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from fracmodel.certify.cover import Branch, Path, split
-from fracmodel.certify.sign import SignProof
 from fracmodel.certify.state import SolveState
-from fracmodel.certify.sums import Multipliers, SumProof, bounded, branched, narrowed
-from fracmodel.core.factorable import Factorable
+from fracmodel.certify.sums import Multipliers, Premises, SumProof, bounded, branched, narrowed
 from fracmodel.core.steps import Quotient, Step
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.propagation import Box
 from fracmodel.solvers.sums.points import SumPoints
 from fracmodel.solvers.sums.relaxation import NodeSolution, SumRelaxation
+from fracmodel.solvers.sums.subspace import SubspaceRelaxation
 from fracmodel.solvers.tree.search import Node
 
+BoxRelaxation: TypeAlias = SumRelaxation | SubspaceRelaxation
+
 # A side is cut at the relaxation's point, but no nearer to an end than this share of its length.
-_MARGIN = 0.25
+_MARGIN = 0.35
 # The steps are blamed for a gap as long as their errors make up this share of it.
 _BLAME = 0.2
 # A side narrower than this share of its ends is beyond a conic solver's accuracy.
@@ -38,44 +41,61 @@ class SumNode(Node):
 
 
 class SumTree:
-    """The relaxation that `search` needs. It keeps what the proof will hold."""
+    """The relaxation that `search` needs. It keeps what the proof will hold.
+
+    `dimension` counts the sides that it divides, and `work` is that of one node.
+    """
 
     def __init__(
-        self, state: SolveState, relaxation: SumRelaxation, points: SumPoints, box: Box
+        self, state: SolveState, relaxation: BoxRelaxation, points: SumPoints, box: Box
     ) -> None:
         self._state, self._relaxation, self._points = state, relaxation, points
-        self._model: Factorable = relaxation.model
-        self._ranges: list[tuple[int, float, Multipliers]] = []
+        self._model = model = relaxation.model
+        self._ranges: list[tuple[int, float, Multipliers, float]] = []
         self._nodes: dict[Path, list[tuple[Multipliers | None, float]]] = {}
-        self._root = box
+        self._root, self.work = box, relaxation.work
+        count = sum(bool(self._arguments(step)) for step in model.steps)
+        self._support = model.forms.support(
+            [k - model.n for k in model.inputs if k < model.first_output]
+        )
+        self.dimension = min(count, self._support.size)
+        self._branches_on_x = self._support.size < count
 
-    def root(self) -> SumNode:
-        """The first node, with tight ranges for what is branched on, and a bound by intervals."""
-        model, context = self._model, self._state.context
+    def root(self, is_thorough: bool) -> SumNode:
+        """The first node, bounded by intervals. What is branched on gets finite or tight ranges."""
+        model, n = self._model, self._model.n
         is_tight = not model.general.size and model.forms.is_flat.all()
-        entries = {i for step in model.steps for i in self._arguments(step)}
-        entries |= {*np.flatnonzero(np.isinf(self._root.widths[: model.n])).tolist()}
-        for entry in () if is_tight else sorted(k for k in entries if k < model.first_output):
-            for sign, ends in ((1.0, self._root.lower), (-1.0, self._root.upper)):
-                is_needed = entry >= model.n or math.isinf(ends[entry])
-                if is_needed and context.seconds_left and not self._root.is_empty:
+        arguments = {k for step in model.steps for k in self._arguments(step)}
+        forms = [k for k in range(n, model.first_output) if k in arguments or model.cost[k]]
+        wanted = arguments & {*forms} if is_thorough and not is_tight else set()
+        for _ in range(2):  # a finite range may let the cutoff give others
+            endless = np.isinf([self._root.lower, self._root.upper]).sum()
+            for entry, sign in itertools.product([*forms, *range(n)], (1.0, -1.0)):
+                end = (self._root.lower if sign > 0 else self._root.upper)[entry]
+                if math.isinf(end) or entry in wanted:
                     self._narrow(entry, sign)
+            if np.isinf([self._root.lower, self._root.upper]).sum() == endless:
+                break
+            wanted = set()
         self._bound(node := SumNode(box=self._root), None)
         return node
 
-    def proof(self, signs: dict[int, SignProof], leaves: list[SumNode]) -> SumProof:
+    def proof(self, premises: Premises, leaves: list[SumNode]) -> SumProof:
         """The evidence for the least bound of these nodes."""
         paths = tuple(leaf.path for leaf in leaves)
-        return SumProof(signs, tuple(self._ranges), dict(self._nodes), paths)
+        return SumProof(premises, tuple(self._ranges), dict(self._nodes), paths)
 
     def relax(self, node: SumNode) -> None:
         model, context = self._model, self._state.context
         if node.path:
             node.box = branched(model, node.box, node.path[-1])
+        if node.box.is_empty:
             self._bound(node, None)
         if self.suffices(node.bound):
             return
-        relaxed = self._relaxation.solve(model.cost, node.box, context)
+        relaxed = self._relaxation.solve(
+            model.cost, node.box, context, self._state.cost - model.constant
+        )
         if relaxed is not None:
             started = context.elapsed
             self._bound(node, relaxed.multipliers)
@@ -113,10 +133,12 @@ class SumTree:
         return state.program.value_of(state.cost), state.program.value_of(min(bound, state.cost))
 
     def _narrow(self, entry: int, sign: float) -> None:
-        cost = np.zeros(self._model.size)
+        cost, context = np.zeros(self._model.size), self._state.context
         cost[entry] = sign
-        if relaxed := self._relaxation.solve(cost, self._root, self._state.context):
-            self._ranges.append((entry, sign, relaxed.multipliers))
+        if self._root.is_empty or not context.seconds_left:
+            return
+        if relaxed := self._relaxation.solve(cost, self._root, context):
+            self._ranges.append((entry, sign, relaxed.multipliers, self._state.cost))
             self._root = narrowed(self._model, self._root, *self._ranges[-1])
 
     def _bound(self, node: SumNode, given: Multipliers | None) -> None:
@@ -161,6 +183,11 @@ class SumTree:
             blamed = spread
         elif total < _BLAME**2 * gap or not blamed:
             return None
+        if self._branches_on_x and np.isfinite(widths := box.widths[self._support]).all():
+            shares = widths / self._root.widths[self._support].clip(EPS)
+            entry = int(self._support[shares.argmax()])
+            if _is_wide(box, entry):
+                return entry, (box.lower[entry] + box.upper[entry]) / 2
         entry = max(blamed)[1]
         return entry, _cut_point(
             box.lower[entry], box.upper[entry], v[entry], entry in model.inputs
@@ -179,6 +206,8 @@ class SumTree:
         low, high = box.lower[entry], box.upper[entry]
         if math.isinf(high - low):
             return 1.0 + (entry >= self._model.first_output)
+        if entry in self._model.inputs and low > 0:  # errors are relative to an input's size
+            return float(1 - low / high)
         whole = self._root.upper[entry] - self._root.lower[entry]
         return float((high - low) / (whole if whole < math.inf else abs(low) + abs(high)))
 
