@@ -1,12 +1,13 @@
 """Ill-conditioned fits and far coordinates, against answers in exact arithmetic."""
 
+import contextlib
 import warnings
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic
+from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic, SolverError
 from tests import exact
 
 
@@ -160,3 +161,14 @@ def test_a_limit_along_a_skewed_asymptote_comes_with_a_feasible_point(seed):
     u = exact.rational(T) @ exact.rational(problem.result.x)
     assert float(u[0] * u[1]) == pytest.approx(1, rel=1e-5)
     assert problem.status == "unattained" or u[1:] @ u[1:] < 1e-8
+
+
+@pytest.mark.parametrize("backend", ["auto", "sdp", "convex"])
+def test_a_tiny_denominator_is_no_pole(backend):
+    u = cp.Variable(2) - np.array([-2, 1.75])
+    bottom = cp.sum_squares(np.array([[1, 2], [-3, 1]]) @ u) + 2.0**-48
+    problem = Problem(Minimize((cp.sum_squares(u) - 1) / bottom), [cp.sum_squares(u - 1) <= 3])
+    quietly = warnings.catch_warnings(action="ignore", category=FracModelWarning)
+    with quietly, contextlib.suppress(*([] if backend == "auto" else [SolverError])):
+        assert problem.solve(backend) == pytest.approx(-(2.0**48), rel=1e-6)
+    assert problem.status != "unbounded"

@@ -19,12 +19,20 @@ from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Constraint, constant, form
 from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import AS_WRITTEN, REFINED, SLACK, ZERO_LIMIT, loose
+from fracmodel.core.tolerances import (
+    AS_WRITTEN,
+    CANCELLED,
+    NOISE,
+    REFINED,
+    SLACK,
+    ZERO_LIMIT,
+    loose,
+)
 from fracmodel.drivers import table
 from fracmodel.drivers.frames import Frame
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, times
-from fracmodel.linalg.definite import Factor
-from fracmodel.linalg.symmetric import Dense, Sparse
+from fracmodel.linalg.definite import MAX_CONDITION, Factor
+from fracmodel.linalg.symmetric import DENSE_ORDER, Dense, Sparse
 
 # Each step of iterative refinement gains the digits that the factorisation has.
 _NEWTON_STEPS = 2
@@ -98,6 +106,26 @@ class Pass:
     def has_digits(self, tol: float) -> bool:
         """Whether the value is proved to this share of itself."""
         return self.precision(AS_WRITTEN).is_close(self.state.bound, tol)
+
+    def may_hide_a_dip(self) -> bool:
+        """Whether the proof's allowance for rounding could hide a better point.
+
+        It costs a bound that allowance over the denominator, which may be far smaller elsewhere.
+        """
+        best, proved, bottom = self.state.best, self.state.proved, self.state.program.denominator
+        if best is None or proved is None or (proved[1].condition or math.inf) < MAX_CONDITION:
+            return False
+        return abs(bottom(best.x)) < CANCELLED * bottom.magnitude(best.x)
+
+    def shows_no_pole(self) -> bool:
+        """Whether the denominator's bordered matrix is definite, which bounds the ratio."""
+        program, q = self.state.program, self.state.program.denominator
+        if program.root_denominator or program.has_conic_side or program.terms:
+            return False
+        if q.matrix.is_matrix_free or program.size > DENSE_ORDER:
+            return False
+        M = np.block([[q.matrix.toarray(), q.f[:, None] / 2], [q.f / 2, q.c]])
+        return isinstance(Dense(M).factorise(-SLACK * NOISE * abs(M.diagonal())), Factor)
 
     def has_witness(self) -> bool:
         """Whether it found a feasible point with a denominator that is negative beyond rounding."""

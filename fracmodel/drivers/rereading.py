@@ -114,6 +114,8 @@ class _Refinement:
             is_small = state.cost - state.bound <= SLACK * precision.point.floor
             is_exact = shape_of(program, self.context) or state.converged or is_small
             return not is_exact and frames.condition(program, self.context) <= SQUARED_CONDITION
+        if last.may_hide_a_dip():
+            return False
         return len(self.passes) > 1 or not (self._hides_an_axis() or self._lacks_digits())
 
     def _hides_an_axis(self) -> bool:
@@ -196,6 +198,7 @@ def _best_of(passes: list[Pass]) -> Outcome:
         if each in valid and each.cost(AS_WRITTEN) <= rival:
             break  # a claim gives way to as good a point from a better frame
         is_refuted = bool(valid) and each.state.bound == math.inf
+        is_refuted |= each.state.is_unbounded and any(other.shows_no_pole() for other in passes)
         is_outside = each.has_point and each not in inside
         if each.is_claim and each.error is None and not (is_refuted or is_outside):
             return each.outcome(AS_WRITTEN, rival)
