@@ -78,7 +78,7 @@ class Problem:
         """Find the global optimum, set the variables and duals, and return the optimal value.
 
         Args:
-            backend: "auto", "diagonalization", "subspace", "sdp", "sdp-newton" or "convex".
+            backend: "auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex" or "tree".
                 As in CVXPY, the name of a solver here stands for `solver`.
             tol: The gap allowed between the value and its proved bound, relative to the value.
                 The default is 1e-8, or 1e-6 where a conic solver limits the accuracy.

@@ -129,6 +129,16 @@ def test_portfolios(example, tmp_path):
     assert_plotted(tmp_path, "portfolios")
 
 
+def test_few_assets(example, tmp_path):
+    (result,) = example("few_assets").main(folder=tmp_path, counts=(2,), least=0.0)
+    returns = example("few_assets").load().to_numpy()
+    pairs = (returns[:, [i, j]] for i in range(30) for j in range(i))
+    earned = [R @ nnls(R, np.ones(len(R)))[0] for R in pairs]
+    assert_proved(result)
+    assert result.value == pytest.approx(max(e.mean() / e.std(ddof=1) for e in earned), rel=CONIC)
+    assert_plotted(tmp_path, "few_assets")
+
+
 def test_discriminant(example, tmp_path):
     results = example("discriminant").main(folder=tmp_path)
     X, labels = load_wine(return_X_y=True)

@@ -15,7 +15,6 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from examples.benchmarks.portfolio import market
 from fracmodel import FracModelWarning, Minimize, Problem
 
 GAP = 1e-6
@@ -33,11 +32,13 @@ def box(m, seed, n=40):
 
 
 def sharpe(m, seed, least=0.0, n=60, most=10):
-    mean, covariance = market(n, seed)
+    rng = np.random.default_rng(seed)  # 500 days of a market with one factor
+    returns = 1e-3 + rng.normal(0, 0.01, (500, 1)) * rng.uniform(0.5, 1.5, n)
+    returns += rng.standard_normal((500, n)) * rng.uniform(0.008, 0.025, n)
     w, held = m.variables(np.zeros(n), np.ones(n)), m.booleans(n)
     rows = [m.dot(np.ones(n), w) == 1, m.dot(np.ones(n), held) <= most, *m.below(w, 1.0, held)]
     rows += m.below(held, 1 / least, w) if least else []
-    return m.dot(-100 * (mean - mean.mean() + 5e-4), w), m.norm(w, 1e4 * covariance), rows
+    return m.dot(-100 * returns.mean(0), w), m.norm(w, 1e4 * np.cov(returns.T)), rows
 
 
 def hs23(m):

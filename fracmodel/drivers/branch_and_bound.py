@@ -27,7 +27,7 @@ from fracmodel.solvers.tree.planes import PlaneTree
 
 # Without a limit from the user, the search ends after this much work, in the units of `work_of`.
 # On a set that is not bounded, more than the second amount seldom helps.
-WORK, _ENDLESS_WORK = 60_000.0, 2_000.0
+WORK, _ENDLESS_WORK = 60_000.0, 1_000.0
 # With more products than this for each factor, McCormick's inequalities alone are hopeless.
 _DENSE = 6
 # Each turn adds this share to a tree's nodes.

@@ -11,15 +11,20 @@ from fracmodel.certify.ball import InsideABall, around
 from fracmodel.certify.boxes import BoxLeaf, BoxProof, root_cell
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import Declined, FracModelError
+from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.envelope import Strength
 from fracmodel.solvers.local import recession
 from fracmodel.solvers.local.nlp import LocalNLP
 from fracmodel.solvers.local.starts import descend_from
 from fracmodel.solvers.single import solve as single
 from fracmodel.solvers.single import subspace
+from fracmodel.solvers.tree.box_points import BoxPoints
+from fracmodel.solvers.tree.branching import Branching
 
 # Up to this many variables the root of a tree comes about as soon.
 _SMALL = 30
+# Beyond this many, a root with dense data takes longer than a descent.
+_SLOW_ROOT = 400
 # Descents from random points, where no tree fits and the user has set no limit.
 _STARTS = 8
 # A bound that is far from tight needs few digits.
@@ -37,7 +42,7 @@ def run(state: SolveState) -> None:
     state.update_bound(BoxProof(*options, (BoxLeaf(()),), np.zeros(program.row_count)))
     if program.size <= _SMALL or box.is_empty:
         return
-    descend_from(state, _random_point(state, context.rng()))
+    _descend(state, _random_point(state, context.rng()))
     if (ball := around(program, context)) is not None and not state.converged:
         relaxed = SolveState(ball, context.share(0.5, backend="auto"))
         relaxed.backend, relaxed.tol = "subspace", _ROUGH
@@ -47,7 +52,7 @@ def run(state: SolveState) -> None:
         if relaxed.proved is not None:
             state.update_bound(InsideABall(relaxed.proved[0]))
         if relaxed.best is not None and not state.converged:
-            descend_from(state, relaxed.best.x)
+            _descend(state, relaxed.best.x)
     context.log(*state.progress(-math.inf), abs(state.cost - state.bound), "before the tree")
 
 
@@ -57,7 +62,7 @@ def persist(state: SolveState) -> None:
     _random_point(state, rng)  # `run` has tried this one
     most = math.inf if context.is_limited else context.steps + _STARTS
     while not (state.converged or context.exhausted) and context.steps < most:
-        descend_from(state, _random_point(state, rng))
+        _descend(state, _random_point(state, rng))
         state.record()
     state.note = "The model is too large for a strong relaxation, so the point is a local optimum."
 
@@ -74,7 +79,20 @@ def along_rays(state: SolveState) -> None:
             state.update_unbounded(ray)
 
 
-def _random_point(state: SolveState, rng: np.random.Generator) -> np.ndarray:
+def _descend(state: SolveState, start: Array) -> None:
+    """With some integers, and too large a root to wait for: relax them, descend, and dive."""
+    program, context = state.program, state.context
+    cell = root_cell(program, context, False, Strength.INTERVALS)
+    envelope, sizes = cell.envelope, np.ones(cell.envelope.size)
+    if program.conic or not 0 < envelope.integers.size < program.size:
+        return descend_from(state, start)
+    nlp = LocalNLP(program, context=context.share(0.25))
+    if program.size > _SLOW_ROOT and (point := nlp.descend(start)) is not None:
+        v = np.append(point.x, np.zeros(envelope.size - program.size))
+        BoxPoints(state, envelope, sizes, Branching(envelope, sizes)).take(cell, v, thorough=True)
+
+
+def _random_point(state: SolveState, rng: np.random.Generator) -> Array:
     n = state.program.size
     box = root_cell(state.program, state.context, False, Strength.INTERVALS).box
     nearest = np.clip(0.0, box.lower[:n], box.upper[:n])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fracmodel.core.errors import (
     SolverError,
 )
 from fracmodel.core.program import Program
+from fracmodel.drivers import symmetry
 from fracmodel.drivers.branch_and_bound import Race
 from fracmodel.drivers.emptiness import prove_empty
 from fracmodel.drivers.sign import require_nonneg_denominator, sign_of
@@ -59,6 +61,10 @@ def convex(state: SolveState) -> None:
 
 def by_trees(state: SolveState, root_only: bool = False) -> None:
     """Solve a ratio that is not convex, or has integers, by relaxations and branching."""
+    symmetry.run(state, partial(_by_trees, root_only=root_only))
+
+
+def _by_trees(state: SolveState, root_only: bool) -> None:
     conic, races = state.program.conic, list[Race]()
 
     def trial(balanced: SolveState) -> None:
@@ -133,10 +139,7 @@ def _search_balanced(
     state.context.say("route", f"{state.backend}, on {state.program.size} variables")
     try:
         search(balanced)
-    except NotConvexError:  # the next solver may find no point of its own
-        if balanced.best is not None:
-            state.update_incumbent(
-                balancing.applied(state.program, state.context).point(balanced.best.x)
-            )
+    except NotConvexError:  # the next solver may find no point or bound of its own in time
+        state.absorb(balanced)
         raise
     state.absorb(balanced)

@@ -88,6 +88,7 @@ class Envelope:
         gain = as_a_gain(program) if strength else None
         self.has_modulus, (program, self.levels) = bool(gain), gain or without_a_constant(program)
         self.n = self.top = n = program.size
+        self.strength = strength
         self.bottom, self.sides = n + 1, intervals.sides_of(program)
         self.sign = -1.0 if program.maximize == (program.scale > 0) else 1.0
         conic, self.bottom_side = _conic_blocks(program, self.sign, cache)
@@ -108,6 +109,10 @@ class Envelope:
         heights = [G.shape[0] for _, G in blocks]
         self.shor_row = sum(heights[:-1]) if self.block.size else -1
         self._multiply(blocks, *lines)
+        # Whether Shor's matrix holds every variable and is the only cone, and the sides are in it.
+        cones = [cone for cone, _ in blocks if cone.count and not isinstance(cone, Zero)]
+        is_plain = [side.rooted for side in self.sides] == [False, False]
+        self.is_one_matrix = is_plain and len(cones) == 1 and self.block.size == self.width - 2
 
     @property
     def size(self) -> int:
@@ -336,6 +341,8 @@ class Envelope:
             np.concatenate, zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
         )
         self._row, self._column, self._factors = row.astype(int), column.astype(int), factors
+        # For each product, a row that bounds it below and one that bounds it above.
+        self.mccormick_rows = start + np.arange(3 * self.first.size).reshape(3, -1)[::2]
         products = Nonnegative(pairs.shape[1]), Zero(zeros.shape[1])
         self._cones, self.height = (*(cone for cone, _ in blocks), *products), start + p.size
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cho_solve
+from scipy.sparse.linalg import cg
 
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
@@ -21,6 +22,8 @@ _OUTLIER = 3.0
 _REWEIGHTINGS = 4
 # Picks the least scales among equally good ones, without moving the fit.
 _RIDGE = 1e-10
+# A larger fit may have dense factors, so it takes some steps of conjugate gradients instead.
+_LARGEST_FIT, _STEPS = 10_000, 100
 # Bounds are often loose, so all of them together get this share of one row's say.
 SAY_OF_BOUNDS = 0.05
 # The extent of a larger ellipsoid would cost more than it is worth.
@@ -34,11 +37,14 @@ def fit_scales(design: Matrix, entries: Array, weights: Array) -> Array:
     for _ in range(_REWEIGHTINGS):
         weighted = design.T @ sp.diags_array(trust)
         normal = sp.csr_array(weighted @ design)
-        factor = symmetric(normal).factorise(
-            _RIDGE * np.where(normal.diagonal() > 0, normal.diagonal(), 1)
-        )
-        assert isinstance(factor, Factor)
-        exponents -= factor.solve(weighted @ (logs + design @ exponents))
+        diagonal = np.where(normal.diagonal() > 0, normal.diagonal(), 1)
+        pull = weighted @ (logs + design @ exponents)
+        if diagonal.size > _LARGEST_FIT:
+            exponents -= cg(normal, pull, maxiter=_STEPS, M=sp.diags_array(1 / diagonal))[0]
+        else:
+            factor = symmetric(normal).factorise(_RIDGE * diagonal)
+            assert isinstance(factor, Factor)
+            exponents -= factor.solve(pull)
         misfit = abs(logs + design @ exponents)
         if (misfit <= _OUTLIER).all():
             break

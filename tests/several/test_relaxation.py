@@ -103,41 +103,42 @@ def test_signs_match_enumeration(seed):
     solved(*signs_problem(9, seed))
 
 
-def pentagon():
-    """The largest cut of a 5-cycle is 4, and its plain relaxation allows 4.52."""
+def complete_graph():
+    """The largest cut of the complete graph on five nodes is 6, and its relaxation allows 6.25."""
     x = cp.Variable(5)
-    cut = sum(1 - x[i] * x[i - 1] for i in range(5)) / 2
+    cut = sum(1 - x[i] * x[j] for i in range(5) for j in range(i)) / 2
     return Problem(Maximize(cut), [cp.square(x) == 1])
 
 
 def test_a_limit_keeps_the_best_point_and_a_true_bound():
-    problem = pentagon()
-    assert problem.solve(max_iters=1) == pytest.approx(4)
+    problem = complete_graph()
+    assert problem.solve(max_iters=1) == pytest.approx(6)
     result = problem.result
     assert result.status == "user_limit" and result.iterations == 1 and result.certificate.verify()
-    assert result.bound == pytest.approx(2.5 * (1 + np.cos(np.pi / 5)), rel=1e-6)
+    assert result.bound == pytest.approx(6.25, rel=1e-6)
 
 
 def test_splitting_closes_the_gap_and_every_leaf_is_needed():
-    certificate = solved(pentagon(), 4).certificate
+    certificate = solved(complete_graph(), 6).certificate
     tree = core(certificate)
     assert len(tree.leaves) > 1
     for k, leaf in enumerate(tree.leaves):
         others = tree.leaves[:k] + tree.leaves[k + 1 :]
         assert not with_core(certificate, leaves=others).verify()
-        blank = dataclasses.replace(leaf, y=0 * leaf.y)
-        assert not with_core(certificate, leaves=(*others, blank)).verify()
+        if leaf.y is not None:
+            blank = dataclasses.replace(leaf, y=0 * leaf.y)
+            assert not with_core(certificate, leaves=(*others, blank)).verify()
 
 
 def test_a_gap_that_stays_open_is_feasible_and_warns(monkeypatch):
     without_a_budget(monkeypatch)
-    problem = pentagon()
+    problem = complete_graph()
     with pytest.warns(FracModelWarning, match="its budget"):
-        assert problem.solve() == pytest.approx(4)
+        assert problem.solve() == pytest.approx(6)
     result = problem.result
     assert result.status == "feasible" and result.certificate.verify()
-    assert result.gap == pytest.approx(0.5225425, rel=1e-5)
-    solved(problem, 4, max_iters=200)
+    assert result.gap == pytest.approx(0.25, rel=1e-5)
+    solved(problem, 6, max_iters=200)
 
 
 def test_a_first_order_solver_gives_the_same_proof():

@@ -19,7 +19,7 @@ from fracmodel import (
 from fracmodel.certify import feasible_set as feasible
 from fracmodel.drivers import table
 from fracmodel.solvers.conic import interface as conic
-from fracmodel.solvers.single import diagonalization
+from fracmodel.solvers.single import diagonalization, sdp
 from tests.single import shapes
 from tests.single.support import BACKENDS, solved
 
@@ -83,7 +83,16 @@ def test_the_default_path_needs_no_conic_solver(shape, monkeypatch):
 def test_the_relaxation_finds_the_optimum_by_itself(monkeypatch):
     expected = random_problem(8)[0].solve()
     monkeypatch.delattr(diagonalization, "solve_diagonal")
+    polish, ratios = sdp.polish, []
+
+    def watched(pencil, z, **options):  # the polish would reach the optimum from almost anywhere
+        optimum = polish(pencil, z, **options)
+        ratios.append((pencil.ratio(z), pencil.ratio(optimum.z)))
+        return optimum
+
+    monkeypatch.setattr(sdp, "polish", watched)
     assert random_problem(8)[0].solve("sdp") == pytest.approx(expected)
+    assert ratios[0][0] == pytest.approx(ratios[0][1], rel=1e-6)
 
     monkeypatch.setattr(conic, "run", lambda *_, **__: "failed")
     with pytest.raises(SolverError, match=r"CLARABEL.*failed"):

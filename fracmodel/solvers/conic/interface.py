@@ -68,12 +68,16 @@ def run(
     """Solve `problem` in silence, within the time that is left."""
     sizes = [cone.size for cone in problem.cones if isinstance(cone, kinds.Semidefinite)]
     solver = solver_for(math.isqrt(2 * max(sizes, default=0)), context)
+    if not (context.seconds_left or problem.is_small):
+        return "failed"
     seconds = max(float(context.seconds_left), _LEAST_SECONDS)
     solve = _NATIVE.get(solver) or partial(solve_by_cvxpy, solver)
     try:
         answer = solve(problem, StoppingRule(float(accuracy), seconds, first_order_steps))
     except UnsupportedConeError as error:
         raise _unusable(solver) from error
+    except TimeoutError:
+        return "failed"
     if isinstance(answer, str) or all(np.isfinite(part).all() for part in answer):
         return answer
     return "failed"

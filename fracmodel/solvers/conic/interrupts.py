@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
@@ -13,21 +15,30 @@ T = TypeVar("T")
 # SCS installs a handler of its own while it factorises, and then forgets what that caught. Python's
 # handler is put back this often, in seconds.
 _POLL = 2e-3
+# Seconds in which a solver that has met its time limit may hand back its last iterate.
+_GRACE = 0.2
 
 
-def interruptible(work: Callable[[threading.Event], T], *, is_brief: bool = False) -> T:
+def interruptible(
+    work: Callable[[threading.Event], T], *, is_brief: bool = False, seconds: float = math.inf
+) -> T:
     """`work(abandoned)` on another thread, while this one waits and can be interrupted.
 
-    The event is set once nobody waits, and the work should then end as soon as it can.
+    The event is set once nobody waits, and the work should then end as soon as it can. Work that
+    overruns its `seconds`, as one factorisation can, is abandoned with a `TimeoutError`.
     """
     abandoned, handler = threading.Event(), signal.getsignal(signal.SIGINT)
-    if is_brief or not callable(handler) or threading.current_thread() != threading.main_thread():
+    hears = callable(handler) and threading.current_thread() == threading.main_thread()
+    if is_brief or not (hears or seconds < math.inf):
         return work(abandoned)
-    pool = ThreadPoolExecutor(1)
+    pool, deadline = ThreadPoolExecutor(1), time.perf_counter() + seconds + _GRACE
     try:
         future = pool.submit(work, abandoned)
         while wait([future], _POLL).not_done:
-            signal.signal(signal.SIGINT, handler)
+            if hears:
+                signal.signal(signal.SIGINT, handler)
+            if time.perf_counter() > deadline:
+                raise TimeoutError
         return future.result()
     finally:
         abandoned.set()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
 from typing import Any, Literal
 
@@ -82,7 +83,7 @@ def solve_clarabel(problem: ConicProblem, limits: StoppingRule) -> Answer:
                 raise
             return None
 
-    solution = interruptible(solve, is_brief=problem.is_small)
+    solution = interruptible(solve, is_brief=problem.is_small, seconds=limits.seconds)
     status = "NumericalError" if solution is None else str(solution.status).removeprefix("Almost")
     failures: dict[str, Failure] = {
         "PrimalInfeasible": "infeasible",
@@ -130,7 +131,8 @@ def solve_scs(problem: ConicProblem, limits: StoppingRule) -> Answer:
     P = None if problem.P is None else sp.csc_matrix(_upper(problem))
     data = {"P": P, "A": sp.csc_matrix(A), "b": b, "c": problem.c}  # SCS 3.2 warns of an array
     try:
-        solution = interruptible(lambda _: scs.SCS(data, cones, verbose=False, **settings)).solve()
+        build = partial(scs.SCS, data, cones, verbose=False, **settings)
+        solution = interruptible(lambda _: build(), seconds=limits.seconds).solve()
     except ValueError:  # its factorisation failed
         return "failed"
     status = solution["info"]["status_val"]
@@ -177,7 +179,7 @@ def solve_highs(problem: ConicProblem, limits: StoppingRule) -> Answer:
             callback.subscribe(lambda event: event.interrupt(abandoned.is_set()))
         highs.run()
 
-    interruptible(solve, is_brief=problem.is_small)
+    interruptible(solve, is_brief=problem.is_small, seconds=limits.seconds)
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status == highspy.HighsModelStatus.kInfeasible:
         return "infeasible"

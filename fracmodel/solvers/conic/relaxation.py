@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import eigh
+from scipy.sparse.csgraph import connected_components
 
 from fracmodel.certify.duality import approach, starts
 from fracmodel.certify.rlt import Slack
@@ -50,21 +52,41 @@ def relax(
     form: ConeProgram, context: Context, accuracy: SolverAccuracy, capped: bool = False
 ) -> Relaxed | str:
     """Solve `form` over semidefinite matrices; see `solve_cones`."""
-    size = form.top.size
-    order = math.isqrt(2 * size)
+    masks = blocks(form)
+    parts = [np.flatnonzero(pack(np.outer(mask, mask))) for mask in masks]
+    entries, cones = np.concatenate(parts), (Semidefinite(1, part.size) for part in parts)
     whole = ConeProgram(
-        sp.vstack([form.G, sp.eye_array(size)], format="csr"),
-        (*form.cones, Semidefinite(1, size)),
-        form.top - accuracy.margin * pack(np.eye(order)),
-        form.bottom,
+        sp.vstack([form.G[:, entries], sp.eye_array(entries.size)], format="csr"),
+        (*form.cones, *cones),
+        (form.top - accuracy.margin * pack(np.eye(masks.shape[1])))[entries],
+        form.bottom[entries],
     )
-    steps = int(np.clip(_FIRST_ORDER_WORK / order**3, *_FIRST_ORDER_STEPS))
+    steps = int(np.clip(_FIRST_ORDER_WORK / (masks.sum(axis=1) ** 3).sum(), *_FIRST_ORDER_STEPS))
     solution = solve_cones(
         whole, context, accuracy.tolerance, capped=capped, first_order_steps=steps
     )
     if not isinstance(solution, ConeSolution):
         return solution
-    return Relaxed(unpack(solution.w), solution.y[:-size], solution.ratio)
+    Z = unpack(np.bincount(entries, solution.w, form.top.size))
+    return Relaxed(_completed(Z, masks), solution.y[: -entries.size], solution.ratio)
+
+
+def blocks(form: ConeProgram) -> Array:
+    """A mask for each diagonal block of the matrix, outside which nothing reads an entry."""
+    used = abs(form.G).sum(axis=0) + abs(form.top) + abs(form.bottom)
+    count, labels = connected_components(unpack(used) > 0, directed=False)
+    return np.asarray(labels == np.arange(count)[:, None])
+
+
+def _completed(Z: Array, masks: Array) -> Array:
+    """Z with products of its blocks' leading vectors between them, so that rank one is kept."""
+    if len(masks) == 1:
+        return Z
+    leading = np.zeros(len(Z))
+    for mask in masks:
+        values, vectors = eigh(Z[np.ix_(mask, mask)])
+        leading[mask] = vectors[:, -1] * math.sqrt(max(values[-1], 0.0))
+    return np.where(masks.T @ masks, Z, np.outer(leading, leading))
 
 
 def steepest(

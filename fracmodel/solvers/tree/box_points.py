@@ -66,20 +66,21 @@ class BoxPoints:
         order = envelope.integers[
             np.lexsort((-abs(v[envelope.integers]), -stakes[envelope.integers]))
         ]
-        count = max(1, int(_DIVE_SHARE * order.size))
+        count, refused = max(1, int(_DIVE_SHARE * order.size)), -1
         while (order := order[box.widths[order] > 0]).size:
             if not (fixed := self._fixing(box, whole, order[:count])).is_empty:
                 box = fixed
             elif count > 1:
                 count //= 2
-            elif (
-                not context.seconds_left or (box := self._other_side(box, whole, order[0])).is_empty
-            ):
-                return
+            else:  # each integer gets one other value
+                box = self._other_side(box, whole, order[0])
+                if box.is_empty or order[0] == refused or not context.seconds_left:
+                    return
+                refused = order[0]
         if (key := box.lower[envelope.integers].tobytes()) in self._tried:
             return
         self._tried.add(key)
-        if not fixed_columns(box, self._sizes)[: envelope.n].all():
+        if envelope.strength and not fixed_columns(box, self._sizes)[: envelope.n].all():
             solution = ConeNode(replace(cell, box=box), self._sizes, context).least_ratio()
             v = v if isinstance(solution, str) or solution.v is None else solution.v
         self._polish(box, v[: envelope.n], True)
@@ -94,8 +95,11 @@ class BoxPoints:
         program, n, nlp = self._state.program, self._envelope.n, self._nlp
         if box.is_empty:
             return
-        fixed = fixed_columns(box, self._sizes)[:n] & bool(self._envelope.integers.size)
-        x = np.where(fixed, np.clip(0.0, box.lower, box.upper)[:n], x)
+        # Propagation rounds outwards, so of the other values that it fixes only zero is exact.
+        nearest, integers = np.clip(0.0, box.lower, box.upper)[:n], self._envelope.integers
+        is_point = fixed_columns(box, self._sizes)[:n] & bool(integers.size)
+        fixed = is_point & ((nearest == 0) | np.isin(np.arange(n), integers))
+        x = np.where(is_point, nearest, x)
         if fixed.all():
             return self._offer(x)
         if fixed.any():
@@ -107,7 +111,8 @@ class BoxPoints:
         if (near := nlp.restore(x)) is not None:
             self._offer(near)
         if not program.has_conic_side:
-            point = nlp.descend(x) if descend and not self._envelope.is_convex else nlp.settle(x)
+            is_exact = self._envelope.strength and self._envelope.is_convex
+            point = nlp.descend(x) if descend and not is_exact else nlp.settle(x)
             if point is not None:
                 self._offer(point.x, None if fixed.any() or program.conic else point.duals)
 

@@ -21,10 +21,12 @@ from fracmodel.linalg.propagation import Box
 from fracmodel.reductions.balance import size_of
 from fracmodel.reductions.envelope import Strength
 from fracmodel.reductions.triangles import violated_triangles
+from fracmodel.solvers.tree import shor_node
 from fracmodel.solvers.tree.box_points import BoxPoints
 from fracmodel.solvers.tree.branching import Branching, Division
-from fracmodel.solvers.tree.cone_node import BoxSolution, ConeNode, Start, fixed_columns
+from fracmodel.solvers.tree.cone_node import BoxSolution, ConeNode, fixed_columns
 from fracmodel.solvers.tree.search import Node, search, work_of
+from fracmodel.solvers.tree.shor_node import Estimate, ShorNode
 
 # The search for points is thorough at the root, and whenever the count has grown by this factor.
 _THOROUGH = 1.5
@@ -42,6 +44,10 @@ _TRIANGLES = 10
 _IDLE = 1e-4
 # Factors are bounded by solves of their own if there are no more than this.
 _FEW_FACTORS = 30
+# What a step of splitting takes for each column, in the units of `work_of`.
+_SPLITTING_WORK = 5e-4
+# Repairs pause after this many have failed in a row. Each takes as long as this many nodes.
+_PATIENCE, _REPAIR_WORK = 4, 5
 # What the check of the cover takes for each branch of each path.
 _COVER_SECONDS = 2e-6
 
@@ -55,7 +61,7 @@ class _BoxNode(Node):
     choice: Division | None = None
     again: bool = False
     estimate: float = math.nan
-    start: Start | None = None
+    start: Estimate | None = None
 
     @property
     def box(self) -> Box:
@@ -76,7 +82,7 @@ class BoxTree:
         self._divided = np.union1d(envelope.factors, envelope.integers)
         self._branching = Branching(envelope, self._sizes)
         self._points = BoxPoints(state, envelope, self._sizes, self._branching)
-        self._count, self._next_thorough = 0, 0.0
+        self._count, self._next_thorough, self._futile = 0, 0.0, 0
         self._nodes = [_BoxNode(cell=cell, leaf=BoxLeaf(()))]
         self.needs_two_sides, self.is_bounded = False, True
         self.work, self.node_work = 0.0, work_of(envelope.nonzeros, envelope.block.size)
@@ -159,7 +165,7 @@ class BoxTree:
 
     def _search(self, node: _BoxNode, last_round: float) -> None:
         self._count += 1
-        solution = None if node.box.is_empty else self._bound(node, self._cone(node))
+        solution = None if node.box.is_empty else self._split(node) or self._bound(node)
         v, y = (None, None) if solution is None else (solution.v, solution.y)
         if v is not None and not self._is_closed(node):
             if thorough := self._count >= self._next_thorough:
@@ -176,7 +182,7 @@ class BoxTree:
         if not (node.again or self._is_closed(node)):
             node.choice = self._branching.choose(node.box, v, y)
 
-    def _strengthen(self, node: _BoxNode, solution: BoxSolution, is_worth: bool) -> bool:
+    def _strengthen(self, node: _BoxNode, solution: Estimate, is_worth: bool) -> bool:
         """Whether the node is now fit for another round, by cuts or by a smaller box."""
         envelope, v = self.envelope, solution.v
         if v is None or not self.is_bounded:
@@ -210,9 +216,28 @@ class BoxTree:
             node.start = replace(node.start, y=y)
         return True
 
-    def _bound(self, node: _BoxNode, cone: ConeNode) -> BoxSolution | None:
+    def _split(self, node: _BoxNode) -> Estimate | None:
+        """Bound the node by splitting, if that suits it and succeeds."""
+        state, levels, start = self._state, self.envelope.levels, node.start
+        free, node.start = ~fixed_columns(node.box, self._sizes), None
+        if state.best is None or not shor_node.suits(node.cell, free, self._context):
+            return None
+        target = state.cost - state.gap_tolerance(state.best, state.tol) / 2
+        target = min(target, 0.0) if state.sign_only else target
+        shor = ShorNode(node.cell, free)
+        node.start = found = shor.least_ratio(levels.level(target), start, self._context)
+        self.work += _SPLITTING_WORK * shor.steps * self.envelope.size
+        if found is not None:
+            node.estimate = levels.cost(found.least)
+            self._prove(node, found.y)
+            if self._count == 1 and found.v is not None:
+                self._resize(found.v)
+        return found
+
+    def _bound(self, node: _BoxNode) -> Estimate | None:
         """Solve the node's cone program and prove what it allows."""
-        solution, node.estimate = cone.least_ratio(node.start), math.nan
+        cone = self._cone(node)
+        solution, node.estimate = cone.least_ratio(), math.nan
         self.work += self.node_work
         if not isinstance(solution, str):
             node.estimate = hoped = self.envelope.levels.cost(solution.least)
@@ -223,14 +248,14 @@ class BoxTree:
                 is_near = node.bound >= wanted and not self._state.suffices(hoped)
                 return is_near or self._is_closed(node)
 
-            _use(cone, solution, proves)
+            self._use(cone, solution, proves)
             if solution.v is not None:
                 if self._count == 1:
                     self._resize(solution.v)
                 return solution
         if self._is_closed(node) or (found := cone.emptiness()) is None:
             return None
-        _use(cone, found, lambda each: self._deduce(node, Deduction(each.y)))
+        self._use(cone, found, lambda each: self._deduce(node, Deduction(each.y)))
         return None
 
     def _resize(self, v: Array) -> None:
@@ -253,7 +278,7 @@ class BoxTree:
             return self._deduce(node, Deduction(each.y, each.weight, cone.cutoff), column)
 
         if isinstance(solution, BoxSolution):
-            _use(cone, solution, shrinks)
+            self._use(cone, solution, shrinks)
 
     def _deduce(self, node: _BoxNode, step: Deduction, *also: int) -> bool:
         """Take the step if it shrinks a side that the search divides, or one named in `also`."""
@@ -287,8 +312,12 @@ class BoxTree:
         cost = state.cost if not state.sign_only else min(state.cost, abs(state.cost) / 2)
         return self.envelope.levels.level(cost)
 
-
-def _use(cone: ConeNode, solution: BoxSolution, succeeds: Callable[[BoxSolution], bool]) -> None:
-    """Try the solver's multipliers, and if their error costs too much, repaired ones."""
-    if not succeeds(solution) and (better := cone.repaired(solution)) is not None:
-        succeeds(better)
+    def _use(
+        self, cone: ConeNode, solution: BoxSolution, succeeds: Callable[[BoxSolution], bool]
+    ) -> None:
+        """Try the solver's multipliers, and if their error costs too much, repaired ones."""
+        if succeeds(solution) or self._futile > _PATIENCE + math.log2(1 + self._count):
+            return
+        self.work += _REPAIR_WORK * self.node_work
+        better = cone.repaired(solution)
+        self._futile = 0 if better is not None and succeeds(better) else self._futile + 1

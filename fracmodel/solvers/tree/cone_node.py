@@ -28,6 +28,7 @@ from fracmodel.linalg.cones import (
 from fracmodel.linalg.propagation import Box
 from fracmodel.reductions.envelope import Entries
 from fracmodel.solvers.conic.interface import ConeSolution, solve_cones, solver_for
+from fracmodel.solvers.tree.shor_node import Estimate
 
 # What is asked of an interior-point method, and of a first-order one in so many steps.
 _ACCURACY, _FIRST_ORDER_ACCURACY, _FIRST_ORDER_STEPS = 1e-9, 1e-7, 2500
@@ -35,30 +36,18 @@ _ACCURACY, _FIRST_ORDER_ACCURACY, _FIRST_ORDER_STEPS = 1e-9, 1e-7, 2500
 _FIXED = 100 * FEASIBLE
 # A solution whose t is below this share of its other entries is a direction.
 _INFINITE = 1e-9
+# Repairing the multipliers of a larger matrix takes longer than solving for them.
+_REPAIR_ORDER = 20
 
 
 @dataclass(frozen=True, eq=False)
-class BoxSolution:
-    """A solver's word: a point v, if finite, the envelope's multipliers y, and the least value.
+class BoxSolution(Estimate):
+    """With the cone program behind it. `weight` is the multiplier of the cutoff."""
 
-    `weight` is the multiplier of the cutoff.
-    """
-
-    v: Array | None
-    y: Array
     weight: float
-    least: float
     form: ConeProgram
     raw: ConeSolution
     unit: float
-
-
-@dataclass(frozen=True, eq=False)
-class Start:
-    """Where a first-order solver ended, in the envelope's own columns and rows."""
-
-    v: Array
-    y: Array
 
 
 def fixed_columns(box: Box, sizes: Array) -> Array:
@@ -92,7 +81,7 @@ class ConeNode:
             self._G = sp.vstack([self._G, sp.csr_array(self._cutoff_factor * row[None])], "csr")
             self._cones += (Nonnegative(1),)
 
-    def least_ratio(self, start: Start | None = None) -> BoxSolution | str:
+    def least_ratio(self) -> BoxSolution | str:
         """Minimise `sign * top / bottom`."""
         top, above = self._line(self.envelope.top)
         bottom, below = self._line(self.envelope.bottom)
@@ -111,6 +100,8 @@ class ConeNode:
 
     def repaired(self, solution: BoxSolution) -> BoxSolution | None:
         """With multipliers that meet the dual equation to rounding, as an endless side needs."""
+        if self._order > _REPAIR_ORDER or not self._context.seconds_left:
+            return None
         if (found := repair(solution.form, solution.raw.y, solution.raw.ratio)) is None:
             return None
         y, weight = self._multipliers(found[0], solution.unit)
@@ -140,7 +131,8 @@ class ConeNode:
         if raw.w[-1] > _INFINITE * abs(raw.w).max():
             v = self._origin + self._units * raw.w[self._places[:-1]] / raw.w[-1]
             v = np.clip(v, self.box.lower, self.box.upper)
-        return BoxSolution(v, *self._multipliers(raw.y, unit), unit * raw.ratio, form, raw, unit)
+        y, weight = self._multipliers(raw.y, unit)
+        return BoxSolution(v, y, unit * raw.ratio, weight, form, raw, unit)
 
     def _multipliers(self, y: Array, unit: float) -> tuple[Array, float]:
         whole = np.zeros(self._kept.size)
@@ -152,7 +144,8 @@ class ConeNode:
         height, t = sum(cone.count * cone.size for cone in entries.cones), self._width - 1
         at_origin = data * np.append(self._origin, 1.0)[column]
         h, terms = (np.bincount(row, part, height) for part in (at_origin, abs(at_origin)))
-        h[abs(h) <= FEASIBLE * terms] = 0.0
+        blur = abs(data) * np.append(np.where(self._free, 0.0, box.widths), 0.0)[column]
+        h[abs(h) <= FEASIBLE * terms + np.bincount(row, blur, height)] = 0.0
         data = data * np.append(self._units, 0.0)[column]
         row, column, data = (part[data != 0] for part in (row, column, data))
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -78,9 +78,8 @@ class PlaneTree:
         self.homogenisation = homogenised(program, positive is not None, context)
         self.lifted = self.homogenisation.lifted
         self.heuristics = PrimalHeuristics(program, self.nlp, self.homogenisation, self.state)
-        is_first_order = interface.solver_for(self.lifted.order, context) == "SCS"
-        self.accuracy = _FIRST_ORDER if is_first_order else _INTERIOR_POINT
         region = cuts.whole(self.lifted)
+        self._choose_accuracy(relaxation.blocks(self.lifted.relaxation(region)).sum(axis=1).max())
         self.nodes = [_PlaneNode(region=region, leaf=Leaf(region, np.zeros(0), -math.inf))]
         self.work = 0.0
         self.node_work = _SEARCH_WORK + work_of(self.lifted.forms.nnz, self.lifted.order)
@@ -110,6 +109,7 @@ class PlaneTree:
     def branch(self, node: _PlaneNode) -> list[_PlaneNode]:
         if node.Z is None or len(node.region.branches) >= _CUTS_A_COORDINATE * self.lifted.order:
             return []
+        self._choose_accuracy(self.lifted.order)  # a plane joins the blocks
         halves = cuts.branch(self.lifted, node.region, node.Z)
         return [replace(node, region=half, Z=None, relaxed=False) for half in halves]
 
@@ -119,6 +119,10 @@ class PlaneTree:
         else:
             self._relax_root(node)
         node.nbytes = Node.nbytes + 8 * (self.lifted.order**2 + 3 * node.leaf.y.size)
+
+    def _choose_accuracy(self, order: int) -> None:
+        is_first_order = interface.solver_for(order, self.context) == "SCS"
+        self.accuracy = _FIRST_ORDER if is_first_order else _INTERIOR_POINT
 
     def _relax_root(self, root: _PlaneNode) -> None:
         context, state = self.context, self.state
@@ -145,6 +149,8 @@ class PlaneTree:
                 retry = self._better_accuracy(node, relaxed, accuracy)
             else:
                 Z, retry = self._use_failure(node, form, relaxed), replace(accuracy, margin=0.0)
+            if self._suffices(node.leaf.ratio):
+                break
             if (
                 rounds
                 and Z is not None

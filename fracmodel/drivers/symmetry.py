@@ -1,0 +1,64 @@
+"""Fix each phase and sign that changes nothing, before a tree would branch on every copy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fracmodel.certify.state import SolveState
+from fracmodel.certify.symmetry import AnchoredWitness, Anchors, UpToSymmetry
+from fracmodel.core.program import Program
+from fracmodel.core.rows import Rows
+from fracmodel.reductions.phase import Symmetries
+
+# Each group costs products with every matrix, so only the largest are tried.
+_MOST_GROUPS = 64
+# A fixed sign ties its group to the others in a relaxation. Beyond this many variables, a block for
+# each group saves more than the signs do.
+_BLOCKS_PAY = 24
+
+
+def run(state: SolveState, search: Callable[[SolveState], None]) -> None:
+    """Search with the anchors fixed, if there are any."""
+    program, context = state.program, state.context
+    if (anchors := _anchors(program)) is None:
+        return search(state)
+    context.say("route", "phases or signs that change nothing are fixed")
+    inner = SolveState(anchors.fixed(program, context), context, state.sign_only)
+    inner.backend, inner.tol = state.backend, state.tol
+    search(inner)
+    state.backend, state.note = inner.backend, inner.note
+    if (best := inner.best) is not None:
+        duals = None if best.duals is None else best.duals[: program.row_count]
+        state.update_incumbent(best.x, duals, best.conic_duals)
+    if (limit := inner.unattained) is not None:
+        state.update_limit(limit.cost, limit.x)
+    if inner.pole is not None:
+        state.update_pole(inner.pole)
+    if inner.proved is not None:
+        state.update_bound(UpToSymmetry(anchors, inner.proved[0]))
+    if inner.witness is not None:
+        state.update_unbounded(AnchoredWitness(anchors, inner.witness))
+
+
+def _anchors(program: Program) -> Anchors | None:
+    """In each group, the variable that the objective weighs most, as it is seldom zero."""
+    if any(q.matrix.is_matrix_free for q in program.forms):
+        return None
+    symmetries, zero, nonneg = Symmetries(program, Rows(program)), [], []
+    weights = program.numerator.matrix.absolute.dot(np.ones(program.size))
+    sizes = np.bincount(symmetries.labels)
+    for label in np.argsort(-sizes, kind="stable")[:_MOST_GROUPS]:
+        if not (group := symmetries.labels == label).any():
+            break
+        if program.complex_pairs is not None and symmetries.ignores_phase(group):
+            pairs = program.complex_pairs[group[program.complex_pairs[:, 0]]]
+            real, imaginary = pairs[weights[pairs[:, 0]].argmax()].tolist()
+            zero.append(imaginary)
+            nonneg.append(real)
+        elif symmetries.ignores_sign(group):
+            nonneg.append(int(np.flatnonzero(group)[weights[group].argmax()]))
+    if len(nonneg) > 1 and program.size > _BLOCKS_PAY:
+        nonneg = []
+    return Anchors(tuple(zero), tuple(nonneg)) if zero or nonneg else None
