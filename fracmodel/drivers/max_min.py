@@ -38,6 +38,10 @@ _DEPTH = 16.0
 _MARGIN, _WIDENINGS = 0.5, (1.9, 10, 100, 100)
 # An objective that has improved by this factor is taken to do so for ever.
 _ENDLESS = 1e15
+# The iterations of a quick step: enough for a cone program, or for the root of a tree.
+_QUICK = 4
+# A step's bound on s estimates the best level that it can prove. These factors overshoot in turn.
+_OVERSHOOTS = (1.2, 2.0, 4.0)
 # How many ever easier levels are tried for a first point.
 _STARTS = 4
 
@@ -45,6 +49,11 @@ _STARTS = 4
 def supports(program: Program, context: Context) -> str | None:
     """The reason why it cannot take the program, or None."""
     return None if program.combine != "sum" else "the objective is not a max or a min."
+
+
+def is_normalised(program: Program, context: Context) -> str | None:
+    """As `supports`, if there is a limit such as norm1(x) == 1 that only a scale can meet."""
+    return supports(program, context) if "nonconvex limits" in program.features else "no limit."
 
 
 def run(state: SolveState, solve: Solve) -> None:
@@ -57,9 +66,10 @@ def run(state: SolveState, solve: Solve) -> None:
     steps = _Dinkelbach(state, signs, solve)
     if is_polynomial(program):
         weights = np.array([each.rate(0.0, np.zeros(program.size)) for each in steps.compared])
-        return steps.take(Step(0.0, weights), sign_only=False)
-    steps.start()
-    steps.descend()
+        steps.take(Step(0.0, weights), sign_only=False)
+    else:
+        steps.start()
+        steps.descend()
 
 
 class _Dinkelbach:
@@ -92,18 +102,32 @@ class _Dinkelbach:
             if level <= state.bound:
                 return
             # The incumbent's denominators are poor weights if it lies far out, or near a pole.
-            self.take(self._step(level, size, None if failures % 2 else best.x), sign_only=True)
+            step = self._step(level, size, None if failures % 2 else best.x)
+            inner = self.take(step, sign_only=True, quick=True)
+            if inner.context.exhausted and not (inner.converged or state.cost < level):
+                self._relax(step, inner.bound)
+                self.take(step, sign_only=True)
+                if not state.cost < level:  # the tree has had its whole allowance
+                    return
             failures = 0 if state.cost < level else failures + 1
             if failures > len(_WIDENINGS) or (failures and state.bound >= level):
                 return
         state.note = "The objective still improves at each step, and may be unbounded."
 
-    def take(self, step: Step, sign_only: bool) -> None:
+    def _relax(self, step: Step, least: float) -> None:
+        """Prove what a relaxation alone can, before a tree uses up the time."""
+        for factor in _OVERSHOOTS:
+            level = step.level + factor * least
+            if not self.state.bound < level < step.level or self.context.exhausted:
+                return
+            self.take(replace(step, level=level), sign_only=True, quick=True)
+
+    def take(self, step: Step, sign_only: bool, quick: bool = False) -> SolveState:
         """Solve a step, and keep its point and its bound."""
         state, program, n = self.state, self.program, self.program.size
         wide = step.widened(program, self.context)
         is_rough = not sign_only and step.depth < math.inf
-        inner = SolveState(wide.program, _aside(self.context, is_rough), sign_only)
+        inner = SolveState(wide.program, _aside(self.context, is_rough, quick), sign_only)
         try:
             self.solve(inner)
         except SolverError:
@@ -121,6 +145,7 @@ class _Dinkelbach:
             if state.converged and state.best is not None and found.duals is not None:
                 self._offer_duals(step, found.duals, wide.places, found.conic_duals)
         state.record()
+        return inner
 
     def _offer(self, x: Array) -> None:
         state = self.state
@@ -158,11 +183,12 @@ class _Dinkelbach:
         return Step(level, np.where(bottoms > 0, bottoms, 1.0) * slopes, _DEPTH * size)
 
 
-def _aside(context: Context, is_rough: bool) -> Context:
+def _aside(context: Context, is_rough: bool, quick: bool = False) -> Context:
     """Each step has the whole of `max_iters`. A first point needs no accuracy."""
     aside = context.quiet()
     tol = 0.5 if is_rough else context.options.tol
-    aside.options = replace(aside.options, max_iters=context.options.max_iters, tol=tol)
+    most = _QUICK if quick else context.options.max_iters
+    aside.options = replace(aside.options, max_iters=most, tol=tol)
     return aside
 
 

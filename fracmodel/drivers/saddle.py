@@ -8,17 +8,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from fracmodel.certify.points import assess
 from fracmodel.certify.state import SolveState
 from fracmodel.certify.weak_duality import WeakDuality, quadratic_comparisons
 from fracmodel.core.context import Context
 from fracmodel.core.errors import Declined
 from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Program
+from fracmodel.linalg.arrays import Array
 from fracmodel.solvers.local.interior import saddle_point
 from fracmodel.solvers.local.worst_case import WorstCase
 
-# The most operations in a step, which are dense: about a fifth of a second.
-_WORK = 1e10
+# The most operations in a step, which are dense. Beyond this a cone program is faster, and beyond
+# ten times this so are the several that a max-min takes.
+_WORK = 1e9
+# At most this many starts, while their steps together take fewer operations than the second.
+_STARTS, _RESTART_WORK = 10, 1e7
 # The level to prove lies this share of `tol` below the incumbent.
 _MARGIN = 0.5
 
@@ -27,36 +32,53 @@ def supports(program: Program, context: Context) -> str | None:
     """The reason why it cannot take the program, or None."""
     if not (program.ratio_rows or program.combine != "sum"):
         return "the problem has one ratio."
-    n, is_stored = program.size, not any(q.matrix.is_matrix_free for q in program.forms)
-    fits = is_stored and n * n * (n + program.row_count + len(program.terms)) <= _WORK
+    is_stored = not any(q.matrix.is_matrix_free for q in program.forms)
+    fits = is_stored and _work(program) <= _WORK * (10 if program.terms else 1)
     return None if fits and quadratic_comparisons(program, context) else "it is not smooth."
 
 
 def run(state: SolveState) -> None:
-    """Raises `Declined` unless the proof holds."""
-    program, context = state.program, state.context
+    """Start afresh until a point is proved or found twice. Raises `Declined` without a proof."""
+    program, context, rng = state.program, state.context, state.context.rng()
     compared = quadratic_comparisons(program, context)
     assert compared is not None
     with np.errstate(all="ignore"):
-        functions = WorstCase(program, *compared, context.rng())
-        if (found := saddle_point(functions, functions.start, context)) is None:
-            raise Declined
-        x, (shares, duals) = functions.units * found[0], functions.duals(*found)
-    if not state.update_incumbent(x, duals):
-        raise Declined
+        functions = WorstCase(program, *compared, rng)
+        start = functions.start
+        for _ in range(min(1 + int(_RESTART_WORK / _work(program)), _STARTS)):
+            if (found := saddle_point(functions, start, context)) is None:
+                break
+            (u, y), before = found, state.cost
+            if y is None:  # the time is up
+                state.update_incumbent(functions.units * u)
+                break
+            x, (shares, duals) = functions.units * u, functions.duals(u, y)
+            if (point := assess(program, x)) is None or state.is_near(point, before, state.tol):
+                break
+            if state.update_incumbent(x, duals) and _is_proved(state, x, shares, duals):
+                context.say("route", "a local optimum is proved global by its multipliers")
+                return state.record()
+            start = functions.anywhere(rng)
+    raise Declined
+
+
+def _work(program: Program) -> int:
+    return program.size**2 * (program.size + program.row_count + len(program.terms))
+
+
+def _is_proved(state: SolveState, x: Array, shares: Array, duals: Array) -> bool:
+    program, context = state.program, state.context
+    compared = quadratic_comparisons(program, context)
+    assert compared is not None
     context.memo.store(("shares", program), shares)
     cost, multipliers = state.cost, duals.copy()
-    with np.errstate(all="ignore"):
-        shares = shares / [each.rate(cost, x) for each in compared[0]]
-        multipliers[functions.places] /= [each.rate(0.0, x) for each in compared[1]]
+    shares = shares / [each.rate(cost, x) for each in compared[0]]
+    multipliers[[row.place for row in program.ratio_rows]] /= [c.rate(0.0, x) for c in compared[1]]
     if ignores_scale(program) and not program.ratio_rows:  # these are zero but for noise
         multipliers[Limits.of(program).rows] = 0.0
     margin = _MARGIN * state.tol
     level = cost - margin * abs(program.value_of(cost))
     # The Lagrangian is flat along x. Part of the margin, spent on the rows, gives it curvature.
     spent = margin / 2 if program.terms else -margin / 2
-    for factor in (1 + spent, 1 - spent, 1.0):
-        if state.update_bound(WeakDuality(level, shares, factor * multipliers)):
-            context.say("route", "a local optimum is proved global by its multipliers")
-            return state.record()
-    raise Declined
+    factors = 1 + spent, 1 - spent, 1.0
+    return any(state.update_bound(WeakDuality(level, shares, k * multipliers)) for k in factors)

@@ -15,6 +15,7 @@ from fracmodel.core.comparison import Comparison
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import affine_root, evident_minimum
 from fracmodel.core.program import Program
+from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.ratios import LOG, Term
 from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
@@ -71,8 +72,20 @@ def costs(program: Program) -> list[Term]:
 
 def comparisons(program: Program, context: Context) -> list[Comparison]:
     """Each of the `costs` in the form that makes a step convex, if any does."""
-    key = "comparisons", program
-    return context.memo.cached(key, lambda: [_comparison(term) for term in costs(program)])
+
+    def build() -> list[Comparison]:
+        found = [_comparison(term) for term in costs(program)]
+        # Each modulus needs a phase of its own, which the users of one multicast beam do not have.
+        moduli = [_gain(each) for each in found if each.power < Comparison.of(each.term).power]
+        users = sum((q.matrix.diagonal() != 0) * 1 for q in moduli if not (q.c or q.f.any()))
+        return found if np.max(users) <= 1 else [Comparison.of(each.term) for each in found]
+
+    return context.memo.cached(("comparisons", program), build)
+
+
+def _gain(comparison: Comparison) -> Quadratic:
+    """The side that is wanted large."""
+    return comparison.sides.numerator if comparison.sign < 0 else comparison.sides.denominator
 
 
 def _comparison(term: Term) -> Comparison:

@@ -6,6 +6,9 @@ from collections.abc import Iterable
 from itertools import groupby
 from typing import Any
 
+import cvxpy as cp
+import numpy as np
+
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint
@@ -77,7 +80,7 @@ class ConstraintSet:
             terms = TermReader(reader.expression, reader.place, self._assembler, self._guards)
             if (rows := reader.read_ratios(value, terms)) is not None:
                 return rows
-            if isinstance(value, Fraction) and self._add_quotient(reader, value, terms):
+            if self._add_quotient(reader, value, terms):
                 return unread
         error = unread.error(reader.place, "the constraint is not convex")
         if is_divided:
@@ -91,18 +94,40 @@ class ConstraintSet:
             self.cones.append(cone)
         return is_convex
 
-    def _add_quotient(self, reader: ConstraintReader, value: Fraction, terms: TermReader) -> bool:
+    def _add_quotient(self, reader: ConstraintReader, value: Value, terms: TermReader) -> bool:
         """Multiply out a ratio of any two expressions, if that makes it convex."""
-        fraction = self._speller.objective(reader.expression, value)[1]
-        top, bottom = fraction.top.node, fraction.bottom.node
-        if any(side is None or isinstance(side, internals.RealValued) for side in (top, bottom)):
+        if isinstance(value, Fraction):
+            fraction = self._speller.objective(reader.expression, value)[1]
+            top, bottom = fraction.top.node, fraction.bottom.node
+            if top is None or bottom is None:
+                return False
+            product = fraction.scale * top + fraction.offset * bottom
+        elif (found := _multiplied(reader.constraint)) is not None:
+            product, top, bottom = found
+        else:
             return False
-        is_quadratic = isinstance(fraction.bottom.value, Polynomial)
-        reader.multiply_out(fraction.scale * top + fraction.offset * bottom, bottom)
+        if any(
+            isinstance(side, internals.RealValued) or side.is_complex() for side in (top, bottom)
+        ):
+            return False
+        divisor = self._speller.value(bottom)
+        is_quadratic = isinstance(divisor, Polynomial)
+        reader.multiply_out(product, bottom)
         if not ((is_quadratic or follows_dcp(bottom, "is_nonneg")) and self._add_cone(reader)):
             return False
         self.quotients.append((self.cones[-1], reader.constraint, bottom))
         if is_quadratic:
-            row = terms.divisor(fraction.bottom.value, len(self.cones) - 1)
-            self.divisors.append(Placeholder.of([row]))
+            self.divisors.append(Placeholder.of(terms.divisors(divisor, len(self.cones) - 1)))
         return True
+
+
+def _multiplied(constraint: Any) -> tuple[Any, Any, Any] | None:
+    """A vector of ratios against finite numbers, times its denominator; and the ratio's sides."""
+    if type(constraint) not in (internals.Inequality, internals.Equality) or constraint.ndim > 1:
+        return None
+    for sign, (side, limit) in ((1, constraint.args), (-1, constraint.args[::-1])):
+        if isinstance(side, internals.DivExpression) and not limit.variables():
+            top, bottom = side.args
+            if bottom.variables() and np.isfinite(limit.value).all():
+                return sign * (top - cp.multiply(limit.value, bottom)), top, bottom
+    return None

@@ -281,7 +281,7 @@ def _unless_normalisations(
     program: Program, nonconvex: dict[int, NotQuadraticError]
 ) -> NotQuadraticError | None:
     """The error of a conic constraint that is not convex, unless a scale may meet it."""
-    is_free = program.combine == "sum" and program.integers is None
+    is_free = program.integers is None
     for k, error in nonconvex.items():
         try:
             if is_free and ignores_scale(program) and Limits.of(program).cones[k]:

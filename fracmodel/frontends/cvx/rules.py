@@ -48,7 +48,8 @@ def _fraction(node: Any, top: Side, bottom: Side) -> Fraction:
     if isinstance(top.value, Fraction) or isinstance(bottom.value, Fraction):
         raise Refusal("has a ratio inside a ratio. Write it with one division")
     if isinstance(bottom.value, Polynomial):
-        bottom = Side(polynomial.collected(bottom.value.real()))  # a guard has shown it real
+        real = polynomial.collected(bottom.value.real())  # a guard has shown it real
+        bottom = Side(real, bottom.node)
     return Fraction(top, bottom, node=node)
 
 

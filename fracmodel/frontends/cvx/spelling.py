@@ -75,6 +75,10 @@ class Speller:
         value = self._read(cp.sum(cp.hstack(smooth)), self._layout, self._origin)
         return value, self.with_norms(cp.sum(cp.hstack(kinked)))
 
+    def value(self, node: Any) -> Value:
+        """The value of a part of the model."""
+        return self._read(node, self._layout, self._origin)
+
     def _side(self, side: Side) -> Side:
         value = side.value
         is_read = isinstance(value, Polynomial) or (isinstance(value, Root) and not value.offset[0])

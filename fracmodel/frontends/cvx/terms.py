@@ -6,19 +6,17 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.quadratic import Quadratic, constant
 from fracmodel.core.ratios import RatioRow, Term, plain
 from fracmodel.frontends import terms
-from fracmodel.frontends.cvx import maps, ratio_rules, values
+from fracmodel.frontends.cvx import ratio_rules, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
-from fracmodel.frontends.cvx.polynomial import Polynomial, Products, stack
+from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.values import Peak, Refusal, Value
-from fracmodel.linalg.arrays import to_dense
 
 
 class TermReader:
@@ -52,11 +50,11 @@ class TermReader:
         sums = enumerate(self._sums(mix, blocks))
         return [(i // width, RatioRow.of(parts, equality)) for i, parts in sums]
 
-    def divisor(self, p: Polynomial, cone: int) -> RatioRow:
-        """The row for a conic constraint that was multiplied by p."""
-        bottom = self._form(p, "divisor")
-        term = Term(constant(bottom.f.size, 0.0), bottom, name=f"the ratio in {self._place}")
-        return RatioRow((term,), False, cone=cone)
+    def divisors(self, p: Polynomial, cone: int) -> list[RatioRow]:
+        """The rows for a conic constraint that was multiplied by p."""
+        zero, name = constant(self._assembler.size, 0.0), f"the ratio in {self._place}"
+        bottoms = (self._form(p.take(np.array([i])), ("divisor", i)) for i in range(p.size))
+        return [RatioRow((Term(zero, q, name=name),), False, cone=cone) for q in bottoms]
 
     def _sums(self, mix: Any, blocks: tuple[ratio_rules.Quotients, ...]) -> list[list[Term]]:
         sums = []
@@ -77,36 +75,7 @@ class TermReader:
     def _form(self, p: Polynomial, slot: Hashable) -> Quadratic:
         if self._guards is not None:
             self._guards.require_real(self._node, p)
-        return self._assembler.quadratic(_cancelled(p.real()), (self._place, "term", slot))
-
-
-def _cancelled(p: Polynomial) -> Polynomial:
-    """A scalar without the squares that it adds and takes away again, as in `total - signal`.
-
-    Multiplied out they would leave rounding of either sign, which hides that p is never negative.
-    """
-    squares = [t for t in p.products if t.left is t.right and t.left.linear is not None]
-    rows = (maps.explicit(t.weights, 1) for t in squares)
-    weights = np.concatenate([np.zeros(0), *(to_dense(row)[0] for row in rows)])
-    if not weights.min(initial=0) < 0 < weights.max(initial=0):
-        return p
-    bases = stack([t.left for t in squares])
-    assert bases.linear is not None
-    G = sp.csr_array(maps.explicit(bases.linear.matrix, bases.size), copy=True)
-    G.sum_duplicates()
-    G.eliminate_zeros()
-    first: dict[tuple[bytes, bytes, float], int] = {}
-    keys = (
-        (G.indices[a:b].tobytes(), G.data[a:b].tobytes(), c)
-        for a, b, c in zip(G.indptr, G.indptr[1:], bases.constant, strict=False)
-    )
-    totals = np.bincount([first.setdefault(key, i) for i, key in enumerate(keys)], weights)
-    if len(first) == bases.size:
-        return p
-    others = tuple(t for t in p.products if not any(t is square for square in squares))
-    if (kept := np.flatnonzero(totals)).size:
-        others += (Products(totals[None, kept], *[bases.take(kept)] * 2),)
-    return p._replace(products=others)
+        return self._assembler.quadratic(p.real(), (self._place, "term", slot))
 
 
 def _lifted(value: Value) -> ratio_rules.Mixed | None:

@@ -67,8 +67,8 @@ class _Iterate(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def saddle_point(c: Smooth, x: Array, context: Context) -> tuple[Array, Array] | None:
-    """A point that meets the optimality conditions, with its multipliers; None if it stalls."""
+def saddle_point(c: Smooth, x: Array, context: Context) -> tuple[Array, Array | None] | None:
+    """A stationary point and its multipliers, or a point alone if time ran out; else None."""
     if not np.isfinite(values := c(x)[0]).all():
         return None
     # From far outside curved rows the multipliers blow up, so the worst row is lowered first.
@@ -81,7 +81,9 @@ def saddle_point(c: Smooth, x: Array, context: Context) -> tuple[Array, Array] |
             return None
         x = at.z[:-1]
     *_, last = _Barrier(c, c.is_cost, np.zeros(values.size)).iterates(x, context)
-    return (last.z[:-1], last.y) if last.is_optimal else None
+    if last.is_optimal:
+        return last.z[:-1], last.y
+    return None if context.seconds_left else (last.z[:-1], None)
 
 
 class _Barrier:

@@ -19,7 +19,7 @@ from fracmodel.linalg.arrays import Array
 
 
 class WorstCase:
-    """Functions of x / `units`: the costs, the ratio rows at `places`, and then the other rows."""
+    """Functions of x / `units`: the costs, the ratio rows, and then the other rows."""
 
     def __init__(
         self,
@@ -29,12 +29,16 @@ class WorstCase:
         rng: np.random.Generator,
     ) -> None:
         rows, compared = Rows(program), costs + floors
-        self.places = np.array([row.place for row in program.ratio_rows], int)
-        others = np.delete(np.arange(rows.h.size), self.places)
-        self._order, self._count = np.append(self.places, others), len(compared)
+        places = np.array([row.place for row in program.ratio_rows], int)
+        others = np.delete(np.arange(rows.h.size), places)
+        self._order, self._count = np.append(places, others), len(compared)
         self.is_cost = np.arange(len(costs) + rows.h.size) < len(costs)
         self.equality = np.append(np.zeros(len(costs), bool), rows.equality[self._order])
-        self.units, self.start = _start(program, rows, rng)
+        scaling, widths = program.scaling, rows.upper - rows.lower
+        is_boxed = np.isfinite(widths) & (widths > 0)
+        self.units = np.where(is_boxed, widths, scaling.spread(scaling.length))
+        self._box = rows.lower / self.units, rows.upper / self.units
+        self.start = self.anywhere(rng, spread=0.0)
         self._forms = _stacked(compared, rows, others, self.units)
         terms = [each.term for each in compared]
         self._is_log = np.array([term.outer == LOG for term in terms])
@@ -49,6 +53,12 @@ class WorstCase:
                 for t in terms[: len(costs)]
             )
         )
+
+    def anywhere(self, rng: np.random.Generator, spread: float = 0.45) -> Array:
+        """A random point, within `spread` of half a unit inside each bound."""
+        (lower, upper), inside = self._box, 0.5 + rng.uniform(-spread, spread, self.units.size)
+        free = np.where(np.isfinite(upper), upper - inside, 0.5 * rng.standard_normal(inside.size))
+        return np.where(np.isfinite(lower), lower + inside, free)
 
     def _choose_measures(self, are_losses: bool) -> None:
         """A value v is measured as `sign * log(sign * (v - pivot)) - base`, or as v / size."""
@@ -127,12 +137,3 @@ def _stacked(compared: list[Comparison], rows: Rows, chosen: Array, units: Array
         np.append([q.c for q in sides], rows.h[chosen]),
         {k: form(q.matrix.scaled(units), q.f, q.c) for k, q in curved.items()},
     )
-
-
-def _start(program: Program, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Units, and a point in them: the middle of the bounds, or else an ordinary one."""
-    lower, upper, scaling = rows.lower, rows.upper, program.scaling
-    is_boxed = np.isfinite(upper - lower) & (lower < upper)
-    units = np.where(is_boxed, upper - lower, scaling.spread(scaling.length))
-    free = np.where(np.isfinite(upper), upper / units - 0.5, 0.5 * rng.standard_normal(units.size))
-    return units, np.where(np.isfinite(lower), lower / units + 0.5, free)
