@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fracmodel.certify.divisors import evident_minima
 from fracmodel.certify.proof import Bound, Proof, Witness
 from fracmodel.core.context import Context
+from fracmodel.core.convexity import evident_minimum
 from fracmodel.core.program import Program, with_ratio
-from fracmodel.core.ratios import IDENTITY
-from fracmodel.reductions.level_sets import Step
+from fracmodel.core.ratios import IDENTITY, LOG
+from fracmodel.reductions.level_sets import Step, comparisons, costs
 
 
 def is_worst_case(program: Program) -> bool:
@@ -32,13 +35,29 @@ class StepProof(Proof):
 
     def check(self, program: Program, context: Context) -> Bound | None:
         step = self.step
+        if program.ratio_rows:
+            return None
         if not (is_worst_case(program) and (step.weights > 0).all() and step.depth > 0):
             return None
         if (bound := self.proof.checked(step.widened(program, context).program, context)) is None:
             return None
-        cost = bound.cost if bound.cost == math.inf else step.bound(program, context, bound.cost)
+        if (cost := bound.cost) < math.inf:
+            cost = step.bound(comparisons(program, context), evident_minima(program, context), cost)
         multipliers = bound.multipliers[: program.row_count]
         return replace(bound, cost=cost, multipliers=multipliers, conditional=True)
+
+
+class NoLessThanZero(Proof):
+    """The largest cost is at least the offset of any whose ratio cannot be negative."""
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        losses = (t for t in costs(program) if t.weight > 0 and t.outer != LOG)
+        offsets = [
+            t.offset for t in losses if t.root_numerator or evident_minimum(t.numerator) >= 0
+        ]
+        if not (offsets and is_worst_case(program)):
+            return None
+        return Bound(max(offsets), np.zeros(program.row_count), conditional=True)
 
 
 @dataclass(frozen=True, eq=False)

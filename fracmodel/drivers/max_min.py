@@ -11,6 +11,7 @@ import numpy as np
 from fracmodel.certify.divisors import Signed, Signs
 from fracmodel.certify.extremes import (
     EachTerm,
+    NoLessThanZero,
     OneTermWitness,
     StepProof,
     StepWitness,
@@ -68,6 +69,7 @@ def run(state: SolveState, solve: Solve) -> None:
         weights = np.array([each.rate(0.0, np.zeros(program.size)) for each in steps.compared])
         steps.take(Step(0.0, weights), sign_only=False)
     else:
+        state.update_bound(Signed(NoLessThanZero(), signs))
         steps.start()
         steps.descend()
 

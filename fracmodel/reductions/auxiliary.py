@@ -19,6 +19,7 @@ from fracmodel.core.ratios import Term
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Sparse, combine, zero
+from fracmodel.reductions.units import enclosure
 
 # A quadratic in x, or the product of the new variables with these numbers: none, one or two.
 Factor: TypeAlias = Quadratic | tuple[int, ...]
@@ -76,6 +77,8 @@ class Auxiliaries:
         r, sign = self.variable(lambda x: math.sqrt(max(q(x), 0.0))), math.copysign(1.0, factor)
         self.add([(sign, q), (-sign, r + r)], equality)
         self.add([(-1.0, r)])
+        if (most := self._largest(q)) < math.inf:  # a tree needs a range to split
+            self.add([(1.0, r), (-math.sqrt(most), ())])
         return [(factor, r)]
 
     def compared(self, comparison: Comparison, level: float, equality: bool = False) -> Row:
@@ -125,6 +128,18 @@ class Auxiliaries:
                 program, numerator=top, denominator=one, maximize=False, terms=(), combine="sum"
             )
         return Widened(program, old + np.argsort(order), tuple(self._rules))
+
+    @cached_property
+    def _reach(self) -> Array:
+        return np.asarray(np.max(np.abs(enclosure(self.rows)), axis=0))
+
+    def _largest(self, q: Quadratic) -> float:
+        """More than q is anywhere in the feasible set."""
+        A, is_endless = q.matrix.absolute, np.isinf(self._reach)
+        if (A.dot(1.0 * is_endless).any()) or q.f[is_endless].any():
+            return math.inf
+        x = np.where(is_endless, 0.0, self._reach)
+        return 2 * float(x @ (A.dot(x) + abs(q.f)) + abs(q.c))
 
     def _signed_line(self, q: Quadratic) -> Quadratic | None:
         """sqrt(q), if it is affine wherever the rows hold."""

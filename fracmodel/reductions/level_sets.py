@@ -37,12 +37,12 @@ class Step:
         """The program of this step. Its first new variable is s."""
         return context.memo.cached(("step", self, program), lambda: self._build(program, context))
 
-    def bound(self, program: Program, context: Context, least: float) -> float:
-        """The bound on the largest cost that follows from a bound on s."""
+    def bound(self, compared: list[Comparison], minima: Array, least: float) -> float:
+        """The bound on the largest cost, from one on s and one on each term's denominator."""
         if least <= -_NEAR_THE_DEPTH * self.depth:
             return -math.inf
-        pairs = zip(comparisons(program, context), self.weights, strict=True)
-        return min(_least_cost(each, self.level, weight * least) for each, weight in pairs)
+        terms = zip(compared, self.weights * least, minima, strict=True)
+        return min(_least_cost(each, self.level, excess, lowest) for each, excess, lowest in terms)
 
     def _build(self, program: Program, context: Context) -> Widened:
         compared, new = comparisons(program, context), Auxiliaries(program)
@@ -103,14 +103,14 @@ def _comparison(term: Term) -> Comparison:
     return plain
 
 
-def _least_cost(comparison: Comparison, level: float, excess: float) -> float:
+def _least_cost(comparison: Comparison, level: float, excess: float, least: float) -> float:
     """The least cost at which `cost <= level`, multiplied out, fails by at least `excess`."""
     sides, limit = comparison.sides, comparison.limit(level)
     if comparison.power != 1 and limit <= 0:
         return level if excess >= 0 else -math.inf
     if excess >= 0 and sides.divides:
         return level
-    if not (least := evident_minimum(sides.denominator)) > 0:
+    if not (least := least if sides.divides else sides.denominator.c) > 0:
         return -math.inf
     least = math.sqrt(least) if sides.root_denominator else least
     return comparison.level(limit + comparison.sign * excess / least)

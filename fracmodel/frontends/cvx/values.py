@@ -240,6 +240,9 @@ def stack(parts: Sequence[Value]) -> Value:
         return parts[0]
     if any(isinstance(part, Fraction) for part in parts):
         raise Refusal(SEVERAL_RATIOS)
+    if peaks := [part for part in parts if isinstance(part, Peak)]:
+        sign, width = peaks[0].sign, max(peak.width for peak in peaks)
+        return Peak(stack([_candidates(part, sign, width) for part in parts]), width, sign)
     if not all(isinstance(part, Root) for part in parts):
         return polynomial.stack([as_polynomial(part) for part in parts])
     signed = [part.signed for part in parts if part.signed is not None]
@@ -249,6 +252,16 @@ def stack(parts: Sequence[Value]) -> Value:
         np.concatenate([part.offset for part in parts]),
         polynomial.stack(signed) if len(signed) == len(parts) else None,
     )
+
+
+def _candidates(value: Value, sign: float, width: int) -> Polynomial:
+    """Those of the value as a `Peak` of this sign and width, each repeated as need be."""
+    if not isinstance(value, Peak):
+        value = Peak(as_polynomial(value).scaled(np.full(value.size, sign)), 1, sign)
+    if value.sign != sign:
+        raise Refusal
+    rows = np.arange(value.size)[:, None] * value.width + np.arange(width) % value.width
+    return as_polynomial(value.candidates).take(rows.ravel())
 
 
 def product(a: Value, b: Value) -> Value:
