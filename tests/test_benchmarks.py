@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 
-from examples.benchmarks import batches, paper, peers, speed
+from examples.benchmarks import batches, paper, peers, ratios, speed
 
 
 @pytest.mark.parametrize("homogeneous", [False, True])
@@ -37,3 +37,9 @@ def test_the_benchmark_runs_every_section(capsys, tmp_path):
 def test_the_batch_benchmark_runs(capsys):
     batches.main(quick=True)
     assert "stacked eigh" in capsys.readouterr().out
+
+
+def test_the_hand_made_cone_programs_and_bisections_agree(capsys):
+    ratios.main(["--quick"])
+    differences = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:]]
+    assert len(differences) == 3 and max(differences) < 1e-5

@@ -13,6 +13,7 @@ from sklearn.datasets import load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from examples.benchmarks import paper, reproduce
+from tests.ratios.support import Downlink
 
 # The accuracy of the conic solver behind an oracle, and of a point whose value is within 1e-8.
 CONIC, POINT = 1e-6, 1e-4
@@ -108,6 +109,17 @@ def test_beamforming(example, tmp_path):
     assert max(abs(w_capped) ** 2) == pytest.approx(1 / n)
     assert max(abs(w_budget) ** 2) > 1.1 / n
     assert_plotted(tmp_path, "beamforming")
+
+
+def test_multiuser(example, tmp_path):
+    script = example("multiuser")
+    H, fair, results = script.main(floors=np.array([0, 10]), folder=tmp_path)
+    cell = Downlink(H, script.NOISE)
+    assert_proved(fair, *results)
+    assert fair.value == pytest.approx(cell.fairest(script.BUDGET), rel=CONIC)
+    least = [cell.uplink_powers(floor).sum() for floor in (1, 10)]
+    assert [result.value for result in results] == pytest.approx(least, rel=CONIC)
+    assert_plotted(tmp_path, "multiuser")
 
 
 def test_portfolios(example, tmp_path):

@@ -43,6 +43,16 @@ def ignores_scale(program: Program) -> bool:
     return agree and any(above for above, _ in pairs) and program.traces is None
 
 
+def is_cone(program: Program) -> bool:
+    """Whether every positive multiple of a feasible point is evidently feasible."""
+    if program.conic is not None or program.integers is not None or program.ratio_rows:
+        return False
+    return all(
+        not b.h.any() if isinstance(b, LinearRows) else degree(b.form) > 0
+        for b in program.constraints
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Limits:
     """Which scalar `rows` and which conic constraints, `cones`, are limits.

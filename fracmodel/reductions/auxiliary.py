@@ -101,8 +101,12 @@ class Auxiliaries:
         if isinstance(d, Quadratic):
             self.add([(1.0, bottom), (-1.0, d := self.variable(bottom))], equality=True)
             self.add([(-1.0, d)])
-        if term.root_numerator or evident_minimum(top, (self.rows.lower, self.rows.upper)) >= 0:
-            self.add([(-1.0, t)])
+        box = self.rows.lower, self.rows.upper
+        most = term.quotient(self._largest(top), evident_minimum(bottom, box))
+        least = 0.0 if term.root_numerator or evident_minimum(top, box) >= 0 else -most
+        for side, limit in ((1.0, most), (-1.0, -least)):
+            if math.isfinite(limit):
+                self.add([(side, t), (-limit, ())])
         self.add([*self.side(sign, top, term.root_numerator, equality), (-sign, t + d)], equality)
         return [*row, (term.weight, t)]
 

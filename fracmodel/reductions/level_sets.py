@@ -10,14 +10,17 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.core.comparison import Comparison
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import affine_root, evident_minimum
+from fracmodel.core.homogeneity import ignores_scale, is_cone
 from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Quadratic
+from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.core.ratios import LOG, Term
 from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
 from fracmodel.reductions.clearing import keep_in_domain
 
@@ -50,6 +53,12 @@ class Step:
         rows = [new.compared(each, self.level) for each in compared]
         for each in compared:
             keep_in_domain(each.term, new)
+        if ignores_scale(program) and is_cone(program):
+            # Otherwise a longer x would pass for a better one. A ball keeps a convex step convex.
+            scaling, gains = program.scaling, [_gain(each) for each in compared if each.power >= 1]
+            metric = Sparse(sp.diags_array(scaling.metric / scaling.length**2, format="csr"))
+            is_sphere = not all(q.matrix.is_zero for q in gains)
+            new.add([(1.0, form(metric, np.zeros(program.size), -1.0))], equality=is_sphere)
         if self.depth < math.inf:
             new.add([(-1.0, s), (-self.depth, ())])
         for row, weight in zip(rows, self.weights, strict=True):  # the last of the new rows

@@ -92,11 +92,3 @@ class Market:
 def by_cvxpy(objective, constraints):
     tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
     return cp.Problem(objective, constraints).solve("CLARABEL", **tolerances)
-
-
-def bisected(is_reachable, low, high):
-    """The largest level in a range that can be reached."""
-    while high - low > 1e-8 * max(abs(low), abs(high)):
-        middle = (low + high) / 2
-        low, high = (middle, high) if is_reachable(middle) else (low, middle)
-    return low
