@@ -18,7 +18,7 @@ from fracmodel.certify.points import Point, assess, is_feasible, row_terms
 from fracmodel.certify.state import SolveState
 from fracmodel.core.conic import ConicParts
 from fracmodel.core.errors import Declined, DenominatorError, FracModelError, NotQuadraticError
-from fracmodel.core.homogeneity import Limits, ignores_scale
+from fracmodel.core.homogeneity import Limits, degree, ignores_scale
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.result import Outcome
 from fracmodel.core.tolerances import SLACK
@@ -175,7 +175,12 @@ def _degrees(program: Program) -> Array:
     """For each row, the power of the scale by which its dual falls. That of a limit is zero."""
     blocks = program.constraints
     curved = [not (isinstance(b, LinearRows) or b.form.matrix.is_zero) for b in blocks]
-    return np.repeat(np.array(curved, int) + 1, np.array([len(block) for block in blocks], int))
+    degrees = np.repeat(np.array(curved) + 1.0, np.array([len(block) for block in blocks], int))
+    for row in program.ratio_rows:
+        t = row.terms[0]
+        net = degree(t.numerator, t.root_numerator) - degree(t.denominator, t.root_denominator)
+        degrees[row.place] = np.nan_to_num(net) * t.outer.exponent
+    return degrees
 
 
 def _divided(dual: Any, t: float) -> Any:

@@ -3,7 +3,6 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.optimize import brentq
 
 from fracmodel import DenominatorError, Maximize, Minimize, NotQuadraticError, Problem
 from tests.ratios.support import solved
@@ -25,11 +24,11 @@ def test_a_side_that_is_not_quadratic_gets_a_variable():
 
 
 def test_a_sum_under_a_max_gets_a_variable():
-    sums, box = cp.hstack([cp.sum(both), 1 / (p[0] + 1) + 1 / (p[1] + 2)]), [p[1] == 1, p <= 2]
+    sums, box = cp.hstack([cp.sum(both), cp.sum(1 / (p + 1))]), [p <= 2]
     refused(Minimize(cp.max(sums)), box, "new variable in its place")
-    crossing = brentq(lambda s: s / 2 - 1 / 3, 0, 2)
-    value = solved(Minimize(t), [sums <= t, *box])
-    assert value == pytest.approx(crossing / 2 + 1 / (crossing + 1), rel=1e-6)
+    a, b = np.meshgrid(*[np.linspace(0, 2, 201)] * 2)
+    best = np.maximum(a / (b + 1) + b / (a + 1), 1 / (a + 1) + 1 / (b + 1)).min()
+    assert solved(Minimize(t), [sums <= t, *box]) == pytest.approx(best, rel=1e-6)
 
 
 def test_a_sum_of_logarithms_is_held_term_by_term():

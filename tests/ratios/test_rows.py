@@ -185,3 +185,14 @@ def test_zero_over_zero_is_not_a_solution():
     assert quality @ amounts.value / amounts.value.sum() >= 0.6 - 1e-8
     chosen = cp.Variable(3, boolean=True)
     assert solved(Minimize(cost @ chosen), [quality @ chosen / cp.sum(chosen) >= 0.6]) == 3
+
+
+def test_the_dual_of_a_ratio_does_not_change_with_the_scale():
+    def efficiency(most):
+        u, v = cp.Variable(2, nonneg=True), cp.Variable(nonneg=True)
+        scores = np.array([[200, 300], [400, 100], [100, 500]]) @ u / (np.array([3, 2, 2]) * v)
+        return solved(Maximize(scores[0]), [caps := scores <= most]), caps.dual_value
+
+    value, duals = efficiency(np.ones(3))
+    slopes = [(efficiency(1 + 0.01 * e)[0] - value) / 0.01 for e in np.eye(3)]
+    assert duals == pytest.approx(slopes, abs=1e-3)
