@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from fracmodel.certify.points import assess
 from fracmodel.certify.state import SolveState
 from fracmodel.certify.weak_duality import WeakDuality, quadratic_comparisons
 from fracmodel.core.context import Context
@@ -44,21 +43,21 @@ def run(state: SolveState) -> None:
     assert compared is not None
     with np.errstate(all="ignore"):
         functions = WorstCase(program, *compared, rng)
-        start = functions.start
+        start, lowest = functions.start, np.inf
         for _ in range(min(1 + int(_RESTART_WORK / _work(program)), _STARTS)):
             if (found := saddle_point(functions, start, context)) is None:
                 break
-            (u, y), before = found, state.cost
+            u, y = found
             if y is None:  # the time is up
                 state.update_incumbent(functions.units * u)
                 break
-            x, (shares, duals) = functions.units * u, functions.duals(u, y)
-            if (point := assess(program, x)) is None or state.is_near(point, before, state.tol):
+            if abs((level := functions(u)[0][functions.is_cost].max()) - lowest) <= state.tol:
                 break
+            x, (shares, duals) = functions.units * u, functions.duals(u, y)
             if state.update_incumbent(x, duals) and _is_proved(state, x, shares, duals):
                 context.say("route", "a local optimum is proved global by its multipliers")
                 return state.record()
-            start = functions.anywhere(rng)
+            start, lowest = functions.anywhere(rng), min(level, lowest)
     raise Declined
 
 

@@ -53,7 +53,8 @@ def maximum(*terms: Any) -> Any:
 def _extreme(terms: tuple[Any, ...], combine: Combine) -> Any:
     if len(terms) == 1 and isinstance(terms[0], cp.Expression):
         return getattr(cp, combine)(_real(terms[0]))
-    terms = tuple(terms[0]) if len(terms) == 1 and isinstance(terms[0], Iterable) else terms
+    if len(terms) == 1 and (isinstance(terms[0], Iterable) or _is_matrix(terms[0])):
+        terms = tuple(terms[0])
     if not terms:
         raise ModelError(f"a {combine}imum needs at least one term.")
     name, terms = vocabulary(terms), tuple(_scalar(e, f"a term of a {combine}imum") for e in terms)

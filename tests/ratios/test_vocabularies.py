@@ -37,7 +37,8 @@ def test_power_control(variables):
     heard = [sum(g * each for g, each in zip(row, p, strict=True)) + NOISE for row in links.cross]
     sinr = [g * each / rest for g, each, rest in zip(links.direct, p, heard, strict=True)]
     box = [limit for each in p for limit in (each >= 0, each <= 0.2)]
-    assert solved(Maximize(minimum(sinr)), box) == pytest.approx(links.fairest(0.2), rel=1e-6)
+    stacked = sympy.Matrix(sinr) if variables is in_sympy else sinr
+    assert solved(Maximize(minimum(stacked)), box) == pytest.approx(links.fairest(0.2), rel=1e-6)
     least = np.linalg.solve(np.diag(links.direct / 2) - links.cross, np.full(3, NOISE)).sum()
     assert solved(Minimize(sum(p)), [*box, *(s >= 2 for s in sinr)]) == pytest.approx(least, 1e-6)
 
