@@ -4,7 +4,7 @@ import importlib.util
 
 import pytest
 
-from examples.benchmarks import batches, paper, peers, ratios, speed
+from examples.benchmarks import batches, paper, peers, ratios, speed, sums
 
 
 @pytest.mark.parametrize("homogeneous", [False, True])
@@ -43,3 +43,12 @@ def test_the_hand_made_cone_programs_and_bisections_agree(capsys):
     ratios.main(["--quick"])
     differences = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:]]
     assert len(differences) == 3 and max(differences) < 1e-5
+
+
+def test_the_sums_benchmark_agrees_with_its_yardsticks():
+    data = *sums.scatters(30), 3
+    assert sums.trace_ratio(*data) == pytest.approx(sums.newton_over_eigh(*data), rel=1e-8)
+    G = sums.channel(2, 0)
+    assert sums.sum_rate(G).value == pytest.approx(sums.wmmse(G), rel=1e-6)
+    if importlib.util.find_spec("pyscipopt"):
+        assert sums.scip(G)[0] == pytest.approx(sums.wmmse(G), rel=1e-5)

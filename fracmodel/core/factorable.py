@@ -66,6 +66,13 @@ class Factorable:
         """The sign of the weight on a step's output, or zero if it may have either."""
         return 0.0 if step.output in self.inputs else float(np.sign(cost[step.output]))
 
+    def support(self, *entries: int) -> Array:
+        """The variables that the outputs of these steps depend on."""
+        needed = set(entries)
+        for step in reversed(self.steps):
+            needed |= set(step.inputs if step.output in needed else ())
+        return self.forms.support([k - self.n for k in needed if k < self.first_output])
+
     @cached_property
     def typical(self) -> Array:
         """The size of each entry of v where x has entries of size one."""

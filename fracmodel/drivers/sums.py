@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -49,6 +50,8 @@ _FEW = 8
 # it does after the second, once doubling its nodes leaves more than `_STALLED` of the gap.
 _WORK_FOR_FEW, _WORK_FOR_MANY = (2**14, 2**11), (2**9, 0)
 _STALLED = 0.85
+# A range need only be finite, so its search is short.
+_STEPS_FOR_A_RANGE = 30
 _NO_BOUND = "No bound was found, and the objective may have none. Give each variable finite bounds."
 
 Solve = Callable[[SolveState], None]
@@ -138,13 +141,16 @@ def _ratio_bounds(state: SolveState, box: Box, solve: Solve) -> Iterator[RatioBo
     program, context = state.program, state.context
     model = factorable(program, context)
     for entry, sign in itertools.product(model.quotients, (1.0, -1.0)):
-        is_endless = math.isinf((box.lower if sign > 0 else box.upper)[entry])
-        if is_endless and np.isinf(box.widths[: model.n]).any() and context.seconds_left:
-            single = SolveState(one_ratio(program, entry, sign, context), context.quiet())
+        end = (box.lower if sign > 0 else box.upper)[entry]
+        if math.isfinite(end) or not context.seconds_left:
+            continue
+        if np.isinf(box.widths[model.support(entry)]).any():
+            aside = context.quiet()
+            aside.options = replace(aside.options, max_iters=_STEPS_FOR_A_RANGE)
             with suppress(FracModelError):
-                solve(single)
-            if single.proved is not None:
-                yield entry, sign, single.proved[0]
+                solve(single := SolveState(one_ratio(program, entry, sign, context), aside))
+                if single.proved is not None:
+                    yield entry, sign, single.proved[0]
 
 
 def _relaxations(state: SolveState, points: SumPoints) -> Iterator[tuple[str, BoxRelaxation]]:

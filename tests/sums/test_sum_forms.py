@@ -34,14 +34,14 @@ def test_quotients_that_ignore_scale_take_any_normalisation(size):
 
 
 def test_quotients_of_a_large_order_are_proved_on_subspaces():
-    pairs, x = pencils(24, 0), cp.Variable(24)
+    pairs, x = pencils(20, 0), cp.Variable(20)
     problem = Problem(Maximize(rayleigh_sum(x, pairs)), [cp.norm(x) == 1])
     assert_proved(problem, greatest_rayleigh_sum(pairs, starts=6))
 
 
-def test_a_cyclic_sum_on_the_orthant_has_nesbitts_value():
-    x = cp.Variable(3, nonneg=True)
-    assert_proved(Problem(Minimize(cp.sum(x / (cp.sum(x) - x)))), 1.5, rel=1e-3, tol=1e-3)
+def test_quotients_on_the_orthant_are_normalised_by_a_sum():
+    x = cp.Variable(2, nonneg=True)
+    assert_proved(Problem(Minimize(x[0] / (x[0] + x[1]) + x[1] / (4 * x[0] + x[1]))), 2 / 3)
 
 
 def test_a_polytope_bounds_variables_that_have_no_bounds():

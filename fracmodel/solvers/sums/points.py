@@ -19,6 +19,8 @@ from fracmodel.solvers.sums.cost import SumCost
 
 # Local optima whose costs differ by less than this share are taken to be the same.
 _SAME = 1e-7
+# A root starts this far from zero, where its gradient vanishes.
+_OFF = 1e-3
 # A search ends after this many descents in a row without gain, if their work allows as many.
 _PATIENCE, _WORK = 150, 2e4
 # The work of a descent is the number of variables or, under general rows, its square and this.
@@ -99,19 +101,29 @@ class SumPoints:
             return self._with_integers_held(x, whole)
         if self._model.general.size or (nlp.rows.lower > nlp.rows.upper).any():
             return nlp.descend(x)
+        # Next to a lower bound a logarithm is steep, and far less so in the root of the distance.
+        lower, upper = nlp.rows.lower, nlp.rows.upper
+        is_rooted = np.isfinite(lower) & self._model.forms.is_flat
+        start = np.where(is_rooted, lower, 0.0)
+
+        def slope(u: Array) -> tuple[float, Array]:
+            value, gradient = self.cost.slope(np.where(is_rooted, start + u * u, u))
+            return value / size, gradient * np.where(is_rooted, 2 * u, 1.0) / size
+
         with np.errstate(all="ignore"):
-            size = abs(self.cost.slope(x)[0]) or 1.0
+            size, ends = abs(self.cost.slope(x)[0]) or 1.0, np.array([x, lower, upper])
+            u, low, high = np.where(is_rooted, np.sqrt(np.maximum(ends - start, 0.0)), ends)
             found = minimize(
-                lambda x: tuple(part / size for part in self.cost.slope(x)),
-                x,
+                slope,
+                np.where(is_rooted, np.maximum(u, _OFF), u),
                 jac=True,
                 method="L-BFGS-B",
-                bounds=Bounds(nlp.rows.lower, nlp.rows.upper),
+                bounds=Bounds(low, high),
                 options={"ftol": _SAME / 10},
             )
         if rough and found.fun * size >= best - _SAME * abs(best):
             return None
-        return nlp.settle(found.x)
+        return nlp.settle(np.where(is_rooted, start + found.x**2, found.x))
 
     def _with_integers_held(self, x: Array, whole: Array) -> LocalPoint | None:
         program, x = self._state.program, x.copy()

@@ -54,10 +54,8 @@ class SumTree:
         self._ranges: list[tuple[int, float, Multipliers, float]] = []
         self._nodes: dict[Path, list[tuple[Multipliers | None, float]]] = {}
         self._root, self.work = box, relaxation.work
-        count = sum(bool(self._arguments(step)) for step in model.steps)
-        self._support = model.forms.support(
-            [k - model.n for k in model.inputs if k < model.first_output]
-        )
+        inexact = [step.output for step in model.steps if self._arguments(step)]
+        count, self._support = len(inexact), model.support(*inexact)
         self.dimension = min(count, self._support.size)
         self._branches_on_x = self._support.size < count
 
