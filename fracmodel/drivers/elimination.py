@@ -11,13 +11,13 @@ from fracmodel.core.errors import Declined, DenominatorError
 from fracmodel.core.program import Program
 from fracmodel.core.rows import Cost, Rows
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.elimination import Elimination, Flat, ill_conditioned_flat
+from fracmodel.reductions.elimination import Elimination, SolvedRows, ill_conditioned_rows
 
 
 def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
     """Solve in the free variables, and find the duals of the rows that were eliminated."""
     program, context = state.program, state.context
-    if (flat := ill_conditioned_flat(program, context)) is None:
+    if (equalities := ill_conditioned_rows(program, context)) is None:
         raise Declined
     context.say("route", "ill-conditioned equalities are eliminated first")
     inner = state.reduced(reduction := Elimination())
@@ -29,14 +29,14 @@ def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
         raise
     if (best := inner.best) is not None and best.duals is not None:
         x, duals = rewrite.point(best.x), rewrite.duals(best.duals)
-        duals[flat.solved] = _duals(program, flat, x, duals)
+        duals[equalities.solved] = _duals(program, equalities, x, duals)
         state.update_incumbent(x, duals, best.conic_duals)
     state.absorb(inner)
 
 
-def _duals(program: Program, flat: Flat, x: Array, others: Array) -> Array | float:
+def _duals(program: Program, equalities: SolvedRows, x: Array, others: Array) -> Array | float:
     """NaN where they are unknown: a square has none at zero, and cones hide their gradients."""
-    if flat.squared or program.conic is not None:
+    if equalities.squared or program.conic is not None:
         return np.nan
     rows = Rows(program)
     with np.errstate(all="ignore"):
@@ -45,4 +45,4 @@ def _duals(program: Program, flat: Flat, x: Array, others: Array) -> Array | flo
         gradient += 2 * others[index] * q.matrix.dot(x)
     if not np.isfinite(gradient).all():
         return np.nan
-    return flat.subspace.multipliers(gradient, int(flat.solved.sum()))
+    return equalities.subspace.multipliers(gradient, int(equalities.solved.sum()))

@@ -18,7 +18,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.ratios import IDENTITY, RatioRow, Term, as_one
 from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
-from fracmodel.reductions.epigraph import Elimination, elimination
+from fracmodel.reductions.epigraph import BoundingVariable, elimination
 from fracmodel.reductions.subsets import Subset
 
 # How many times faster a new row moves than the one that it stands for, at a point.
@@ -32,7 +32,7 @@ class Cleared:
     wide: Widened
     plain: Array
     rows: tuple[tuple[RatioRow, int, Rate], ...]
-    eliminated: Elimination | None = None
+    eliminated: BoundingVariable | None = None
 
     def point(self, wide: Array) -> Array:
         """A point of the original program."""

@@ -25,7 +25,7 @@ _FEWEST_ROWS, _SHRINKAGE = 8, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Flat:
+class SolvedRows:
     """The `subspace` on which the rows marked `solved` hold. `squared` if any was quadratic."""
 
     subspace: AffineSubspace
@@ -33,12 +33,14 @@ class Flat:
     squared: bool
 
 
-def ill_conditioned_flat(program: Program, context: Context) -> Flat | None:
+def ill_conditioned_rows(program: Program, context: Context) -> SolvedRows | None:
     """The solutions of the equalities and of the sums of squares that are held to zero."""
-    return context.memo.cached(("flat", program), lambda: _flat(program, context.cache))
+    return context.memo.cached(
+        ("solved rows", program), lambda: _solved_rows(program, context.cache)
+    )
 
 
-def _flat(program: Program, cache: Cache) -> Flat | None:
+def _solved_rows(program: Program, cache: Cache) -> SolvedRows | None:
     solved, blocks, squares = np.zeros(program.row_count, bool), [], []
     for place, block in program.blocks():
         if isinstance(block, LinearRows) and block.equality:
@@ -62,7 +64,7 @@ def _flat(program: Program, cache: Cache) -> Flat | None:
     y = np.zeros(subspace.free(program.size).size)
     x = subspace.lift(y)
     is_zero = all(abs(q(x)) <= ROUNDING * q.magnitude(x) for q in squares)
-    return Flat(subspace, solved, bool(squares)) if is_zero and y.size else None
+    return SolvedRows(subspace, solved, bool(squares)) if is_zero and y.size else None
 
 
 def _is_sum_of_squares(block: Constraint) -> bool:
@@ -72,20 +74,20 @@ def _is_sum_of_squares(block: Constraint) -> bool:
 
 
 class Elimination(Reduction):
-    """The program in the free variables of its `ill_conditioned_flat`."""
+    """The program in the free variables of its `ill_conditioned_rows`."""
 
     def apply(self, program: Program) -> Rewrite:
-        return _rewritten(program, _flat(program, Cache()))
+        return _rewritten(program, _solved_rows(program, Cache()))
 
     def applied(self, program: Program, context: Context) -> Rewrite:
-        flat, key = ill_conditioned_flat(program, context), ("rewrite", self, program)
-        return context.memo.cached(key, lambda: _rewritten(program, flat))
+        equalities, key = ill_conditioned_rows(program, context), ("rewrite", self, program)
+        return context.memo.cached(key, lambda: _rewritten(program, equalities))
 
 
-def _rewritten(program: Program, flat: Flat | None) -> Rewrite:
-    if flat is None:
+def _rewritten(program: Program, equalities: SolvedRows | None) -> Rewrite:
+    if equalities is None:
         return Rewrite(program)
-    subspace, cache = flat.subspace, Cache()
+    subspace, cache = equalities.subspace, Cache()
     N = subspace.matrix(program.size)
     origin = subspace.lift(np.zeros(N.shape[1]))
 
@@ -99,10 +101,10 @@ def _rewritten(program: Program, flat: Flat | None) -> Rewrite:
 
     def spread(duals: Array) -> Array:
         whole = np.zeros(program.row_count)
-        whole[~flat.solved] = duals
+        whole[~equalities.solved] = duals
         return whole
 
-    kept = (block for place, block in program.blocks() if not flat.solved[place].any())
+    kept = (block for place, block in program.blocks() if not equalities.solved[place].any())
     reduced = replace(
         program,
         constraints=tuple(restricted(b) if isinstance(b, LinearRows) else b for b in kept),

@@ -19,7 +19,7 @@ from fracmodel.linalg.symmetric import zero
 
 
 @dataclass(frozen=True, eq=False)
-class Elimination:
+class BoundingVariable:
     """The cost is `slope * x[variable] + shift`. Row `places[i]` says that it is at least
     `costs[i]`, and moves `1 / rates[i]` times as fast. The `idle` rows hold it to at most `cap`.
     """
@@ -53,7 +53,7 @@ class Elimination:
         )
 
 
-def elimination(program: Program) -> Elimination | None:
+def elimination(program: Program) -> BoundingVariable | None:
     """The objective's one variable, if it bounds some ratio and does nothing but bound."""
     top, used = program.numerator, np.flatnonzero(program.numerator.f)
     is_plain = not (program.terms or program.has_conic_side or program.root_numerator)
@@ -93,7 +93,7 @@ def elimination(program: Program) -> Elimination | None:
             return None
     costs, rates = zip(*found.values(), strict=True)
     cap = min(caps.values(), default=math.inf)
-    return Elimination(j, slope, shift, costs, list(found), np.array(rates), list(caps), cap)
+    return BoundingVariable(j, slope, shift, costs, list(found), np.array(rates), list(caps), cap)
 
 
 def _holds(term: Term, j: int) -> bool:

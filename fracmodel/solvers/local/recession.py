@@ -23,12 +23,14 @@ _LARGEST_MULTIPLE = 100
 
 
 def rays(program: Program, x: Array, guess: Array) -> Iterator[Ray]:
-    """Rays from the feasible x, near `guess`: the nearest, and one with a flat denominator."""
+    """Rays from x near `guess`: the nearest, and one along which the denominator is affine."""
     if not guess.any():
         return
     guess = np.where(abs(guess) > _FINITE * abs(guess).max(), guess / abs(guess).max(), 0.0)
-    far, flat = _at_infinity(program), program.denominator.matrix.toarray()
-    level = LinearRows(flat / (abs(flat).max() or 1.0), np.zeros(len(flat)), equality=True)
+    far, curvature = _at_infinity(program), program.denominator.matrix.toarray()
+    level = LinearRows(
+        curvature / (abs(curvature).max() or 1.0), np.zeros(len(curvature)), equality=True
+    )
     for extra in ((), (level,)):
         direction = LocalNLP(replace(far, constraints=far.constraints + extra)).restore(guess)
         if direction is not None and abs(direction).max() > _SURVIVING:

@@ -144,8 +144,8 @@ class ConeNode:
         height, t = sum(cone.count * cone.size for cone in entries.cones), self._width - 1
         at_origin = data * np.append(self._origin, 1.0)[column]
         h, terms = (np.bincount(row, part, height) for part in (at_origin, abs(at_origin)))
-        blur = abs(data) * np.append(np.where(self._free, 0.0, box.widths), 0.0)[column]
-        h[abs(h) <= FEASIBLE * terms + np.bincount(row, blur, height)] = 0.0
+        drift = abs(data) * np.append(np.where(self._free, 0.0, box.widths), 0.0)[column]
+        h[abs(h) <= FEASIBLE * terms + np.bincount(row, drift, height)] = 0.0
         data = data * np.append(self._units, 0.0)[column]
         row, column, data = (part[data != 0] for part in (row, column, data))
         with np.errstate(invalid="ignore", divide="ignore"):

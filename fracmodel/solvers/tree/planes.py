@@ -28,7 +28,7 @@ from fracmodel.solvers.local.heuristics import FAR, PrimalHeuristics
 from fracmodel.solvers.local.nlp import LocalNLP
 from fracmodel.solvers.tree.search import Node, search, work_of
 
-# The first effort for each kind of solver, and the factor by which a second one differs.
+# The first accuracy for each kind of solver, and the factor by which a second one differs.
 _INTERIOR_POINT, _FIRST_ORDER = SolverAccuracy(1e-9, 1e-8), SolverAccuracy(1e-6, 1e-5)
 _SECOND_ACCURACY = 100.0
 # A region that is still open after this many cuts for each coordinate is endless, not too wide.
@@ -137,7 +137,7 @@ class PlaneTree:
         self.heuristics.towards_limits()
 
     def _bound(self, node: _PlaneNode, rounds: int) -> None:
-        """Solve a node's relaxation, and again with violated products or with another effort."""
+        """Solve a node's relaxation, and again with violated products or another accuracy."""
         accuracy = self.accuracy
         while not (self.context.exhausted or self._suffices(node.leaf.ratio)):
             form = self.lifted.relaxation(node.region)
@@ -202,7 +202,7 @@ class PlaneTree:
     def _better_accuracy(
         self, node: _PlaneNode, relaxed: Relaxed, accuracy: SolverAccuracy
     ) -> SolverAccuracy | None:
-        """Another effort, if the solver's accuracy and not the relaxation keeps the gap open."""
+        """Another accuracy, if the solver and not the relaxation keeps the gap open."""
         loss = accuracy.margin * np.trace(relaxed.Z)
         if node.leaf.ratio < relaxed.ratio - _SECOND_ACCURACY * loss:
             return replace(accuracy, margin=accuracy.margin * _SECOND_ACCURACY)
