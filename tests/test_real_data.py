@@ -163,12 +163,13 @@ def test_a_limit_along_a_skewed_asymptote_comes_with_a_feasible_point(seed):
     assert problem.status == "unattained" or u[1:] @ u[1:] < 1e-8
 
 
-@pytest.mark.parametrize("backend", ["auto", "sdp", "convex"])
-def test_a_tiny_denominator_is_no_pole(backend):
+@pytest.mark.parametrize(("backend", "rows"), [("auto", 1), ("sdp", 1), ("convex", 1), ("auto", 2)])
+def test_a_tiny_denominator_is_no_pole(backend, rows):
     u = cp.Variable(2) - np.array([-2, 1.75])
     bottom = cp.sum_squares(np.array([[1, 2], [-3, 1]]) @ u) + 2.0**-48
-    problem = Problem(Minimize((cp.sum_squares(u) - 1) / bottom), [cp.sum_squares(u - 1) <= 3])
+    limits = [cp.sum_squares(u - 1) <= 3, cp.norm1(u) <= 1][:rows]
+    problem = Problem(Minimize((cp.sum_squares(u) - 1) / bottom), limits)
     quietly = warnings.catch_warnings(action="ignore", category=FracModelWarning)
-    with quietly, contextlib.suppress(*([] if backend == "auto" else [SolverError])):
+    with quietly, contextlib.suppress(*([] if (backend, rows) == ("auto", 1) else [SolverError])):
         assert problem.solve(backend) == pytest.approx(-(2.0**48), rel=1e-6)
     assert problem.status != "unbounded"

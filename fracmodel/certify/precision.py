@@ -19,6 +19,7 @@ from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic
 from fracmodel.core.rows import padded
 from fracmodel.core.tolerances import (
+    AS_WRITTEN,
     CANCELLED,
     LOCAL_VIOLATION,
     MAX_VIOLATION,
@@ -119,6 +120,11 @@ class Reading:
                 return False
         return True
 
+    def cancels_as_written(self) -> bool:
+        """Whether the user's own expressions lose here nearly what the first expansion does."""
+        expanded = np.array([_USUAL * q.magnitude(self.x) for q in self.first.forms])
+        return bool((AS_WRITTEN * self.errors >= expanded).all())
+
     def zero(self, k: int) -> float:
         """The most that form k can be at a computed point where it and its gradient vanish."""
         return NOISE**2 * dot(self.first.scaling.sizes[k], self.reach**2)
@@ -186,8 +192,12 @@ class Precision:
         if reading is None or reading.cost is None or max(gap, self.abs_error) > self.share * own:
             return False
         is_lost = abs(self.program.value_of(reading.cost)) <= 2 * PESSIMISM * own
-        is_lost &= value <= SLACK * PESSIMISM * max(gap, self.abs_error, self._drift)
+        is_lost &= value <= SLACK * PESSIMISM * self.uncertainty(bound)
         return is_lost and own <= ZERO_LIMIT * typical_cost(reading.first)
+
+    def uncertainty(self, bound: float) -> float:
+        """The largest of the gap and the value's roundings."""
+        return max(abs(self.point.cost - bound), self.abs_error, self._drift)
 
     @property
     def _drift(self) -> float:

@@ -21,7 +21,7 @@ from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.rows import Rows
-from fracmodel.core.tolerances import CANCELLED, SLACK
+from fracmodel.core.tolerances import CANCELLED, NOISE, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, power_of_two, scatter, times
 from fracmodel.linalg.conjugacy import conjugate_axes, modulus
 from fracmodel.linalg.definite import MAX_CONDITION, Factor
@@ -134,6 +134,21 @@ def led_by(model: Model, program: Program, home: Array, ranks: Sequence[int]) ->
         return Frame(origin)
     found = _axes(program, lambda forms, inverse: weights, False)
     return Frame(origin, None if found is None else found[0])
+
+
+def has_no_pole(model: Model, program: Program, home: Array) -> bool:
+    """Whether the denominator's bordered matrix is definite, as read about its lowest point."""
+    q = program.denominator
+    if program.root_denominator or program.has_conic_side or program.terms or q.matrix.is_zero:
+        return False
+    centre, found = _centre(program, [1])
+    if not found:
+        return False
+    x = _whole(program, home + centre)
+    reading = Reading(program, model.read(x), x, x - home)
+    q = reading.program.denominator - SLACK * reading.errors[1]
+    M = np.block([[q.matrix.toarray(), q.f[:, None] / 2], [q.f / 2, q.c]])
+    return isinstance(Dense(M).factorise(-SLACK * NOISE * abs(M.diagonal())), Factor)
 
 
 def condition(program: Program, context: Context, unbounded_only: bool = False) -> float:

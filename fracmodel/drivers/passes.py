@@ -22,7 +22,6 @@ from fracmodel.core.result import Outcome
 from fracmodel.core.tolerances import (
     AS_WRITTEN,
     CANCELLED,
-    NOISE,
     REFINED,
     SLACK,
     ZERO_LIMIT,
@@ -32,7 +31,7 @@ from fracmodel.drivers import table
 from fracmodel.drivers.frames import Frame
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, times
 from fracmodel.linalg.definite import MAX_CONDITION, Factor
-from fracmodel.linalg.symmetric import DENSE_ORDER, Dense, Sparse
+from fracmodel.linalg.symmetric import Dense, Sparse
 
 # Each step of iterative refinement gains the digits that the factorisation has.
 _NEWTON_STEPS = 2
@@ -107,6 +106,10 @@ class Pass:
         """Whether the value is proved to this share of itself."""
         return self.precision(AS_WRITTEN).is_close(self.state.bound, tol)
 
+    def uncertainty(self) -> float:
+        """The largest of the gap and the value's roundings."""
+        return self.precision(AS_WRITTEN).uncertainty(self.state.bound)
+
     def may_hide_a_dip(self) -> bool:
         """Whether the proof's allowance for rounding could hide a better point.
 
@@ -117,16 +120,6 @@ class Pass:
             return False
         return abs(bottom(best.x)) < CANCELLED * bottom.magnitude(best.x)
 
-    def shows_no_pole(self) -> bool:
-        """Whether the denominator's bordered matrix is definite, which bounds the ratio."""
-        program, q = self.state.program, self.state.program.denominator
-        if program.root_denominator or program.has_conic_side or program.terms:
-            return False
-        if q.matrix.is_matrix_free or program.size > DENSE_ORDER:
-            return False
-        M = np.block([[q.matrix.toarray(), q.f[:, None] / 2], [q.f / 2, q.c]])
-        return isinstance(Dense(M).factorise(-SLACK * NOISE * abs(M.diagonal())), Factor)
-
     def has_witness(self) -> bool:
         """Whether it found a feasible point with a denominator that is negative beyond rounding."""
         if self.y is None or not isinstance(self.error, DenominatorError):
@@ -136,6 +129,24 @@ class Pass:
         reading, sides = self.reading, self.reading.program.sides
         is_negative = any(sides[k].c < -SLACK * reading.errors[k] for k in range(1, len(sides), 2))
         return is_negative and reading.is_feasible(AS_WRITTEN)
+
+    def ran_away(self, other: Pass) -> bool:
+        """Whether it followed rounding along a flat axis, from a point that had digits to none."""
+        if self.is_claim or other.is_claim:
+            return False
+        here, there = self.reading, other.reading
+        if here.cost is None or there.cost is None:
+            return False
+        return here.abs_error > max(
+            abs(here.cost), AS_WRITTEN * (abs(there.cost) + there.abs_error)
+        )
+
+    def is_blind_at(self, origin: Array) -> bool:
+        """Whether its proof needed the allowance for rounding, which the model lacks there."""
+        proved = self.state.proved
+        if proved is None or (proved[1].condition or 0.0) < MAX_CONDITION:
+            return False
+        return not self._read(origin).cancels_as_written()
 
     def only_confirms(self, other: Pass) -> bool:
         """Whether it meets another pass's limit so far out that the model has no digits there."""

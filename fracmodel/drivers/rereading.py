@@ -8,10 +8,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from fracmodel.certify.precision import Reading
 from fracmodel.certify.s_lemma import shape_of
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Cache, Context
@@ -52,7 +54,9 @@ def solve(model: Model, program: Program, context: Context) -> Outcome:
         return (search or _Refinement(model, program, np.zeros(program.size), context)).finish([])
     context.say("recentre", "terms cancel, so the model is read about its centre")
     centred = _Refinement(model, model.read(origin), origin, _afresh(context))
-    return centred.finish(search.passes if search else [])
+    # Coefficients that the user expanded are rounded, so what holds within that rounding stands.
+    is_expanded = Reading(program, centred.program, origin, origin).cancels_as_written()
+    return centred.finish(search.passes if search and is_expanded else [])
 
 
 class _Refinement:
@@ -88,7 +92,7 @@ class _Refinement:
             state.context.cache.hints["reach"] = frame.reach
             state = state if frame.axes is None else state.reduced(frame.axes)
             again = Pass(self.model, self.program, frame, state).run((FracModelError,))
-            if any(map(again.only_confirms, self.passes)):
+            if again.ran_away(self.last) or any(map(again.only_confirms, self.passes)):
                 return _best_of(earlier + self.passes)
             self.passes.append(again)
         return self.settled_outcome()
@@ -186,21 +190,17 @@ def _best_of(passes: list[Pass]) -> Outcome:
     costs = (each.cost(REFINED) + PESSIMISM * each.reading.abs_error for each in inside)
     rival = min(costs, default=math.inf)
     # A point that holds only to the rounding of the rows as written stands if no other holds.
-    valid = [each for each in inside or passes if each.cost(AS_WRITTEN) < math.inf]
-    valid = [each for each in valid if not each.is_claim]
-    # A value may be zero to one pass, while another sees its digits.
-    sighted = [each for each in valid if each.has_digits(_GUIDE)]
-    valid = sorted(sighted or valid, key=lambda each: each.cost(AS_WRITTEN))
+    valid = _sharpest(inside or passes, passes[0])
     outcomes = [each.outcome(AS_WRITTEN, rival) for each in valid]
     if proved := [k for k, outcome in enumerate(outcomes) if outcome.status == "optimal"]:
-        return outcomes[min(proved, key=lambda k: valid[k].precision(AS_WRITTEN).abs_error)]
+        return outcomes[min(proved, key=lambda k: valid[k].uncertainty())]
     for each in reversed(passes):
         if each in valid and each.cost(AS_WRITTEN) <= rival:
             break  # a claim gives way to as good a point from a better frame
+        if not each.is_claim or each.error is not None or (each.has_point and each not in inside):
+            continue
         is_refuted = bool(valid) and each.state.bound == math.inf
-        is_refuted |= each.state.is_unbounded and any(other.shows_no_pole() for other in passes)
-        is_outside = each.has_point and each not in inside
-        if each.is_claim and each.error is None and not (is_refuted or is_outside):
+        if not (is_refuted or (each.state.is_unbounded and _is_bounded(each, passes[0]))):
             return each.outcome(AS_WRITTEN, rival)
     if outcomes:
         return min(outcomes, key=lambda outcome: outcome.status == "feasible")
@@ -211,3 +211,28 @@ def _best_of(passes: list[Pass]) -> Outcome:
         "every point found is infeasible, or at a pole, once rounding is removed: the model is too "
         "ill-conditioned. Change to better conditioned variables, or centre them near the answer."
     )
+
+
+def _sharpest(passes: list[Pass], first: Pass) -> list[Pass]:
+    """Those with a valid point, best first, less any that another outdoes in precision."""
+    valid = [each for each in passes if not each.is_claim and each.cost(AS_WRITTEN) < math.inf]
+    if len(valid) > 1 and valid[0] is first and first.is_blind_at(valid[1].frame.origin):
+        del valid[0]
+    # A value may be zero to one pass, while another sees its digits.
+    least = min((each.uncertainty() for each in valid), default=math.inf)
+    sharp = [each for each in valid if each.has_digits(_GUIDE)]
+    sharp = sharp or [each for each in valid if each.uncertainty() <= AS_WRITTEN * least]
+    return sorted(sharp, key=lambda each: each.cost(AS_WRITTEN))
+
+
+def _is_bounded(claim: Pass, first: Pass) -> bool:
+    """Whether a ray or a pole is refuted. Those of a conic solver hold only to twelve digits."""
+    if frames.has_no_pole(first.model, first.first, first.frame.origin):
+        return True
+    context = claim.state.context
+    if context.options.backend in ("auto", "subspace") or not shape_of(first.first, context):
+        return False
+    exact = _afresh(context.aside(backend="auto", verbose=False))
+    with suppress(FracModelError):
+        return solve(first.model, first.model.read(), exact).status != "unbounded"
+    return False
