@@ -126,7 +126,8 @@ class Race:
             self._running.remove(tree)
         unknown = np.zeros(state.program.row_count)
         if tree.bound > state.bound and state.update_bound(tree.proof(unknown)):
-            state.backend = "sdp" if isinstance(tree, PlaneTree) else "tree"
+            is_sdp = isinstance(tree, PlaneTree) or state.context.options.backend == "sdp"
+            state.backend = "sdp" if is_sdp else "tree"
 
     def _report_multipliers(self) -> None:
         """Give the best point its duals, and the certificate the multipliers they stand for."""

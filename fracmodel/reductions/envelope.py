@@ -106,8 +106,9 @@ class Envelope:
         self._choose_products(quadratic, strength == Strength.SHOR)
         lines = self._lines(conic)
         blocks = self._blocks(quadratic, lines, conic)
-        heights = [G.shape[0] for _, G in blocks]
-        self.shor_row = sum(heights[:-1]) if self.block.size else -1
+        # The rows of the squares' cones, and of Shor's matrix.
+        *_, before, between, after = np.cumsum([G.shape[0] for _, G in blocks]).tolist()
+        self.ties = slice(before, between), slice(between, after)
         self._multiply(blocks, *lines)
         # Whether Shor's matrix holds every variable and is the only cone, and the sides are in it.
         cones = [cone for cone, _ in blocks if cone.count and not isinstance(cone, Zero)]
@@ -182,6 +183,14 @@ class Envelope:
         if (endless := ~np.isfinite(data)).any():
             data[np.isin(row, row[endless])] = 0.0
         return Entries(row, column, data, cones)
+
+    def cancel_products(self, entries: Entries, y: Array) -> None:
+        """Add to y the multiples of McCormick's inequalities that leave nothing on any product.
+
+        An error there then costs the product of two sides of the box, not the product's range.
+        """
+        spent = np.bincount(entries.column, entries.data * y[entries.row], self.size + 1)
+        y[self.mccormick_rows] += np.maximum(np.outer([-1, 1], spent[self.products]), 0.0)
 
     def product(self, i: Array, j: Array) -> Array:
         """The columns of these products."""
@@ -288,7 +297,7 @@ class Envelope:
     def _squares(self) -> list[Block]:
         """Each square's column is at least the square, and Shor's matrix is semidefinite."""
         chosen = (self.first == self.second) & ~np.isin(self.first, self.block)
-        count = int(chosen.sum())
+        self.squared, count = self.first[chosen], int(chosen.sum())
         columns = np.column_stack(
             [np.full(count, self.size), self.products[chosen], self.first[chosen]]
         )
@@ -300,6 +309,8 @@ class Envelope:
             columns = np.where(j == order, names[i], self.product(names[i], names[j]))
             weights = np.where(i == j, 1.0, math.sqrt(2))
             blocks.append((Semidefinite(1, i.size), _picking(columns, weights, self.size)))
+        else:
+            blocks.append((Zero(0), sp.csr_array((0, self.size + 1))))
         return blocks
 
     def _multiply(self, blocks: list[Block], equal: Matrix, unequal: Matrix) -> None:

@@ -15,7 +15,7 @@ from fracmodel.certify.boxes import Cell
 from fracmodel.certify.duality import repair
 from fracmodel.core.context import Context
 from fracmodel.core.tolerances import FEASIBLE
-from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.linalg.cones import (
     Cone,
     ConeProgram,
@@ -24,6 +24,8 @@ from fracmodel.linalg.cones import (
     Semidefinite,
     Zero,
     cone_blocks,
+    pack,
+    unpack,
 )
 from fracmodel.linalg.propagation import Box
 from fracmodel.reductions.envelope import Entries
@@ -58,6 +60,8 @@ def fixed_columns(box: Box, sizes: Array) -> Array:
 class ConeNode:
     """v is `origin + units * s / t`, and the program's columns are the free entries of s, and t.
 
+    A product's entry of s stands for the product of its factors' entries. McCormick's inequalities
+    are then as well conditioned in a small box as in a large one.
     A finite `cutoff` adds the row `sign * top <= cutoff * bottom`.
     """
 
@@ -70,9 +74,13 @@ class ConeNode:
         self._origin = np.clip(0.0, box.lower, box.upper)
         self._free = ~fixed_columns(box, sizes)
         self._units = np.minimum(box.widths, np.maximum(sizes, abs(self._origin))) * self._free
+        points = Box(*np.where(self._free, [box.lower, box.upper], self._origin))
+        self._entries = envelope.entries(points, cell.triangles)
+        for each in (self._origin, self._units, self._free):
+            each[envelope.products] = each[envelope.first] * each[envelope.second]
         self._places = np.cumsum(np.append(self._free, True)) - 1
         self._width, self._order = int(self._places[-1]) + 1, 0
-        self._G, self._cones = self._assemble(cell.entries())
+        self._G, self._cones = self._assemble(self._entries)
         self.cutoff, self._cutoff_factor = cutoff, 0.0
         if cutoff < math.inf:
             (top, above), (bottom, below) = self._line(envelope.top), self._line(envelope.bottom)
@@ -129,7 +137,9 @@ class ConeNode:
             return raw
         v = None
         if raw.w[-1] > _INFINITE * abs(raw.w).max():
-            v = self._origin + self._units * raw.w[self._places[:-1]] / raw.w[-1]
+            step, envelope = self._units * raw.w[self._places[:-1]] / raw.w[-1], self.envelope
+            v, factors = self._origin + step, np.array([envelope.first, envelope.second])
+            v[envelope.products] += (self._origin[factors] * step[factors[::-1]]).sum(axis=0)
             v = np.clip(v, self.box.lower, self.box.upper)
         y, weight = self._multipliers(raw.y, unit)
         return BoxSolution(v, y, unit * raw.ratio, weight, form, raw, unit)
@@ -137,26 +147,64 @@ class ConeNode:
     def _multipliers(self, y: Array, unit: float) -> tuple[Array, float]:
         whole = np.zeros(self._kept.size)
         whole[self._kept] = unit * self._factors[self._kept] * y[: self._kept.sum()]
+        if self.envelope.first.size:
+            self._move_cones_back(whole)
+            self.envelope.cancel_products(self._entries, whole)
         return whole, unit * self._cutoff_factor * float(y[-1])
 
-    def _assemble(self, entries: Entries) -> tuple[Matrix, tuple[Cone, ...]]:
-        row, column, data, box = entries.row, entries.column, entries.data, self.box
-        height, t = sum(cone.count * cone.size for cone in entries.cones), self._width - 1
-        at_origin = data * np.append(self._origin, 1.0)[column]
+    def _move_cones_back(self, y: Array) -> None:
+        """From multipliers of the cones that tie products to factors in s, to those in v."""
+        envelope, origin = self.envelope, self._origin
+        rates = np.divide(1.0, self._units, np.zeros(origin.size), where=self._free)
+        squares, shor = envelope.ties
+        a, b, c = part = y[squares].reshape(-1, 3).T
+        at, rate = origin[envelope.squared], rates[envelope.squared]
+        b, c = b * rate**2, c * rate
+        part[:] = a * (rate > 0) + 2 * at * (b * at - c), b, c - 2 * at * b
+        if envelope.block.size:
+            T = np.diag(np.append(rates[envelope.block], 1.0))
+            T[:-1, -1] = -(origin * rates)[envelope.block]
+            y[shor] = pack(T.T @ unpack(y[shor]) @ T)
+
+    def _moved(self, entries: Entries, height: int) -> tuple[Array, Array, Array, Array]:
+        """The rows, columns and values over s, and each row's constant."""
+        envelope, size = self.envelope, self._free.size
+        row, column, data = entries.row, entries.column, entries.data
+        # The cones that tie products to their factors look the same in s as in v.
+        is_tie = (row >= envelope.ties[0].start) & (row < envelope.ties[1].stop) & (column < size)
+        at_origin = data * np.append(self._origin, 1.0)[column] * ~is_tie
         h, terms = (np.bincount(row, part, height) for part in (at_origin, abs(at_origin)))
-        drift = abs(data) * np.append(np.where(self._free, 0.0, box.widths), 0.0)[column]
-        h[abs(h) <= FEASIBLE * terms + np.bincount(row, drift, height)] = 0.0
-        data = data * np.append(self._units, 0.0)[column]
-        row, column, data = (part[data != 0] for part in (row, column, data))
+        widths = np.append(np.where(self._free, 0.0, self.box.widths), 0.0)
+        drift = np.bincount(row, abs(data) * widths[column], height)
+        free, units = (np.append(each, 0.0)[column] for each in (self._free, self._units))
+        values = data * np.where(is_tie, free, units)
+        if envelope.first.size:
+            chosen = np.flatnonzero((column >= envelope.width) & (column < size) & ~is_tie)
+            products = column[chosen] - envelope.width
+            factors = np.array([envelope.first[products], envelope.second[products]])
+            more = data[chosen] * self._units[factors] * self._origin[factors[::-1]]
+            places = np.append(row * (size + 1) + column, row[chosen] * (size + 1) + factors)
+            places, owner = np.unique(places, return_inverse=True)
+            parts, (row, column) = np.append(values, more), np.divmod(places, size + 1)
+            values = np.bincount(owner, parts)
+            values[abs(values) <= ROUNDING * np.bincount(owner, abs(parts))] = 0.0
+        row, column, values = (part[values != 0] for part in (row, column, values))
+        is_constant = np.bincount(row, minlength=height) == 0
+        h[abs(h) <= np.where(is_constant, FEASIBLE * terms + drift, ROUNDING * terms)] = 0.0
+        return row, column, values, h
+
+    def _assemble(self, entries: Entries) -> tuple[Matrix, tuple[Cone, ...]]:
+        height, t = sum(cone.count * cone.size for cone in entries.cones), self._width - 1
+        (row, column, data, h), box = self._moved(entries, height), self.box
         with np.errstate(invalid="ignore", divide="ignore"):
             low, high = ((end - self._origin) / self._units for end in (box.lower, box.upper))
+        # McCormick's inequalities imply the bounds on products.
+        low[self.envelope.products], high[self.envelope.products] = -np.inf, np.inf
         largest = abs(h)
         np.maximum.at(largest, row, abs(data))
         least = h + np.bincount(row, data * np.where(data > 0, low[column], high[column]), height)
         cones = self._select(entries, largest, least)
-        # McCormick's inequalities imply the bounds on products.
-        bounded = self._free & (np.arange(low.size) < self.envelope.width)
-        below, above = (np.flatnonzero(bounded & np.isfinite(end)) for end in (low, high))
+        below, above = (np.flatnonzero(self._free & np.isfinite(end)) for end in (low, high))
         ends = np.concatenate([-low[below], high[above], [1.0]])
         slopes = np.repeat([1.0, -1.0], [below.size, above.size]) / np.maximum(ends[:-1], 1.0)
         constants = np.append((h * self._factors)[self._kept], ends / np.maximum(ends, 1.0))
@@ -190,7 +238,7 @@ class ConeNode:
             elif isinstance(cone, Rotated):  # a s and b / s bound the same squares as a and b
                 sides = np.where(sizes[:, :2].all(axis=1, keepdims=True), sizes[:, :2], 1.0)
                 factors[:, :2] = np.sqrt(sides[:, ::-1] / sides)
-            elif isinstance(cone, Semidefinite) and rows.start == self.envelope.shor_row:
+            elif isinstance(cone, Semidefinite) and rows == self.envelope.ties[1]:
                 free = np.append(self._free[self.envelope.block], True)
                 i, j = np.triu_indices(free.size)
                 kept[:] = free[i] & free[j]

@@ -53,7 +53,8 @@ class ShorNode:
 
     def __init__(self, cell: Cell, free: Array) -> None:
         self._envelope = envelope = cell.envelope
-        self._box, self._sign, entries = cell.box, cell.sign, cell.entries()
+        self._entries = entries = cell.entries()
+        self._box, self._sign = cell.box, cell.sign
         blocks = list(cone_blocks(entries.cones))
         shape = blocks[-1][1].stop, envelope.size + 1
         self._G = G = sp.csr_array((entries.data, (entries.row, entries.column)), shape)
@@ -143,10 +144,7 @@ class ShorNode:
             y[usable[:1]] = rate / side[usable[:1]]
         S = unpack(method.slack()) + shift * np.eye(len(self._inverse))
         y[self._shor] = pack(self._inverse.T @ S @ self._inverse)
-        left = -(self._G.T @ y)[envelope.products]
-        below, above = envelope.mccormick_rows
-        y[below] += np.maximum(left, 0.0)
-        y[above] += np.maximum(-left, 0.0)
+        envelope.cancel_products(self._entries, y)
         return y
 
 
