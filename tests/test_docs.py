@@ -35,11 +35,12 @@ def fields():
 
 
 @pytest.mark.parametrize("name, objective, constraints", ROWS, ids=[row[0] for row in ROWS])
-def test_each_problem_of_a_field_is_solved_as_typed(fields, name, objective, constraints):
+def test_each_problem_of_a_field_is_solved_as_typed(fields, name, objective, constraints, capfd):
     problem = fracmodel.Problem(eval(objective, fields), eval(constraints, fields))
     assert problem.solve() == pytest.approx(problem.objective.expr.value, rel=1e-6)
     assert problem.status == "optimal"
     assert all(constraint.value(1e-6) for constraint in problem.constraints)
+    assert not capfd.readouterr().err
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)

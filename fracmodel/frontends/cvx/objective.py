@@ -50,7 +50,8 @@ def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
     fraction = _as_fraction(node, values.lifted(value))
     if isinstance(fraction.top.value, Ratios) and fraction.bottom.value is not _ONE:
         top_node = fraction.top.node
-        if top_node is not None and not follows_dcp(top_node):
+        has_ratios = any(block.bottom.degree for block in fraction.top.value.blocks)
+        if has_ratios and top_node is not None and not follows_dcp(top_node):
             raise Unread(node, _RATIOS_OVER_A_TERM).error("the objective")
     top, top_scale = _part(fraction.top, node, any_sign=True)
     bottom, bottom_scale = _part(fraction.bottom, node, any_sign=False)

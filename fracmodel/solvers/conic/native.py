@@ -29,6 +29,8 @@ _SCS_ORDER = (
     *(kinds.Zero, kinds.Nonnegative, kinds.Lorentz),
     *(kinds.Semidefinite, kinds.Exponential, kinds.Power),
 )
+# Clarabel can miss an infeasible problem, and raise kappa / tau until it overflows and panics.
+_DIVERGED = 1e100
 
 
 class UnsupportedConeError(Exception):
@@ -76,8 +78,9 @@ def solve_clarabel(problem: ConicProblem, limits: StoppingRule) -> Answer:
     def solve(abandoned: Event) -> Any:
         try:
             solver = clarabel.DefaultSolver(_upper(problem), problem.c, A, b, cones, settings)
-            solver.set_termination_callback(lambda _: abandoned.is_set())
-            return solver.solve()
+            solver.set_termination_callback(lambda at: abandoned.is_set() or at.ktratio > _DIVERGED)
+            solution = solver.solve()
+            return None if solver.get_info().ktratio > _DIVERGED else solution
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # Rust's panic, which cannot be imported
                 raise
