@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
+from numbers import Integral
 from queue import SimpleQueue
 from typing import Any, NamedTuple, overload
 
@@ -95,6 +96,8 @@ class BatchResult(Sequence[Result | None]):
     def __getitem__(self, index: int | slice) -> Result | list[Result | None] | None:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
+        if not isinstance(index, Integral):
+            raise TypeError("a batch is indexed by member. A variable's values are in `.values`.")
         chunk, k = self._places[i := range(len(self))[index]]
         if chunk < 0:
             return self._results.get(i)

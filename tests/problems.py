@@ -95,6 +95,17 @@ def direction(u, room):
     return Minimize(top / cp.sum_squares(u)), [cp.norm1(u) == 1]
 
 
+def fair_direction(u, room):
+    shares = cp.hstack([room * u[0], room * u[1]]) / cp.norm(u)
+    return Maximize(cp.min(shares)), [cp.norm1(u) == 1]
+
+
+def two_quotients(u, room):
+    first, second = u[0] ** 2, u[1] ** 2
+    total = first / (room * (first + 2 * second)) + second / (room * (2 * first + second))
+    return Minimize(total), [cp.norm1(u) == 1]
+
+
 def parabola(u, room):
     """No parabola that keeps below `room` is nearer to 2 than the constant."""
     return Minimize(cp.sum_squares(u - 2) / u.size), [cp.diff(u, 3) == 0, u <= room]
@@ -122,6 +133,8 @@ TABLE = [
     Known(two_ratios, 1),
     Known(trace, 5, shape=(3, 2), can_move=False),
     Known(direction, 1, can_move=False),
+    Known(fair_direction, math.sqrt(0.5), can_move=False),
+    Known(two_quotients, 2 / 3, can_move=False),
     Known(parabola, 1, shape=(150,)),
     Known(skewed_fit, 1),
 ]

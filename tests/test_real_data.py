@@ -173,3 +173,16 @@ def test_a_tiny_denominator_is_no_pole(backend, rows):
     with quietly, contextlib.suppress(*([] if (backend, rows) == ("auto", 1) else [SolverError])):
         assert problem.solve(backend) == pytest.approx(-(2.0**48), rel=1e-6)
     assert problem.status != "unbounded"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_circle_lost_in_its_squared_coordinates_gets_a_good_point_and_no_claim(seed):
+    rng = np.random.default_rng(seed)
+    z = 5e5 + 4e6j + 5 * np.exp(1j * rng.uniform(0, 6, 60)) + 0.005 * rng.standard_normal(60)
+    Z, a = np.c_[z.real**2 + z.imag**2, z.real, z.imag, np.ones(60)], cp.Variable(4)
+    pratt = a[1] ** 2 + a[2] ** 2 - 4 * a[0] * a[3]
+    problem = Problem(Minimize(cp.sum_squares(Z @ a) / pratt), [pratt >= 1])
+    with warnings.catch_warnings(action="ignore", category=FracModelWarning):
+        problem.solve()
+    centre = -(a.value[1] + 1j * a.value[2]) / (2 * a.value[0])
+    assert problem.status != "unattained" and abs(centre - 5e5 - 4e6j) < 0.05

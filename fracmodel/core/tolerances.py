@@ -25,6 +25,9 @@ LEAST_ENTRY = 1e-3
 LOCAL_VIOLATION = 1e-9
 # A point is returned in floats. Rounding it may move the value, or a row, by this share.
 POINT_ROUNDING = 1e-6
+# Data are collinear along an axis if their residual there is within this share of its terms, which
+# is what rounding each entry a few times leaves.
+COLLINEAR = 3 * EPS
 # A quantity below this share of its terms has lost digits that another origin would give back.
 CANCELLED = 1e-4
 # Where a quantity is zero, its error is measured against that of the user's own expression. A

@@ -152,6 +152,8 @@ class Pass:
         """Whether it meets another pass's limit so far out that the model has no digits there."""
         if (limit := other.state.unattained) is None or not (self.has_point and other.has_point):
             return False
+        if self.first.is_factored and not self.is_claim:
+            return False  # the limit may be a weak axis of the factors, which this pass has found
         typical, here = typical_cost(self.first), self.reading
         tol, there, rows = loose(self.tol), other.reading, slice(len(self.first.sides), None)
         allowed = max(tol * abs(self.first.value_of(limit.cost)), ZERO_LIMIT * typical)

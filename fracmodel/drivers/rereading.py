@@ -186,8 +186,10 @@ def _afresh(context: Context) -> Context:
 
 def _best_of(passes: list[Pass]) -> Outcome:
     """The best that can be said, to the rounding of the model as written."""
-    inside = [each for each in passes if each.cost(REFINED) < math.inf]
-    costs = (each.cost(REFINED) + PESSIMISM * each.reading.abs_error for each in inside)
+    # On a weak axis of a fit, no float meets a row more closely than the row's own rounding.
+    share = 1.0 if passes[0].first.is_factored else REFINED
+    inside = [each for each in passes if each.cost(share) < math.inf]
+    costs = (each.cost(share) + PESSIMISM * each.reading.abs_error for each in inside)
     rival = min(costs, default=math.inf)
     # A point that holds only to the rounding of the rows as written stands if no other holds.
     valid = _sharpest(inside or passes, passes[0])

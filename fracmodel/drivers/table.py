@@ -13,7 +13,6 @@ from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
 from fracmodel.drivers import (
-    active_set,
     elimination,
     max_min,
     monotone,
@@ -23,10 +22,13 @@ from fracmodel.drivers import (
     several,
     sums,
 )
+from fracmodel.drivers.active_set import under_one_row, without_cones
 from fracmodel.solvers import traces
 from fracmodel.solvers.conic import polyhedral
 from fracmodel.solvers.single import diagonalization, sdp, small, subspace
 from fracmodel.solvers.single import solve as single
+
+Run = Callable[[SolveState], None]
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Solver:
     """One way to solve a program.
 
     Attributes:
-        name: What `result.backend` reports, unless `run` names another.
+        name: What `result.backend` reports. A driver's is "auto", and gives way to its solver's.
         backends: The values of `backend=` under which it is tried.
         supports: The reason why it cannot take a program, or None.
         run: Offers points and proofs to the state. It raises `BackendError` if it finds a reason
@@ -46,7 +48,7 @@ class Solver:
     name: str
     backends: tuple[str, ...]
     supports: Callable[[Program, Context], str | None]
-    run: Callable[[SolveState], None]
+    run: Run
     takes: tuple[str, ...] = ()
     tol: float = CONIC_TOL
 
@@ -93,50 +95,54 @@ def _always(program: Program, context: Context) -> None:
     return None
 
 
+def _driver(run: Callable[..., None], rows: Sequence[Solver] | None = None) -> Run:
+    """The `run` of a driver, which hands what it has rewritten to these rows, or to them all."""
+    return partial(run, solve=partial(solve, solvers=rows))
+
+
+_AUTO = ("auto",)
+# The `Program.features`, by short names.
+_CONES, _WHOLE, _SUM, _MAX_MIN = ("cones",), ("integers",), ("terms",), ("max-min",)
+_RATIO_ROWS, _LIMITS = ("ratios in constraints",), ("cones", "nonconvex limits")
+
 SINGLE_CONSTRAINT = [
-    Solver("diagonalization", ("auto",), small.supports, small.run, tol=DEFAULT_TOL),
+    Solver("diagonalization", _AUTO, small.supports, small.run, tol=DEFAULT_TOL),
     single_constraint("diagonalization", diagonalization.run, "auto"),
     single_constraint("subspace", subspace.run, "auto"),
     single_constraint("sdp", sdp.run),
     single_constraint("sdp-newton", sdp.run_newton),
 ]
-_one_row = partial(active_set.under_one_row, solve=partial(solve, solvers=SINGLE_CONSTRAINT))
-_eliminated = partial(elimination.run, solve=solve)
-_on_cone = partial(scale.run, solve=solve)
-_monotone = partial(monotone.run, solve=solve)
-_sum = partial(sums.run, solve=solve)
-_LIMITS = "cones", "nonconvex limits"
-_ratio_rows, _max_min = (partial(driver.run, solve=solve) for driver in (ratio_rows, max_min))
-_SMOOTH = "max-min", "ratios in constraints", "terms"
-_UNDER_ANY = (*_LIMITS, "integers", "max-min")
+
+# One ratio, where no search is needed.
 _EXACT = [
     *SINGLE_CONSTRAINT,
-    Solver("auto", ("auto",), several.supports, _on_cone, _LIMITS),
-    Solver("subspace", ("auto",), several.supports, _one_row),
-    Solver("auto", ("auto", "convex", "sdp"), several.supports, _eliminated, ("cones",)),
+    Solver("auto", _AUTO, several.supports, _driver(scale.run), _LIMITS),
+    Solver("subspace", _AUTO, several.supports, _driver(under_one_row, SINGLE_CONSTRAINT)),
+    Solver("auto", ("auto", "convex", "sdp"), several.supports, _driver(elimination.run), _CONES),
     Solver("convex", ("auto", "convex"), several.supports, polyhedral.run),
-    Solver("convex", ("auto", "convex"), several.supports, several.convex, ("cones",)),
+    Solver("convex", ("auto", "convex"), several.supports, several.convex, _CONES),
 ]
-_root = Solver("sdp", ("auto",), several.supports, partial(several.by_trees, root_only=True))
-_without_cones = partial(active_set.without_cones, solve=partial(solve, solvers=[*_EXACT, _root]))
+_ROOT_NODE = Solver("sdp", _AUTO, several.supports, partial(several.by_trees, root_only=True))
 
 SOLVERS = [
-    Solver("lagrangian", ("auto",), saddle.supports, saddle.run, _SMOOTH),
+    # Several ratios. All but the first and the last of these rewrite them for later rows.
+    Solver("lagrangian", _AUTO, saddle.supports, saddle.run, _MAX_MIN + _RATIO_ROWS + _SUM),
     Solver(
         "auto",
         BACKENDS,
         ratio_rows.supports,
-        _ratio_rows,
-        (*_UNDER_ANY, "terms", "ratios in constraints"),
+        _driver(ratio_rows.run),
+        _RATIO_ROWS + _MAX_MIN + _SUM + _LIMITS + _WHOLE,
     ),
-    Solver("auto", ("auto",), max_min.is_normalised, _on_cone, _UNDER_ANY),
-    Solver("auto", BACKENDS, max_min.supports, _max_min, ("cones", "integers", "max-min")),
-    Solver("trace", ("auto",), traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
-    Solver("auto", BACKENDS, monotone.supports, _monotone, ("terms", "integers", *_LIMITS)),
-    Solver("auto", ("auto",), sums.supports, _on_cone, ("terms", *_LIMITS)),
-    Solver("sum", ("auto", "tree"), sums.supports, _sum, ("terms", "integers", "cones")),
+    Solver("auto", _AUTO, max_min.is_normalised, _driver(scale.run), _MAX_MIN + _LIMITS + _WHOLE),
+    Solver("auto", BACKENDS, max_min.supports, _driver(max_min.run), _MAX_MIN + _CONES + _WHOLE),
+    Solver("auto", BACKENDS, monotone.supports, _driver(monotone.run), _SUM + _LIMITS + _WHOLE),
+    Solver("auto", _AUTO, sums.supports, _driver(scale.run), _SUM + _LIMITS),
+    Solver("sum", ("auto", "tree"), sums.supports, _driver(sums.run), _SUM + _CONES + _WHOLE),
+    # One ratio.
+    Solver("trace", _AUTO, traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     *_EXACT,
-    Solver("sdp", ("auto",), _always, _without_cones, ("cones",)),
+    Solver("sdp", _AUTO, _always, _driver(without_cones, [*_EXACT, _ROOT_NODE]), _CONES),
     Solver("sdp", ("sdp",), several.supports, several.by_trees),
-    Solver("tree", ("auto", "tree"), several.supports, several.by_trees, ("cones", "integers")),
+    Solver("tree", ("auto", "tree"), several.supports, several.by_trees, _CONES + _WHOLE),
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from fracmodel.core.factored import Factored
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic, form
-from fracmodel.core.tolerances import SLACK
+from fracmodel.core.tolerances import COLLINEAR, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, times
 from fracmodel.linalg.symmetric import Dense, zero
 from fracmodel.linalg.twofold import Twofold
@@ -52,7 +52,7 @@ def along(factored: Factored, sizes: Array, T: Array) -> Quadratic:
     lengths[lengths == 0] = np.inf
     shares = abs(A) / lengths / lengths[:, None]
     shares = np.maximum(shares.max(axis=0), np.sqrt(shares.diagonal()))
-    flat = shares <= ROUNDING
+    flat = shares <= COLLINEAR
     if (shares[~flat] <= SLACK * ROUNDING).any():
         flat = shares == 0
     A[flat], A[:, flat] = 0.0, 0.0

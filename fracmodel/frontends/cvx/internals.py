@@ -66,13 +66,18 @@ class RealValued(cp.real):  # type: ignore[misc]
 
 def substituted(node: Any, change: Callable[[Any], Any], done: dict[int, Any]) -> Any:
     """A copy with `change(e)` for each outermost e where that is not None; else `node` itself."""
-    if id(node) not in done:
-        changed = change(node)
-        if changed is None:
-            args = [substituted(arg, change, done) for arg in node.args]
-            is_same = all(new is old for new, old in zip(args, node.args, strict=True))
-            changed = node if is_same else node.copy(args)
-        done[id(node)] = changed
+    waiting = [(node, False)]  # a stack, as an expression may be deeper than Python's recursion
+    while waiting:
+        part, has_args = waiting.pop()
+        if has_args:
+            args = [done[id(arg)] for arg in part.args]
+            is_same = all(new is old for new, old in zip(args, part.args, strict=True))
+            done[id(part)] = part if is_same else part.copy(args)
+        elif id(part) not in done:
+            if (changed := change(part)) is not None:
+                done[id(part)] = changed
+            else:
+                waiting += [(part, True), *((arg, False) for arg in reversed(part.args))]
     return done[id(node)]
 
 

@@ -193,15 +193,24 @@ class Speller:
         return value.real() if isinstance(value, Polynomial) else value
 
 
+def _varies(node: Any) -> bool:
+    """`node.variables()` recurses, and so fails on a deep expression."""
+    waiting, seen = [node], set[int]()
+    while waiting and not isinstance(waiting[-1], cp.Variable):
+        if id(part := waiting.pop()) not in seen:
+            seen.add(id(part))
+            waiting += part.args
+    return bool(waiting)
+
+
 def _addends(node: Any) -> list[Any]:
     """The terms of a scalar sum, with any constant factor of the sum multiplied into each."""
     if isinstance(node, internals.AddExpression):
         return [addend for arg in node.args for addend in _addends(arg)]
-    varying = [k for k, arg in enumerate(node.args) if arg.variables()]
-    is_scaling = isinstance(node, cp.multiply | internals.NegExpression) or (
-        isinstance(node, internals.DivExpression) and varying == [0]
-    )
-    if not (is_scaling and len(varying) == 1):
+    if not isinstance(node, cp.multiply | internals.NegExpression | internals.DivExpression):
+        return [cp.sum(node)]
+    varying = [k for k, arg in enumerate(node.args) if _varies(arg)]
+    if len(varying) != 1 or (isinstance(node, internals.DivExpression) and varying != [0]):
         return [cp.sum(node)]
     k, args = varying[0], node.args
     return [cp.sum(node.copy([*args[:k], part, *args[k + 1 :]])) for part in _addends(args[k])]
