@@ -21,7 +21,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.rows import padded
 from fracmodel.core.tolerances import FEASIBLE, NOISE, SLACK
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.least_change import least_change
 from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
@@ -109,8 +109,11 @@ def repair(
     """Nearby multipliers and ratio that meet the dual equation to rounding, if any are found."""
     for start, movable in starts(form, y):
         moved, reached = approach(form, start, ratio, movable, pinned=pinned)
-        if reached > _LOWEST_RATIO and _residual(form, moved, reached)[1]:
-            return moved, reached
+        # Those of an equation whose terms should all be zero shrink at each step, but never vanish.
+        flushed = form.enter(moved * (abs(moved) > EPS**2 * abs(moved).max()))
+        for each in (moved, flushed):
+            if reached > _LOWEST_RATIO and _residual(form, each, reached)[1]:
+                return each, reached
     return None
 
 

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fracmodel.certify.monotone import inner_program, is_monotone
 from fracmodel.certify.precision import Reading
 from fracmodel.certify.s_lemma import shape_of
 from fracmodel.certify.state import SolveState
@@ -116,7 +117,8 @@ class _Refinement:
             # Where the relaxation is not exact, a gap has other causes than rounding, unless
             # it is of the size that rounding leaves.
             is_small = state.cost - state.bound <= SLACK * precision.point.floor
-            is_exact = shape_of(program, self.context) or state.converged or is_small
+            ratio = inner_program(program, self.context) if is_monotone(program) else program
+            is_exact = shape_of(ratio, self.context) or state.converged or is_small
             return not is_exact and frames.condition(program, self.context) <= SQUARED_CONDITION
         if last.may_hide_a_dip():
             return False

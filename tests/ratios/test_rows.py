@@ -196,3 +196,13 @@ def test_the_dual_of_a_ratio_does_not_change_with_the_scale():
     value, duals = efficiency(np.ones(3))
     slopes = [(efficiency(1 + 0.01 * e)[0] - value) / 0.01 for e in np.eye(3)]
     assert duals == pytest.approx(slopes, abs=1e-3)
+
+
+def test_the_sortino_ratio_is_proved_though_half_the_days_are_idle():
+    rng, w = np.random.default_rng(0), cp.Variable(20)
+    R = 5e-4 + rng.normal(0, 0.01, (500, 1)) * rng.uniform(0.5, 1.5, 20)
+    R += rng.normal(0, 1, (500, 20)) * rng.uniform(0.008, 0.025, 20)
+    gain, downside = R.mean(0) @ w, cp.sqrt(cp.mean(cp.square(cp.minimum(R @ w, 0))))
+    expected = by_cvxpy(cp.Maximize(gain), [w >= 0, cp.norm(cp.neg(R @ w)) <= np.sqrt(500)])
+    value = solved(Maximize(gain / downside), [cp.sum(w) == 1, w >= 0])
+    assert value == pytest.approx(expected, rel=1e-6)

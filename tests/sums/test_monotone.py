@@ -106,3 +106,15 @@ def test_a_minimised_argument_must_stay_in_the_domain():
     problem = Problem(Minimize((top / bottom) ** 1.5), [ball, top >= 0])
     assert problem.solve() == pytest.approx(0, abs=1e-12)
     assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_secrecy_rate_at_fifty_decibels_is_proved(seed):
+    H = 1e-4 * np.random.default_rng(seed).normal(size=(3, 4, 2)) @ [1, 1j]
+    w, h, G = cp.Variable(4, complex=True), H[0], H[1:]
+    rate = cp.log(1 + cp.abs(h @ w) ** 2 / 1e-13) - cp.log(1 + cp.sum_squares(G @ w) / 1e-13)
+    problem = Problem(Maximize(rate), [cp.sum_squares(w) <= 1])
+    A, B = (np.eye(4) + M.conj().T @ M / 1e-13 for M in (H[:1], G))
+    expected = np.log(np.linalg.eigvals(np.linalg.solve(B, A)).real.max())
+    assert problem.solve() == pytest.approx(expected, rel=1e-8)
+    assert problem.status == "optimal"
