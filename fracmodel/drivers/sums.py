@@ -110,10 +110,10 @@ def _search(state: SolveState, signs: Signs, solve: Solve) -> None:
         points.start(hint if hint is not None and hint.size == model.n else None)
     premises = Premises(signs, weights, tuple(_ratio_bounds(state, box, solve)))
     box = premises.box(state.program, context)
-    for name, relaxation in _relaxations(state, points):
+    for name, relaxation, can_close in _relaxations(state, points):
         context.say("route", f"sum, by a tree over {name}")
         tree = SumTree(state, relaxation, points, box)
-        nodes, is_open = _grow(state, tree, points)
+        nodes, is_open = _grow(state, tree, points, can_close)
         state.update_bound(tree.proof(premises, nodes))
         if is_open or state.converged or context.exhausted:
             break
@@ -153,27 +153,32 @@ def _ratio_bounds(state: SolveState, box: Box, solve: Solve) -> Iterator[RatioBo
                     yield entry, sign, single.proved[0]
 
 
-def _relaxations(state: SolveState, points: SumPoints) -> Iterator[tuple[str, BoxRelaxation]]:
-    """Cones if they hold each form on the side that matters, and matrices if these fit."""
+def _relaxations(state: SolveState, points: SumPoints) -> Iterator[tuple[str, BoxRelaxation, bool]]:
+    """Cones if they hold each form on the side that matters, and matrices if these fit.
+
+    Each comes with a name, and with whether branching can make it exact.
+    """
     model, best = factorable(state.program, state.context), state.best
     convex, is_exact = _convex_forms(model, None if best is None else points.cost.pulls(best.x))
     blocks, large = blocks_of(model), large_blocks(model)
     entries = sum(b.size**2 for b in blocks) - sum(b.size**2 - LARGE**2 for b in large)
     fits = bool(blocks) and entries <= _LARGEST_LIFT
     if is_exact or not fits:
-        yield "cones", SumRelaxation(model, convex)
+        yield "cones", SumRelaxation(model, convex), is_exact
     if fits and large:
         start = np.ones(model.n) if state.best is None else state.best.x
-        yield "matrices on subspaces", SubspaceRelaxation(model, start)
+        yield "matrices on subspaces", SubspaceRelaxation(model, start), True
     elif fits:
-        yield "matrices", SumRelaxation(model, None)
+        yield "matrices", SumRelaxation(model, None), True
 
 
-def _grow(state: SolveState, tree: SumTree, points: SumPoints) -> tuple[list[SumNode], bool]:
+def _grow(
+    state: SolveState, tree: SumTree, points: SumPoints, can_close: bool
+) -> tuple[list[SumNode], bool]:
     """Search in rounds while that pays. Returns the leaves, and whether it could have gone on."""
     context, options = state.context, state.context.options
     is_limited = options.max_iters is not None or options.time_limit is not None
-    is_few = tree.dimension <= _FEW
+    is_few = tree.dimension <= _FEW and can_close
     most, patience = (work / tree.work for work in (_WORK_FOR_FEW if is_few else _WORK_FOR_MANY))
     if not is_few:
         points.explore()

@@ -113,3 +113,21 @@ def test_a_sum_without_a_limit_gets_no_bound():
     with pytest.warns(FracModelWarning, match="finite bounds"):
         problem.solve()
     assert (problem.status, problem.result.bound) == ("feasible", np.inf)
+
+
+def test_a_power_keeps_the_search_inside_its_domain():
+    x = cp.Variable(2, bounds=[-1, 1])
+    assert_proved(Problem(Minimize(cp.power(x[0], 1.5) + x[1] / (2 - x[0]) + x[0])), -0.5)
+
+
+def test_a_modulus_is_exact_at_its_kink():
+    x = cp.Variable(2, bounds=[-1, 1])
+    assert_proved(Problem(Maximize(x[0] / (2 + x[1]) - 2 * cp.abs(x[0] - 0.3))), 0.3)
+
+
+def test_a_sum_that_grows_towards_a_pole_gets_a_point_and_no_bound():
+    x = cp.Variable(2, bounds=[0, 1])
+    problem = Problem(Maximize(1 / x[0] + x[1] / (2 + x[0])))
+    with pytest.warns(FracModelWarning, match="may have none"):
+        problem.solve()
+    assert (problem.status, problem.result.bound) == ("feasible", np.inf)

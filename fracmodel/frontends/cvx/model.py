@@ -233,10 +233,11 @@ class CvxpyModel:
             objective = read_objective(*speller.objective(self._objective, value), self._maximize)
         except NotQuadraticError:
             several = terms.objective(value)
-            if several is None or several[1] != "sum":
+            if several is None or several[1] != "sum" or _has_roots(several):
+                wanted = "is_concave" if self._maximize else "is_convex"
                 smooth, rest = speller.penalised(self._objective) or (None, None)
                 summed = None if smooth is None else terms.objective(smooth)
-                if summed and _has_terms(summed) and (several is None or follows_dcp(rest)):
+                if summed and _has_terms(summed) and (not several or follows_dcp(rest, wanted)):
                     return read_penalty(rest, self._maximize), summed
             if several is None:
                 raise
@@ -290,6 +291,11 @@ def _unless_normalisations(
             pass
         return error
     return None
+
+
+def _has_roots(several: Sums) -> bool:
+    """Whether it adds a norm or a modulus."""
+    return any(term.root_numerator and not term.divides for term in several[0][0])
 
 
 def _has_terms(several: Sums) -> bool:

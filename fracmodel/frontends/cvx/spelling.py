@@ -69,7 +69,9 @@ class Speller:
         smooth, kinked = list[Any](), list[Any]()
         for addend in _addends(substituted(node, _keep, dict(self._replaced))):
             value = self._read(addend, self._layout)
-            (kinked if type(value) is Unread or isinstance(value, Peak) else smooth).append(addend)
+            is_modulus = isinstance(value, Root) and value.signed is not None
+            is_kinked = is_modulus or type(value) is Unread or isinstance(value, Peak)
+            (kinked if is_kinked else smooth).append(addend)
         if not (smooth and kinked):
             return None
         value = self._read(cp.sum(cp.hstack(smooth)), self._layout, self._origin)

@@ -10,8 +10,10 @@ import scipy.sparse as sp
 from scipy.optimize import Bounds, minimize
 
 from fracmodel.certify.state import SolveState
+from fracmodel.core.convexity import evident_minimum
 from fracmodel.core.factorable import Factorable
-from fracmodel.core.program import LinearRows
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Constraint
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.propagation import Box
 from fracmodel.solvers.local.nlp import LocalNLP, LocalPoint
@@ -33,8 +35,9 @@ class SumPoints:
     def __init__(self, state: SolveState, model: Factorable, box: Box, blocks: list[Array]) -> None:
         self._state, self._model, self._rng = state, model, state.context.rng()
         self.cost, self._has_explored = SumCost(model), False
-        self._nlp = LocalNLP(state.program, self.cost, state.context)
         self._lower, self._upper = box.lower[: model.n], box.upper[: model.n]
+        self._program = _within_domain(state.program, (model.rows.lower, model.rows.upper))
+        self._nlp = LocalNLP(self._program, self.cost, state.context)
         self._groups = [*blocks, *np.flatnonzero(model.forms.is_flat)[:, None]]
         work = model.n if not model.general.size else _SQP_WORK + model.n**2
         self._patience = int(np.clip(_WORK / work, 4, _PATIENCE))
@@ -45,7 +48,9 @@ class SumPoints:
         for _ in range(self._patience):
             if self._state.best is not None or not self._state.context.seconds_left:
                 break
-            self._offer(self._descend(self._random()))
+            self._offer(self._descend(x := self._random()))
+            if self._state.best is None:  # every descent may end at a pole
+                self._offer(self._nlp.point(x))
 
     def near(self, x: Array, descend: bool) -> None:
         """Descend from x if asked to, or if it beats the incumbent once it is feasible."""
@@ -99,7 +104,7 @@ class SumPoints:
         nlp, best = self._nlp, self._state.cost
         if (whole := self._model.integers) is not None:
             return self._with_integers_held(x, whole)
-        if self._model.general.size or (nlp.rows.lower > nlp.rows.upper).any():
+        if (nlp.rows.variable < 0).any() or (nlp.rows.lower > nlp.rows.upper).any():
             return nlp.descend(x)
         # Next to a lower bound a logarithm is steep, and far less so in the root of the distance.
         lower, upper = nlp.rows.lower, nlp.rows.upper
@@ -126,7 +131,7 @@ class SumPoints:
         return nlp.settle(np.where(is_rooted, start + found.x**2, found.x))
 
     def _with_integers_held(self, x: Array, whole: Array) -> LocalPoint | None:
-        program, x = self._state.program, x.copy()
+        program, x = self._program, x.copy()
         x[whole] = np.rint(x[whole])
         held = LinearRows(sp.eye_array(x.size, format="csr")[whole], -x[whole], True)
         fixed = replace(program, constraints=(*program.constraints, held))
@@ -138,5 +143,13 @@ class SumPoints:
         state, before = self._state, self._state.cost
         if point is None or not point.cost < before + point.abs_error:
             return False
-        state.update_incumbent(point.x, point.duals)
+        duals = None if point.duals is None else point.duals[: state.program.row_count]
+        state.update_incumbent(point.x, duals)
         return state.cost < (before - _SAME * abs(before) if before < math.inf else before)
+
+
+def _within_domain(program: Program, bounds: tuple[Array, Array]) -> Program:
+    """The program with a row for each base of a power that may be negative."""
+    bases = [t.numerator for t in program.terms if t.outer.kind == "power" and not t.root_numerator]
+    rows = (Constraint(-q, False) for q in bases if evident_minimum(q, bounds) < 0)
+    return replace(program, constraints=(*program.constraints, *rows))
