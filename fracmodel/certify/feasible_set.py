@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import orth
+from scipy.linalg import lapack
 from scipy.sparse.linalg import cg
 
 from fracmodel.certify.lagrangian import Finding, examine
@@ -15,7 +15,7 @@ from fracmodel.core.errors import SolverError
 from fracmodel.core.lines import crossing
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.standard_form import Ellipsoid, FeasibleSet, StandardForm
-from fracmodel.linalg.arrays import Array, dot, scatter
+from fracmodel.linalg.arrays import EPS, Array, dot, scatter
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.symmetric import Dense, combine
@@ -80,10 +80,13 @@ def _any_quadric(standard: StandardForm, context: Context) -> FeasibleSet | Face
         limit = standard.limit(sign)
         if sign * limit.c < 0:
             continue
-        finding = examine(standard, (0.0, 0.0, sign), context)
-        if finding.holds:
+        line: Array | None
+        if limit.matrix.is_zero:
+            line = limit.f / standard.scaling.metric
+        elif (finding := examine(standard, (0.0, 0.0, sign), context)).holds:
             return _without_interior(standard, sign, finding, context)
-        line = None if finding.direction is None else _steeper(standard, sign, finding.direction)
+        elif (line := finding.direction) is not None:
+            line = _steeper(standard, sign, line)
         if line is None or (met := crossing(limit, origin, line)) is None:
             raise _undecided()
         seeds.append(line)
@@ -135,7 +138,8 @@ def _steeper(standard: StandardForm, sign: float, line: Array) -> Array:
     root = np.sqrt(scaling.metric)
     span = np.column_stack([line * root, q.matrix.dot(line) / root, q.f / root])
     span = span[:, span.any(axis=0)]
-    V = orth(span / abs(span).max(axis=0)) * (scaling.length / root)[:, None]
+    axes, widths = lapack.dgesdd(span / abs(span).max(axis=0), full_matrices=0)[:2]
+    V = axes[:, widths > EPS * max(span.shape) * widths[0]] * (scaling.length / root)[:, None]
     images = np.column_stack([q.matrix.dot(v) for v in V.T])
     values, vectors = eigh(sign * Dense(V.T @ images).bordered(q.f @ V, q.c).toarray())
     clear = values[0] < -_CLEARLY_INSIDE * abs(values).max() and vectors[:-1, 0].any()

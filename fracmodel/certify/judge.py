@@ -24,7 +24,7 @@ def judge(
 
     `reading` and `share` are as for `Precision`. `rival` is a cost reached in another frame.
     """
-    program, value_of = state.program, state.program.value_of
+    value_of = state.program.value_of
     if state.is_unbounded:
         return Outcome("unbounded", value_of(-math.inf), value_of(-math.inf), state.backend)
     point, replayed = state.unattained or state.best, state.replayed()
@@ -32,7 +32,7 @@ def judge(
     if point is None:
         status, cost = _status_without_a_point(state, bound), math.inf
     else:
-        precision = Precision(program, point, reading if point is state.best else None, share)
+        precision = state.precision(point, reading if point is state.best else None, share)
         if bound > -math.inf and (note := _doubt(state, precision, rival)):
             bound = -math.inf
         status, cost = _status(state, precision, bound, note), point.cost

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ Preconditioner = Callable[[Array], Array]
 _LONGEST_SUM = 4000
 
 
-@dataclass(frozen=True, eq=False)
-class Finding:
+class Finding(NamedTuple):
     """`holds` if the sum is never negative, `positive` if never zero, `definite` if also curved.
 
     `direction` spans the sum's lowest point or, if it has none, a line on which it falls for ever.
@@ -54,8 +53,8 @@ class _Lagrangian:
         self.rounding = rounding = -2 * ROUNDING if strict else _rounding(standard)
         self.f, slopes = np.zeros(standard.size), np.zeros(standard.size)
         for w, q, _ in self.terms:
-            self.f += w * q.f
-            slopes += abs(w * q.f)
+            self.f += (slope := w * q.f)
+            slopes += abs(slope)
         self.f[abs(self.f) <= rounding * slopes] = 0.0
         self.corner = sum(abs(w * q.c) for w, q, _ in self.terms) + standard.hidden(weights)
         self.c = sum(w * q.c for w, q, _ in self.terms) + rounding * self.corner
@@ -94,10 +93,10 @@ def examine(
         if not weights[0] and total.corner and not total.is_linear.any():
             strict = _Lagrangian(standard, weights, strict=True)
             finding = _by_iteration(strict, context, anchor, None)
-            finding = replace(finding, positive=finding.holds, definite=finding.holds)
+            finding = finding._replace(positive=finding.holds, definite=finding.holds)
         if not finding.holds:
             finding = _by_iteration(total, context, anchor, precondition)
-    if (slope := total.f * total.is_linear).any():
+    if np.count_nonzero(slope := total.f * total.is_linear):
         finding = Finding(False, direction=slope / standard.scaling.metric, factor=finding.factor)
     context.memo.store(("verdict", standard, *weights), _bare(finding))
     return finding
@@ -113,7 +112,7 @@ def verdict(
 
 
 def _bare(finding: Finding) -> Finding:
-    return replace(finding, direction=None, factor=None)
+    return finding._replace(direction=None, factor=None)
 
 
 def _rounding(standard: StandardForm) -> float:
@@ -150,12 +149,12 @@ def _by_factorisation(
     if isinstance(factor, Indefinite):
         return None if factor.direction is None else Finding(False, direction=factor.direction)
     x, least = np.zeros(standard.size), total.c
-    if total.f.any():
+    if has_slope := np.count_nonzero(total.f):
         x = factor.solve(-total.f / 2) if anchor is None else factor.improve(-total.f / 2, anchor)
         least, slope = total.expand(x)  # one step of refinement makes up for an inexact solve
         least -= factor.energy(slope, least / 2)
     positive = least > 2 * total.rounding * (total.corner + dot(x, total.sizes * x))
-    is_clear = positive or not (total.corner or total.f.any())
+    is_clear = positive or not (total.corner or has_slope)
     condition = factor.condition(total.sizes) if is_clear else math.inf
     definite = positive and not (weights[0] or total.is_linear.any()) and condition < MAX_CONDITION
     needs_shift = least >= 0 and not definite and _needs_shift(total, factor, x)

@@ -48,7 +48,8 @@ def assess(program: Program, x: Array) -> Point | None:
     worst = program.cost_at(abs(top) + ROUNDING * top_terms, bottom - ROUNDING * bottom_terms)
     if program.conic_sides[0] is None and program.traces is None:
         scaling = program.scaling
-        top_terms += SLACK * ROUNDING / NOISE * _typical_terms(program, scaling.norm(x))[0]
+        typical = program.numerator.magnitude(scaling.spread(scaling.norm(x)))
+        top_terms += SLACK * ROUNDING / NOISE * typical
     floor = program.cost_at(abs(top) + NOISE * top_terms, bottom)
     return Point(x, cost, abs(worst) - size, abs(floor) - size)
 
@@ -92,11 +93,13 @@ def _term_at(term: Term, x: Array, typical: Array) -> tuple[float, float, float]
 
 def is_feasible(program: Program, x: Array) -> bool:
     """Whether x satisfies every constraint."""
-    if x.shape != (program.size,) or not np.isfinite(x).all() or violated(program, x).any():
+    if x.shape != (program.size,) or np.count_nonzero(np.isfinite(x)) < x.size:
+        return False
+    if np.count_nonzero(violated(program, x)):
         return False
     if program.integers is not None and (x[program.integers] % 1).any():
         return False
-    if not all(_holds(row, x, program) for row in program.ratio_rows):
+    if program.ratio_rows and not all(_holds(row, x, program) for row in program.ratio_rows):
         return False
     if (traces := program.traces) is not None:
         return traces.violation(traces.matrix(x)) <= MAX_VIOLATION
@@ -123,8 +126,8 @@ def _holds(row: RatioRow, x: Array, program: Program) -> bool:
 def violated(program: Program, x: Array, share: float = MAX_VIOLATION) -> Array:
     """Which rows fail at x by more than this share of their terms."""
     values = row_values(program, x)
-    values = np.where(program.is_equality, abs(values), values)
-    if not (failed := ~(values <= 0)).any():
+    np.abs(values, out=values, where=program.is_equality)
+    if not np.count_nonzero(failed := ~(values <= 0)):
         return failed
     scaling = program.scaling
     sizes = np.maximum(abs(x), LEAST_ENTRY * scaling.spread(scaling.norm(x)))
@@ -133,17 +136,21 @@ def violated(program: Program, x: Array, share: float = MAX_VIOLATION) -> Array:
 
 def row_values(program: Program, x: Array) -> Array:
     """The value of each scalar row."""
-    parts = (b(x) if isinstance(b, LinearRows) else [b.form(x)] for b in program.constraints)
-    return np.concatenate([np.zeros(0), *parts])
+    parts = [b(x) if isinstance(b, LinearRows) else [b.form(x)] for b in program.constraints]
+    return _joined(parts)
 
 
 def row_terms(program: Program, x: Array) -> Array:
     """The size of the terms that make up each scalar row."""
-    parts = (
+    parts = [
         times(abs(b.G), abs(x)) + abs(b.h) if isinstance(b, LinearRows) else [b.form.magnitude(x)]
         for b in program.constraints
-    )
-    return np.concatenate([np.zeros(0), *parts])
+    ]
+    return _joined(parts)
+
+
+def _joined(parts: list[Any]) -> Array:
+    return np.asarray(parts[0], float) if len(parts) == 1 else np.concatenate([np.zeros(0), *parts])
 
 
 def cost_error(program: Program, errors: Array) -> float:
@@ -168,14 +175,8 @@ def typical_cost(program: Program) -> float:
             for t in program.terms
         )
         return max((abs(float(size)) for size in sizes if math.isfinite(size)), default=0.0)
-    top, bottom = _typical_terms(program, program.scaling.length)
+    (_, top), (_, bottom) = _sides(program, program.scaling.spread(program.scaling.length))
     return abs(program.cost_at(top, bottom)) if bottom else 0.0
-
-
-def _typical_terms(program: Program, norm: float) -> list[float]:
-    """The terms of each side at a point of this length whose entries are all alike."""
-    x = program.scaling.spread(norm)
-    return [terms for _, terms in _sides(program, x)]
 
 
 def _sides(program: Program, x: Array) -> list[tuple[float, float]]:

@@ -226,7 +226,9 @@ class Precision:
     def is_clear(self, tol: float) -> bool:
         """Whether rounding leaves no doubt about the point or its value."""
         if self.reading is None:
-            is_feasible = not violated(self.program, self.point.x, SLACK * ROUNDING).any()
+            is_feasible = not np.count_nonzero(
+                violated(self.program, self.point.x, SLACK * ROUNDING)
+            )
         else:
             is_feasible = self.reading.cost is not None and self.reading.is_feasible(self.share)
         return is_feasible and self.rows_are_resolved and self.is_sharp(self.point.cost, tol)
@@ -236,7 +238,7 @@ class Precision:
         """The value's error, with what each row's error is worth at its dual's price."""
         point = self.point
         error = point.abs_error / PESSIMISM
-        if point.duals is not None and point.duals.any():
+        if point.duals is not None and np.count_nonzero(point.duals):
             error += _priced(self.program, point)
         return error if error >= 0 else math.inf
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 from fracmodel.certify.points import Point, assess, is_feasible, typical_cost
+from fracmodel.certify.precision import Precision, Reading
 from fracmodel.certify.proof import Bound, Proof, Reduced, ReducedWitness, Witness
 from fracmodel.certify.sign import Premised, SignProof, denominator_is_nonneg
 from fracmodel.core.context import Context
@@ -122,7 +122,7 @@ class SolveState:
             gain = duals is not None and best.duals is None
             if point.cost >= best.cost + (best.floor if gain else -point.abs_error):
                 return False
-        self._best = replace(point, duals=duals, conic_duals=conic_duals)
+        self._best = Point(x, point.cost, point.abs_error, point.floor, duals, conic_duals)
         return True
 
     def update_limit(self, limit: float, x: Array) -> None:
@@ -160,6 +160,11 @@ class SolveState:
         if holds := witness.holds(self.program, self.context):
             self._witness = witness
         return holds
+
+    def precision(self, point: Point, reading: Reading | None, share: float) -> Precision:
+        """What rounding lets one say at a point, measured once in a solve."""
+        key = self.program, point, reading, share
+        return self.context.memo.cached(("precision", *key), lambda: Precision(*key))
 
     def record(self) -> None:
         """Count one iteration."""

@@ -45,7 +45,7 @@ def polyhedral(program: Program, context: Context) -> Polyhedral | None:
 
 def _polyhedral(program: Program, context: Context) -> Polyhedral | None:
     top, bottom, n = program.numerator, program.denominator, program.size
-    if program.features or program.root_numerator or not 0 < n * program.row_count < _MOST_ENTRIES:
+    if program.features or program.root_numerator or not n * program.row_count < _MOST_ENTRIES:
         return None
     if not all(q.matrix.is_zero for q in program.forms[2:]):
         return None
@@ -66,7 +66,8 @@ def _polyhedral(program: Program, context: Context) -> Polyhedral | None:
         (to_dense(b.G), b.h) if isinstance(b, LinearRows) else (b.form.f[None], [b.form.c])
         for b in program.constraints
     ]
-    G, h = (np.concatenate(side) for side in zip(*blocks, strict=True))
+    none = np.zeros((0, n)), np.zeros(0)
+    G, h = (np.concatenate(side) for side in zip(none, *blocks, strict=True))
     return Polyhedral(risk, gain, G, h, condition)
 
 

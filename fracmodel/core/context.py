@@ -36,11 +36,10 @@ class Cache:
 
     def cached(self, key: tuple[Any, ...], compute: Callable[[], T]) -> T:
         """`compute()`, unless it ran for this key: strings and numbers by value, else identity."""
-        if (tag := _tag(key)) not in self._current:
+        if (entry := self._current.get(tag := _tag(key))) is None:
             # The entry holds the key's objects, so their ids cannot be reused.
-            known = tag in self._previous
-            self._current[tag] = self._previous.pop(tag) if known else (key, compute())
-        return cast(T, self._current[tag][1])
+            entry = self._current[tag] = self._previous.pop(tag, None) or (key, compute())
+        return cast(T, entry[1])
 
     def store(self, key: tuple[Any, ...], value: Any) -> None:
         """Keep what `cached` would compute for this key."""
@@ -141,6 +140,8 @@ class Context:
     def log(self, value: float, bound: float, residual: float, remark: str = "") -> None:
         """Add the last step counted to the history."""
         self.history.append(Iteration(value, bound, residual, self.elapsed, self.steps))
+        if not self.options.verbose:
+            return
         self.say(
             f"iter {self.steps}",
             f"value {value:< 19.12g} bound {bound:< 19.12g} residual {residual:.1e}"

@@ -81,12 +81,12 @@ class Program:
         """The number of real variables."""
         return self.numerator.f.size
 
-    @property
+    @cached_property
     def row_count(self) -> int:
         """The number of scalar constraints."""
         return sum(map(len, self.constraints))
 
-    @property
+    @cached_property
     def features(self) -> frozenset[str]:
         """What it holds beyond one ratio and quadratic rows. A solver must list each by name."""
         present = {
@@ -109,13 +109,13 @@ class Program:
     @property
     def has_conic_side(self) -> bool:
         """Whether `conic` holds the numerator or the denominator."""
-        return any(side is not None for side in self.conic_sides)
+        return self.conic is not None and any(side is not None for side in self.conic_sides)
 
     @cached_property
     def is_equality(self) -> Array:
         """Which scalar rows are equalities."""
         kinds = np.array([block.equality for block in self.constraints], bool)
-        return np.repeat(kinds, [len(block) for block in self.constraints])
+        return kinds.repeat([len(block) for block in self.constraints])
 
     @cached_property
     def is_curved(self) -> Array:

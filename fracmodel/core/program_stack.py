@@ -72,6 +72,8 @@ class ProgramStack:
             return None
         if program.scale != 1 or any(q.matrix.is_matrix_free for q in forms):
             return None
+        if any(isinstance(b, LinearRows) and not b.equality for b in program.constraints):
+            return None
         blocks = [
             RowStack(np.column_stack([to_dense(b.G), b.h])[None], False, b.equality)
             if isinstance(b, LinearRows)

@@ -372,7 +372,7 @@ def aligned(quadratics: Iterable[Quadratic]) -> list[Quadratic]:
 
 def is_constant(q: Quadratic) -> bool:
     """Whether q has no term in x."""
-    return not q.f.any() and q.matrix.is_zero
+    return q.matrix.is_zero and not q.f.any()
 
 
 def product(a: Quadratic, b: Quadratic) -> Quadratic | None:

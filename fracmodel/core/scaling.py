@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Scaling:
         diagonals = [q.matrix.diagonal_sizes for q in forms]
         weights = _weights(forms, diagonals)
         metric = reduce(np.maximum, [w * d for w, d in zip(weights, diagonals, strict=True)])
-        if not metric.all():
+        if np.count_nonzero(metric) < metric.size:
             metric = _complete(metric, forms, weights)
         sizes = tuple(
             _row_sizes(q.matrix, d, metric) for q, d in zip(forms, diagonals, strict=True)
@@ -48,12 +48,17 @@ class Scaling:
 
     def spread(self, norm: float) -> Array:
         """A vector of this length, shared equally among the variables."""
-        return np.asarray(norm / np.sqrt(self.metric * self.metric.size))
+        return np.asarray(norm / self._roots)
+
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self.metric * self.metric.size)
 
 
 def _weights(forms: Sequence[Quadratic], diagonals: list[Array]) -> list[float]:
     """Factors that bring each form's diagonal to the level of the fullest one."""
-    if (full := np.array(diagonals)).all():  # the usual case of the loop below, in a few calls
+    full = np.array(diagonals)
+    if np.count_nonzero(full) == full.size:  # the usual case of the loop below, in a few calls
         medians = np.sort(full[-1] / full)[:, full.shape[1] // 2]
         return list((medians / max(full[-1].max(), abs(forms[-1].c))).tolist())
     extended = [np.append(d, abs(q.c)) for q, d in zip(forms, diagonals, strict=True)]
@@ -97,6 +102,6 @@ def _length(q: Quadratic, sizes: Array, metric: Array) -> float:
 
 def _row_sizes(A: Symmetric, diagonal: Array, metric: Array) -> Array:
     """The diagonal, with each zero replaced by the size of its row."""
-    if diagonal.all():
+    if np.count_nonzero(diagonal) == diagonal.size:
         return diagonal
     return np.where(diagonal > 0, diagonal, np.sqrt(metric * A.squared_rows(1 / metric)))

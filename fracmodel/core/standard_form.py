@@ -83,7 +83,7 @@ class StandardForm:
 
     @cached_property
     def _term_sizes(self) -> Array:
-        return np.hstack([self.scaling.sizes, [abs(q.f) for q in self.forms]])
+        return np.concatenate([self.scaling.sizes, [abs(q.f) for q in self.forms]], axis=1)
 
     def hidden(self, weights: Weights) -> float:
         """The size of the terms that cancelled in a Lagrangian's constant."""
@@ -102,7 +102,7 @@ class StandardForm:
 
     def positive(self, sizes: Array) -> Array:
         """`sizes` with each zero replaced by a size in keeping with the rest."""
-        if sizes.all():
+        if np.count_nonzero(sizes) == sizes.size:
             return sizes
         metric = self.scaling.metric
         return np.where(sizes > 0, sizes, metric * ((sizes / metric).max() or 1.0))

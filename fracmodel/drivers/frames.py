@@ -130,7 +130,10 @@ def led_by(model: Model, program: Program, home: Array, ranks: Sequence[int]) ->
     centre, cancels = _centre(program, leading)
     origin = _whole(program, home + centre) if any(cancels) else home
     weights = _even_weights(program) * _FOLLOWING ** np.array(ranks)
-    if not (_can_turn(program) and _can_turn(program := model.read(origin))):
+    # The matrices alone show whether there is any turn to make, without a second reading.
+    if not (_can_turn(program) and _axes(program, lambda forms, inverse: weights, False, 1)):
+        return Frame(origin)
+    if not _can_turn(program := model.read(origin)):
         return Frame(origin)
     found = _axes(program, lambda forms, inverse: weights, False)
     return Frame(origin, None if found is None else found[0])
@@ -232,16 +235,19 @@ def _units(forms: Sequence[Quadratic], scales: Array, count: int) -> Array:
 
 
 def _axes(
-    program: Program, weigh: Callable[[Sequence[Quadratic], Array], Array], with_rows: bool
+    program: Program,
+    weigh: Callable[[Sequence[Quadratic], Array], Array],
+    with_rows: bool,
+    rounds: int = _ROUNDS,
 ) -> tuple[ChangeOfAxes, list[Quadratic]] | None:
     """Axes that make the weighted sum of the forms' moduli well conditioned, and the forms there.
 
     Each round forms that sum along the last one's axes, from the factors, and so sees further.
     """
     n, pairs, forms = program.size, program.complex_pairs, program.forms
-    sources = list(zip(map(factors_of, forms), program.scaling.sizes, strict=True))
+    sources: list[tuple[Factored, Array]] = []
     weights, T, inverse = weigh(forms, np.eye(n)), np.eye(n), np.eye(n)
-    diagonal = sum(w * sizes for w, (_, sizes) in zip(weights, sources, strict=True))
+    diagonal = sum(w * sizes for w, sizes in zip(weights, program.scaling.sizes, strict=True))
     rows = _rows_as_squares(program, np.asarray(diagonal)) if with_rows else sp.csr_array((0, n))
     squares = Affine(rows, np.arange(n), Twofold.of(np.zeros(rows.shape[0])))
     product = Product(np.ones(rows.shape[0]), squares, squares)
@@ -250,15 +256,16 @@ def _axes(
     units = 1 / power_of_two(np.sqrt(diagonal + sizes))
     if is_complex := pairs is not None and pairs.size == n:
         units[pairs] = units[pairs].min(axis=1, keepdims=True)
-    for turns in range(_ROUNDS + 1):
+    for turns in range(rounds + 1):
         M = along(extra, sizes, T).matrix.toarray() if rows.nnz else np.zeros((n, n))
         for weight, q in zip(weights, forms, strict=True):
             M = M if q.matrix.is_zero else M + weight * modulus(q.matrix.toarray())
         turn = conjugate_axes(M * units * units[:, None], pairs)
-        if turn is None or turns == _ROUNDS:
+        if turn is None or turns == rounds:
             break
         T = times(T * units, turn) / units
         inverse = scipy.linalg.inv(T * units / units[:, None]) * units[:, None] / units
+        sources = sources or list(zip(map(factors_of, forms), program.scaling.sizes, strict=True))
         forms = [along(factored, diagonal, T) for factored, diagonal in sources]
         weights = weigh(forms, inverse)
     return (ChangeOfAxes(T, inverse, is_complex), forms) if turns else None

@@ -93,8 +93,7 @@ class Pass:
         """That of the incumbent; with no `share`, without reading the model."""
         state, reading = self.state, None if share is None else self.reading
         assert state.best is not None
-        key = "precision", state.best, reading, share or 0.0
-        return state.context.memo.cached(key, lambda: Precision(state.program, *key[1:]))
+        return state.precision(state.best, reading, share or 0.0)
 
     def cost(self, share: float) -> float:
         """The cost of the point in the user's model; infinite if it does not hold there."""

@@ -16,11 +16,12 @@ EPS = float(np.finfo(float).eps)
 ROUNDING = 16 * EPS
 # Below this many entries BLAS stays on one thread, and NumPy's lighter call wins.
 THREADED_SIZE = 8192
+_SCATTER = np.cos(np.arange(1024) ** 2.0)
 
 
 def scatter(size: int) -> Array:
     """A fixed vector without structure, with entries of size about one."""
-    return np.asarray(np.cos(np.arange(size) ** 2.0))
+    return np.cos(np.arange(size) ** 2.0) if size > _SCATTER.size else _SCATTER[:size].copy()
 
 
 def to_dense(A: Matrix) -> Array:
@@ -36,6 +37,8 @@ def times(A: Matrix, B: Array) -> Array:
     """
     if not isinstance(A, np.ndarray):
         return np.asarray(A @ B)
+    if A.size < THREADED_SIZE > B.size and type(B) is np.ndarray and A.ndim == 2 and B.ndim == 1:
+        return np.asarray(A.dot(B))  # half the overhead of `@`
     if max(A.size, B.size) < THREADED_SIZE or not (A.size and B.size and A.dtype == B.dtype == "d"):
         return np.asarray(A @ B)
     a, flip_a = (A, False) if A.flags.f_contiguous else (A.T, True)

@@ -86,7 +86,7 @@ class DenseQP:
         for _ in range(_ACTIVE_SET_STEPS):
             z, y, level, active = self._on_face(guess)
             violated = times(self.C, z) > _ZERO * abs(z).max()
-            pulling = ~self.equality & (y < -_ZERO * abs(y).max())
+            pulling = ~self.equality & (y < -_ZERO * abs(y).max(initial=0.0))
             y = np.where(self.equality, y, np.maximum(y, 0.0))
             guess = Iterate(z, y, level, (active & ~pulling) | violated)
             if not (violated.any() or pulling.any()):

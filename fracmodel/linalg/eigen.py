@@ -5,6 +5,8 @@ the smallest eigenvalue of P + mu Q, a concave function of mu. Each step solves 
 in a plane, and the plane's multiplier is the next mu. The plane of the eigenvector and its
 derivative gives a Newton-like step. The plane of the eigenvectors at the two ends of the bracket
 lands on a kink, which is the hard case.
+
+The matrices are tiny, so products use `dot`, which has half the overhead of `@`.
 """
 
 from __future__ import annotations
@@ -50,16 +52,17 @@ def lowest(P: Array, sides: Sequence[Array], guess: float = 0.0, slack: float = 
     values, vectors = eigh(P)
     v = vectors[:, 0]
     for sign, Q in zip((1.0, -1.0), sides, strict=False):
-        if v @ Q @ v > 0:
+        if v.dot(Q).dot(v) > 0:
             found = _on_boundary(P, Q, values, vectors, sign * guess, slack)
-            return found._replace(multiplier=sign * found.multiplier)
+            return Lowest(found.value, found.z, sign * found.multiplier, found.abs_error)
     return Lowest(float(values[0]), v, 0.0, NOISE * max(-values[0], values[-1]))
 
 
 def _on_boundary(
     P: Array, Q: Array, values: Array, vectors: Array, guess: float, slack: float
 ) -> Lowest:
-    size, size_P = abs(Q), max(-values[0], values[-1])
+    size, size_P = abs(Q), float(max(-values[0], values[-1]))
+    size_Q = float(size.max())
     mu, low, high = 0.0, 0.0, math.inf
     left, right = vectors[:, 0], None
     best: tuple[float, Array, float] | None = None
@@ -70,17 +73,18 @@ def _on_boundary(
         if mu > 0:
             values, vectors = eigh(P + mu * Q)
         v = vectors[:, 0]
-        coupling = (Q @ v) @ vectors
-        level = NOISE * max(-values[0], values[-1], size_P)
-        if values[0] > dual:
-            dual, dual_mu, abs_error = float(values[0]), mu, level
-        if abs(coupling[0]) <= _ON_BOUNDARY * (abs(v) @ size @ abs(v)):
-            return Lowest(float(values[0]), v, mu, level)
+        coupling = Q.dot(v).dot(vectors)
+        least = values.item(0)
+        level = NOISE * max(-least, values.item(-1), size_P)
+        if least > dual:
+            dual, dual_mu, abs_error = least, mu, level
+        if abs(coupling[0]) <= _ON_BOUNDARY * abs(v).dot(size).dot(abs(v)):
+            return Lowest(least, v, mu, level)
         if coupling[0] > 0:
             low, left = mu, v
         else:
             high, right = mu, v
-        derivative = vectors[:, 1:] @ (coupling[1:] / (values[1:] - values[0] + (level or EPS)))
+        derivative = vectors[:, 1:].dot(coupling[1:] / (values[1:] - least + (level or EPS)))
         found = [_in_plane(P, Q, v, derivative)]
         # While the first plane closes the gap fast, there is no kink to look for.
         last_gap, gap = gap, math.inf if found[0] is None else found[0][0] - dual
@@ -95,13 +99,13 @@ def _on_boundary(
         if best is not None and best[0] - dual <= max(abs_error, slack * abs(dual)):
             break
         # The bracket has closed, or P is lost beside mu Q, as when Q is semidefinite.
-        if (high < math.inf and high - low <= EPS * high) or low * size.max() * EPS**2 > size_P:
+        if (high < math.inf and high - low <= EPS * high) or low * size_Q * EPS**2 > size_P:
             break
         mu = _next_multiplier(latest[2] if latest and step % 8 != 7 else math.nan, low, high)
     if best is None:  # the cone is a subspace, to rounding
         z = eigh(Q)[1][:, 0]
         return Lowest(float(z @ P @ z), z, dual_mu, abs_error)
-    near = abs(best[2] - dual_mu) * size.max() * NOISE <= _REFINEMENT * abs_error
+    near = abs(best[2] - dual_mu) * size_Q * NOISE <= _REFINEMENT * abs_error
     return Lowest(
         best[0], best[1], best[2] if near and low <= best[2] <= high else dual_mu, abs_error
     )
@@ -118,13 +122,13 @@ def _next_multiplier(proposed: float, low: float, high: float) -> float:
 def _in_plane(P: Array, Q: Array, a: Array, b: Array) -> tuple[float, Array, float] | None:
     """The value, point and multiplier on z'Qz = 0 in the span of the unit vector a, and b."""
     for _ in range(2):
-        b = b - (a @ b) * a
-        if not (norm := math.sqrt(b @ b)):
+        b = b - a.dot(b) * a
+        if not (norm := math.sqrt(b.dot(b))):
             return None
         b = b / norm
     plane = np.array([a, b])
-    (q11, q12), (_, q22) = (plane @ Q @ plane.T).tolist()
-    (p11, p12), (_, p22) = (plane @ P @ plane.T).tolist()
+    (q11, q12), (_, q22) = plane.dot(Q).dot(plane.T).tolist()
+    (p11, p12), (_, p22) = plane.dot(P).dot(plane.T).tolist()
     if (discriminant := q12 * q12 - q11 * q22) <= 0:
         return None
     pivot = -q12 - math.copysign(math.sqrt(discriminant), q12)

@@ -79,10 +79,10 @@ class Pencil:
 
     def ratio(self, z: Array) -> float:
         """The objective, or infinity where the denominator is lost in rounding."""
-        below = float(z @ self.denominator @ z)
-        if below <= NOISE * (abs(z) @ abs(self.denominator) @ abs(z)):
+        below = float(z.dot(self.denominator).dot(z))
+        if below <= NOISE * abs(z).dot(abs(self.denominator)).dot(abs(z)):
             return math.inf
-        return float(z @ self.numerator @ z) / below
+        return float(z.dot(self.numerator).dot(z)) / below
 
 
 class Optimum(NamedTuple):

@@ -63,22 +63,24 @@ def approach(pencil: Pencil, optimum: Optimum, tol: float) -> Array | None:
     axes = np.eye(len(null))
     offsets = [axes[-1], *(null @ eigh(null.T @ pencil.denominator @ null)[1][:, -1:]).T]
     offsets.append(scatter(len(null)))  # for limits that no axis leaves
-    repairs = np.pad(eigh(pencil.sides[0][:-1, :-1])[1], ((0, 1), (0, 0)))
+    repairs = axes[:, :-1] @ eigh(pencil.sides[0][:-1, :-1])[1]
     steepest = eigh(pencil.sides[0])[1][:, [0, -1]]
     repairs = np.hstack([repairs, axes[:, -1:], steepest])
     goal = tol * (abs(optimum.value) or typical_value(pencil))
-    best, least = None, math.inf
+    pairs = [(z, sign * u) for z in limits for u in offsets for sign in (1, -1)]
+    centres, directions = np.array(pairs).transpose(1, 0, 2)
+    best, least, terms = None, math.inf, pencil.terms(optimum.value, optimum.multiplier)
     for distance in _DISTANCES:
-        starts = [z + sign * distance * u for z in limits for u in offsets for sign in (1, -1)]
-        for z in (point for start in starts for point in _into_cone(pencil, start, repairs)):
-            # On a paraboloid t falls as the square of the distance. Any less is an accident.
-            if abs(z[-1]) < max(distance**2 / 100, _DISTANCES[-1] / 2):
-                continue
-            if (error := _error(pencil, optimum.value, z)) >= least:
-                continue
-            size = abs(z) @ pencil.terms(optimum.value, optimum.multiplier) @ abs(z)
-            if (error := error + EPS * size / (z @ pencil.denominator @ z)) < least:
-                best, least = z, error
+        points = _into_cone(pencil, centres + distance * directions, repairs)
+        # On a paraboloid t falls as the square of the distance. Any less is an accident.
+        Z = points[abs(points[:, -1]) >= max(distance**2 / 100, _DISTANCES[-1] / 2)]
+        below = _values(pencil.denominator, Z)
+        clear = below > NOISE * _values(abs(pencil.denominator), abs(Z))
+        Z, below = Z[clear], below[clear]
+        errors = abs(_values(pencil.numerator, Z) / below - optimum.value)
+        errors += EPS * _values(terms, abs(Z)) / below
+        if errors.min(initial=math.inf) < least:
+            best, least = Z[errors.argmin()], errors.min()
         if least <= goal:
             break
     return best
@@ -113,6 +115,11 @@ def _in_cone(pencil: Pencil, z: Array) -> bool:
     return all(z @ Q @ z <= _NULL * (abs(z) @ abs(Q) @ abs(z)) for Q in pencil.sides)
 
 
+def _values(M: Array, Z: Array) -> Array:
+    """z'Mz for each row z of Z."""
+    return np.asarray(np.vecdot(Z, Z @ M))
+
+
 def _error(pencil: Pencil, value: float, z: Array) -> float:
     return abs(pencil.ratio(z) - value)
 
@@ -134,16 +141,28 @@ def _clearance(pencil: Pencil, z: Array) -> float:
     return float(min(abs(z[-1]), math.sqrt(below)))
 
 
-def _into_cone(pencil: Pencil, z: Array, repairs: Array) -> list[Array]:
-    """z itself if it is feasible, else the nearest boundary points along some directions."""
+def _into_cone(pencil: Pencil, Z: Array, repairs: Array) -> Array:
+    """Each row of Z if it is feasible, else the nearest boundary points along some directions."""
+    found = []
     for Q in pencil.sides:
-        if (excess := z @ Q @ z) > 0:
-            normal = np.append((Q @ z)[:-1], 0.0)
-            W = np.column_stack([repairs, normal / (np.linalg.norm(normal) or 1.0)])
-            slopes, curvatures = z @ Q @ W, np.einsum("ij,ij->j", W, Q @ W)
-            discriminants = slopes**2 - excess * curvatures
-            real = np.flatnonzero(discriminants > 0)
-            steps = -excess / (slopes[real] + np.copysign(discriminants[real] ** 0.5, slopes[real]))
-            shortest = [k for k in np.argsort(abs(steps))[:4] if abs(steps[k]) <= 1]
-            return [z + steps[k] * W[:, real[k]] for k in shortest]
-    return [z]
+        images = Z @ Q
+        excess = np.vecdot(Z, images)
+        outside, images, Z = Z[excess > 0], images[excess > 0], Z[excess <= 0]
+        excess, normals = excess[excess > 0, None], images.copy()
+        normals[:, -1] = 0.0
+        slopes = np.column_stack(
+            [images @ repairs, lengths := np.sqrt(np.vecdot(normals, normals))]
+        )
+        normals /= np.where(lengths > 0, lengths, 1.0)[:, None]
+        curvatures = np.empty_like(slopes)
+        curvatures[:, :-1] = np.vecdot(repairs, Q @ repairs, axis=0)
+        curvatures[:, -1] = np.vecdot(normals, normals @ Q)
+        discriminants = slopes**2 - excess * curvatures
+        roots = np.sqrt(np.where(discriminants > 0, discriminants, np.nan))
+        steps = -excess / (slopes + np.copysign(roots, slopes))
+        shortest = np.argsort(abs(steps))[:, :4]  # NaN comes last
+        rows, ranks = np.nonzero(abs(np.take_along_axis(steps, shortest, 1)) <= 1)
+        k = shortest[rows, ranks]
+        directions = np.vstack([repairs.T, normals])[k + rows * (k == repairs.shape[1])]
+        found.append(outside[rows] + steps[rows, k, None] * directions)
+    return np.vstack([Z, *found])

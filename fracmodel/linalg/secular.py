@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from fracmodel.linalg.arrays import EPS, Array
+from fracmodel.linalg.arrays import EPS, Array, dot
 
 _MOST_STEPS = 200
 
@@ -37,11 +37,11 @@ def _on_sphere(d: Array, b: Array, radius: float) -> tuple[Array, float]:
     for _ in range(_MOST_STEPS):
         shifted = gaps + distance
         part = pull / shifted
-        squared = float(part @ part)
+        squared = dot(part, part)
         if squared <= 1 + 4 * EPS:
             break
-        distance += squared * (math.sqrt(squared) - 1) / float(part @ (part / shifted))
-    u = np.zeros_like(b)
+        distance += squared * (math.sqrt(squared) - 1) / dot(part, part / shifted)
+    u = np.zeros(b.size)
     u[live] = part
     if distance == 0:  # the hard case: the lowest eigenvector supplies the missing length
         u[0] = math.sqrt(max(1 - squared, 0.0))

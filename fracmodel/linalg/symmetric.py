@@ -147,12 +147,12 @@ class Dense(Symmetric):
 
     @cached_property
     def is_zero(self) -> bool:
-        return not (self.data.diagonal().any() or self.data.any())
+        return not (np.count_nonzero(self.data.diagonal()) or self.data.any())
 
     def dot(self, v: Array) -> Array:
         A = self.data
         if A.size < THREADED_SIZE or not A.dtype == v.dtype == "d":
-            return np.asarray(A @ v)
+            return np.asarray(A.dot(v))  # half the overhead of `@`
         key, known = v.tobytes(), self._products
         if (image := known.get(key)) is None:  # dsymv reads half of A
             image = blas.dsymv(1.0, A if A.flags.f_contiguous else A.T, v) if v.any() else 0.0 * v

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -129,9 +130,19 @@ def standardise(program: Program, shape: SingleConstraint, cache: Cache) -> Stan
         )
     elif width < math.inf and not q3.matrix.is_matrix_free and q3.matrix.diagonal().max() < 0:
         q3, low, orientation = negated(form(q3.matrix, q3.f, low), cache), -q3.c, -1.0
-    standard = StandardForm.of((q1, q2, q3), low, (h1, h2, h3))
+    if _are_alike((q1, q2, q3), program.forms):
+        standard = StandardForm((q1, q2, q3), low, program.scaling, (h1, h2, h3))
+    else:
+        standard = StandardForm.of((q1, q2, q3), low, (h1, h2, h3))
     return Standardisation(
         standard, sense, shape, subspace, top, bottom, program.row_count, orientation, slab
+    )
+
+
+def _are_alike(ours: Sequence[Quadratic], theirs: Sequence[Quadratic]) -> bool:
+    return len(ours) == len(theirs) and all(
+        a.matrix is b.matrix and a.f is b.f and a.c == b.c
+        for a, b in zip(ours, theirs, strict=True)
     )
 
 

@@ -111,6 +111,9 @@ class ConstraintReader:
 
     def write(self, rows: ConstraintRows, duals: Array) -> None:
         """Set `dual_value` from the duals of the rows. The variables must be set."""
+        if self._limited is None and duals.size == len(rows.factors) == self.expression.size == 1:
+            factor = rows.factors[0]  # the usual case, in a few calls
+            return self._save(factor * duals if factor[0] else factor)
         dual = np.zeros(
             self.expression.size, np.result_type(float, *{f.dtype for f in rows.factors})
         )
@@ -119,7 +122,7 @@ class ConstraintReader:
             owners = np.concatenate(rows.owners)
             owners = owners if self._limited is None else self._limited[owners]
             np.add.at(dual, owners, np.where(factors == 0, 0, factors * duals))
-        self._save(dual)
+        return self._save(dual)
 
     def write_cone(self, dual_value: Any) -> None:
         """Set `dual_value` from that of `cone`."""
@@ -152,7 +155,7 @@ class ConstraintReader:
         return rest if isinstance(rest, Unread) else rest.take(limited)
 
     def _save(self, dual: Array) -> None:
-        if np.isnan(dual).any():
+        if np.count_nonzero(np.isnan(dual)):
             return
         if isinstance(self.constraint, cp.SOC):
             self.constraint.save_dual_value(_cone_dual(self.constraint, dual))

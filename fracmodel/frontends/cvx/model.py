@@ -253,6 +253,8 @@ class CvxpyModel:
     ) -> list[LinearRows]:
         """`sign * (entry - limit) <= 0` for each sign attribute, finite bound and boolean."""
         variable = slot.variable
+        if not (slot.attributes or variable.bounds):
+            return []
         limits = [(sign, np.zeros(1), slot.real) for sign in slot.signs()]
         for sign, bound in zip((-1.0, 1.0), variable.bounds or (), strict=False):
             if isinstance(bound, cp.Expression):

@@ -123,6 +123,8 @@ class Speller:
         sides = fraction.top, fraction.bottom
         if any(side.node is None or isinstance(side.value, Polynomial) for side in sides):
             return fraction
+        if any(isinstance(side.value, Root) for side in sides):  # a norm has no kinks to share
+            return fraction
         try:
             top, bottom = (self._kinks(side.node) for side in sides)
         except RecursionError:

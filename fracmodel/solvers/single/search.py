@@ -113,7 +113,7 @@ class PrimalDual:
             finding = examine(self.standard, weights, self.context, anchor, self.precondition)
             # Only a value that is itself rounding can be settled by the allowance for rounding.
             if finding.needs_shift and abs(self.best.value) > SLACK * self.best.floor:
-                finding = replace(finding, holds=False)
+                finding = finding._replace(holds=False)
             if finding.holds:
                 break
         if finding.holds and level > self.bound.value:

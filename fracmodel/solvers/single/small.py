@@ -19,6 +19,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.errors import Declined
 from fracmodel.core.program import Program
 from fracmodel.core.program_stack import ProgramStack
+from fracmodel.core.quadratic import Constraint
 from fracmodel.linalg import ball
 from fracmodel.linalg.arrays import Array, dot, times
 from fracmodel.solvers import batched
@@ -32,6 +33,11 @@ def supports(program: Program, context: Context) -> str | None:
     options = context.options
     if options.max_iters or options.preconditioner is not None or context.exhausted:
         return "the short path takes no limit on its steps, and no preconditioner."
+    limit = program.constraints[0] if program.row_count == 1 else None
+    if isinstance(limit, Constraint) and not limit.equality:
+        A = limit.form.matrix
+        if A.is_dense and A.diagonal().min(initial=1.0) <= 0:
+            return "the constraint is not an ellipsoid."
     return (
         "the model is too large or has another shape." if not stack_of(program, context) else None
     )
