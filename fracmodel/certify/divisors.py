@@ -96,6 +96,8 @@ class Signed(Proof):
     signs: Signs
 
     def check(self, program: Program, context: Context) -> Bound | None:
+        if program.ratio_rows or not program.terms:  # `signs` would speak of other denominators
+            return None
         bound = self.proof.checked(program, context)
         if bound is None or not self.signs.hold(program, context):
             return None

@@ -92,9 +92,13 @@ class EachTerm(Proof):
     def check(self, program: Program, context: Context) -> Bound | None:
         if program.combine == "sum" or len(self.proofs) != len(program.terms):
             return None
-        found = (p.checked(alone(program, i, context), context) for i, p in enumerate(self.proofs))
-        if len(bounds := list(filter(None, found))) < len(self.proofs):
-            return None
+        bounds = []
+        for place, proof in enumerate(self.proofs):
+            if (bound := proof.checked(single := alone(program, place, context), context)) is None:
+                return None
+            # A cost leaves out the offset, which a term with a root keeps apart.
+            shift = single.offset - program.offset
+            bounds.append(replace(bound, cost=bound.cost + (-shift if program.maximize else shift)))
         risk = sum(bound.failure_probability for bound in bounds)
         return replace(
             min(bounds, key=lambda b: b.cost), failure_probability=risk, conditional=True

@@ -23,16 +23,13 @@ from fracmodel.core.tolerances import (
     MAX_VIOLATION,
     PESSIMISM,
     SLACK,
+    SPARE,
     SQUARED_CONDITION,
 )
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array
 from fracmodel.linalg.definite import Factor, factorise_dense
 from fracmodel.linalg.stacks import congruence, diagonal, times
-
-# A replay reads its member alone, with other last bits. So a stack's proofs must hold with this
-# many times the allowance for rounding.
-_SPARE = 1.25
 
 
 class Claims(NamedTuple):
@@ -106,7 +103,7 @@ def judge_stack(stack: ProgramStack, claims: Claims, tol: float) -> Verdicts:
         # Lowering the level by d and raising the multiplier by d nu adds d (q2 + nu q3).
         margin = tol / 2 * abs(cost)
         claims = claims._replace(multiplier=claims.multiplier + margin * claims.nu)
-        holds, multipliers, _ = _prove(stack, cost - margin, claims, _SPARE)
+        holds, multipliers, _ = _prove(stack, cost - margin, claims, SPARE)
         feasible, residuals = _rows(stack, z)
         # What the point gains by missing its rows, at the multipliers' prices.
         sharp &= np.vecdot(abs(multipliers), residuals) <= margin * bottom

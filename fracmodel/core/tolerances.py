@@ -46,6 +46,11 @@ AGREEMENT = 1e-8
 # Bounds that an ellipsoid implies come from a Cholesky factor, which may keep few digits.
 # They are widened by this share.
 ENCLOSURE = 1e-2
+# A replay reads a member of a batch alone, with other last bits. So a stack's proofs must hold with
+# this many times the allowance for rounding.
+SPARE = 1.25
+# In a max-min step, a bound on the slack beyond this share of its floor may be the floor's own.
+NEAR_THE_DEPTH = 0.99
 
 # Beyond this condition a Gram matrix leaves a point fewer digits than QR would, unless the residual
 # is large, that is, unless the value is above the second share of its terms.

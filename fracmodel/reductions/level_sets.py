@@ -19,13 +19,11 @@ from fracmodel.core.homogeneity import ignores_scale, is_cone
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.core.ratios import LOG, Term
+from fracmodel.core.tolerances import NEAR_THE_DEPTH
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
 from fracmodel.reductions.clearing import keep_in_domain
-
-# A bound on s this close to its floor may be the floor's, and says nothing of the costs.
-_NEAR_THE_DEPTH = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ class Step:
 
     def bound(self, compared: list[Comparison], minima: Array, least: float) -> float:
         """The bound on the largest cost, from one on s and one on each term's denominator."""
-        if least <= -_NEAR_THE_DEPTH * self.depth:
+        if least <= -NEAR_THE_DEPTH * self.depth:
             return -math.inf
         terms = zip(compared, self.weights * least, minima, strict=True)
         return min(_least_cost(each, self.level, excess, lowest) for each, excess, lowest in terms)

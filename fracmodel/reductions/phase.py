@@ -109,4 +109,7 @@ def _are_closed(rows: Rows, turned: Matrix, moved: Array) -> bool:
         return True
     given = np.column_stack([rows.G[moved].toarray(), rows.h[moved]]).T
     wanted = np.pad(turned[moved].toarray(), ((0, 0), (0, 1))).T
+    for axis in (0, 1, 0):  # the units of a row, or of a variable, must not hide a miss
+        sizes = np.maximum(abs(given), abs(wanted)).max(axis, keepdims=True)
+        given, wanted = (M / np.where(sizes > 0, sizes, 1.0) for M in (given, wanted))
     return bool(abs(given @ lstsq(given, wanted)[0] - wanted).max() <= FEASIBLE)

@@ -169,3 +169,15 @@ def test_an_empty_set_is_proved_empty():
     problem = Problem(Maximize(cp.min(links.sinr)), [cp.sum(links.p) <= -1])
     problem.solve()
     assert problem.status == "infeasible" and problem.result.certificate.verify()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("offset", [-5.0, 5.0])
+def test_the_best_of_several_roots_keeps_each_offset(sign, offset):
+    x = cp.Variable(2, bounds=[1, 2])
+    first, second = cp.norm(x) / (1 + x[0]) + offset, cp.norm(x) / (4 + x[1]) + 1
+    goal = (
+        Minimize(cp.minimum(first, second)) if sign > 0 else Maximize(cp.maximum(-first, -second))
+    )
+    expected = min(np.sqrt(0.5) + offset, np.sqrt(2) / 5 + 1)
+    assert solved(goal, []) == pytest.approx(sign * expected, rel=1e-6)

@@ -254,6 +254,7 @@ def test_a_gain_that_ignores_the_phase(limits, power):
     [
         lambda z: cp.real(z[0]) >= 0.05,
         lambda z: cp.imag(z[0]) == 0,
+        lambda z: 1e-13 * cp.real(z[0]) == 0,
         lambda z: cp.norm1(z - 0.01) <= 0.3,
         lambda z: cp.norm1(cp.real(z)) <= 0.1,
         lambda z: cp.norm1(z + cp.conj(z)) <= 0.1,
