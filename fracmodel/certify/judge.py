@@ -81,13 +81,19 @@ def _trusted_bound(state: SolveState, replays: bool) -> tuple[float, str]:
     return (state.bound, "") if replays else (-math.inf, ILL_CONDITIONED)
 
 
-def _doubt(state: SolveState, precision: Precision, rival: float) -> str:
-    """The reason, if there is one, not to believe the bound beside this point."""
+def is_contradicted(state: SolveState, precision: Precision, rival: float) -> bool:
+    """Whether this point, or the cost `rival` of another, is below the bound beyond rounding."""
     point, reading = precision.point, precision.reading
     least = state.bound - point.abs_error - (0.0 if reading is None else SLACK * reading.abs_error)
-    if least > rival + state.gap_tolerance(point, POINT_ROUNDING) or (
+    return least > rival + state.gap_tolerance(point, POINT_ROUNDING) or (
         least > point.cost and not state.is_near(point, least, state.tol)
-    ):
+    )
+
+
+def _doubt(state: SolveState, precision: Precision, rival: float) -> str:
+    """The reason, if there is one, not to believe the bound beside this point."""
+    point = precision.point
+    if is_contradicted(state, precision, rival):
         return f"A feasible point contradicts the bound. {ILL_CONDITIONED}"
     if point is not state.best:
         return ""

@@ -14,7 +14,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.linalg.arrays import Array, dot
+from fracmodel.linalg.arrays import EPS, Array, dot
 from fracmodel.linalg.symmetric import Symmetric
 
 
@@ -101,7 +101,16 @@ def _length(q: Quadratic, sizes: Array, metric: Array) -> float:
 
 
 def _row_sizes(A: Symmetric, diagonal: Array, metric: Array) -> Array:
-    """The diagonal, with each zero replaced by the size of its row."""
+    """The diagonal, with each zero replaced by the size of its row.
+
+    Beside a product, a zero square makes A indefinite. Rounding at this size must not hide that,
+    so it is capped by the square that would complete the product.
+    """
     if np.count_nonzero(diagonal) == diagonal.size:
         return diagonal
-    return np.where(diagonal > 0, diagonal, np.sqrt(metric * A.squared_rows(1 / metric)))
+    if A.is_zero:
+        return diagonal
+    known = diagonal > 0
+    squares = A.squared_rows(np.divide(1.0, diagonal, out=np.zeros(known.size), where=known))
+    cap = squares / math.sqrt(EPS) + np.sqrt(metric * A.squared_rows(~known / metric))
+    return np.where(known, diagonal, np.minimum(np.sqrt(metric * A.squared_rows(1 / metric)), cap))

@@ -40,6 +40,8 @@ _FAR = 8.0
 _THROUGH = 1e-12
 # From one rank to the next a form's weight falls so far that it only chooses among flat axes.
 _FOLLOWING = 1e-32
+# The scale of a form that vanishes at a point, with its slope. Dividing by it must not overflow.
+_LEAST_SCALE = 1e-150
 # A centre comes from a dense system of at most this order, and from this many forms.
 _CENTRE_ORDER, _CENTRE_FORMS = 500, 8
 
@@ -79,7 +81,7 @@ def about_a_point(reading: Reading, home: Array, turn: bool) -> Frame:
         # A side needs the digits of its value, unless that is zero.
         counts = (np.arange(sizes.size) < count) & (values > SLACK * reading.errors)
         sizes = np.where(counts, np.minimum(sizes, SLACK * values), sizes)
-        return np.asarray(np.maximum(sizes, np.maximum(reading.errors, np.finfo(float).tiny)))
+        return np.asarray(np.maximum(sizes, np.maximum(reading.errors, _LEAST_SCALE)))
 
     axes, forms, reach = None, program.forms, reading.reach
     if turn and _can_turn(program):

@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from fracmodel.certify.judge import is_contradicted
 from fracmodel.certify.monotone import inner_program, is_monotone
 from fracmodel.certify.precision import Reading
 from fracmodel.certify.s_lemma import shape_of
@@ -120,7 +121,10 @@ class _Refinement:
             ratio = inner_program(program, self.context) if is_monotone(program) else program
             is_exact = shape_of(ratio, self.context) or state.converged or is_small
             return not is_exact and frames.condition(program, self.context) <= SQUARED_CONDITION
-        if last.may_hide_a_dip():
+        if last.may_hide_a_dip() or (
+            len(self.passes) > 1
+            and is_contradicted(state, precision, _rival(self.passes[:-1], REFINED))
+        ):
             return False
         return len(self.passes) > 1 or not (self._hides_an_axis() or self._lacks_digits())
 
@@ -186,13 +190,19 @@ def _afresh(context: Context) -> Context:
     return other
 
 
+def _rival(passes: list[Pass], share: float) -> float:
+    """A cost that some feasible point of these passes is sure to reach."""
+    inside = (each for each in passes if each.cost(share) < math.inf)
+    costs = (each.cost(share) + PESSIMISM * each.reading.abs_error for each in inside)
+    return min(costs, default=math.inf)
+
+
 def _best_of(passes: list[Pass]) -> Outcome:
     """The best that can be said, to the rounding of the model as written."""
     # On a weak axis of a fit, no float meets a row more closely than the row's own rounding.
     share = 1.0 if passes[0].first.is_factored else REFINED
     inside = [each for each in passes if each.cost(share) < math.inf]
-    costs = (each.cost(share) + PESSIMISM * each.reading.abs_error for each in inside)
-    rival = min(costs, default=math.inf)
+    rival = _rival(inside, share)
     # A point that holds only to the rounding of the rows as written stands if no other holds.
     valid = _sharpest(inside or passes, passes[0])
     outcomes = [each.outcome(AS_WRITTEN, rival) for each in valid]

@@ -122,3 +122,14 @@ def test_interferers_sixty_decibels_above_the_noise(backend):
     problem = Problem(Maximize(Quadratic(np.outer(a, a.conj())) / noise))
     assert problem.solve(backend) == pytest.approx(best, rel=1e-8)
     assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("order", [[0, 1], [1, 0]])
+@pytest.mark.parametrize("curvature", [0.0, 1e-20, 1e-30, 1e-60])
+@pytest.mark.filterwarnings("ignore::fracmodel.FracModelWarning")
+def test_a_product_beside_a_missing_square_is_never_called_convex(curvature, order):
+    top, bottom = np.array([[0.0, -1], [-1, 2]]), np.diag([2, curvature])
+    q1, q2 = (Quadratic(A[np.ix_(order, order)]) for A in (top, bottom))
+    problem = Problem(Minimize(q1 / (q2 + 2)))
+    problem.solve()
+    assert problem.result.bound <= -0.25 + 1e-9  # the limit along (2, 1)
