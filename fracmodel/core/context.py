@@ -38,7 +38,8 @@ class Cache:
         """`compute()`, unless it ran for this key: strings and numbers by value, else identity."""
         if (entry := self._current.get(tag := _tag(key))) is None:
             # The entry holds the key's objects, so their ids cannot be reused.
-            entry = self._current[tag] = self._previous.pop(tag, None) or (key, compute())
+            known = tag in self._previous
+            entry = self._current[tag] = self._previous.pop(tag) if known else (key, compute())
         return cast(T, entry[1])
 
     def store(self, key: tuple[Any, ...], value: Any) -> None:

@@ -52,7 +52,7 @@ class Scaling:
 
     @cached_property
     def _roots(self) -> Array:
-        return np.sqrt(self.metric * self.metric.size)
+        return np.asarray(np.sqrt(self.metric * self.metric.size))
 
 
 def _weights(forms: Sequence[Quadratic], diagonals: list[Array]) -> list[float]:

@@ -21,7 +21,7 @@ _SCATTER = np.cos(np.arange(1024) ** 2.0)
 
 def scatter(size: int) -> Array:
     """A fixed vector without structure, with entries of size about one."""
-    return np.cos(np.arange(size) ** 2.0) if size > _SCATTER.size else _SCATTER[:size].copy()
+    return np.array(np.cos(np.arange(size) ** 2.0) if size > _SCATTER.size else _SCATTER[:size])
 
 
 def to_dense(A: Matrix) -> Array:

@@ -155,7 +155,7 @@ def _into_cone(pencil: Pencil, Z: Array, repairs: Array) -> Array:
         )
         normals /= np.where(lengths > 0, lengths, 1.0)[:, None]
         curvatures = np.empty_like(slopes)
-        curvatures[:, :-1] = np.vecdot(repairs, Q @ repairs, axis=0)
+        curvatures[:, :-1] = _values(Q, repairs.T)
         curvatures[:, -1] = np.vecdot(normals, normals @ Q)
         discriminants = slopes**2 - excess * curvatures
         roots = np.sqrt(np.where(discriminants > 0, discriminants, np.nan))
