@@ -27,13 +27,16 @@ from fracmodel.linalg.conjugacy import conjugate_axes, modulus
 from fracmodel.linalg.definite import MAX_CONDITION, Factor
 from fracmodel.linalg.symmetric import DENSE_ORDER, Dense, Symmetric
 from fracmodel.linalg.twofold import Twofold
-from fracmodel.reductions.axes import ChangeOfAxes, along, factors_of
+from fracmodel.reductions.axes import ChangeOfAxes, along, sources_of
 from fracmodel.reductions.units import enclosure
 
 # New axes are dense. They may cost this many operations a round, and this many entries.
 _MOST_WORK, _MOST_ENTRIES = 1.2e10, 5e7
 # A round resolves twelve orders of curvature, or finds a flat axis to twelve digits.
 _ROUNDS = 6
+# A following form tilts the axes by less than this. Along an axis that the leading form ignores,
+# the tilt would pass for that form's whole size, so it is dropped.
+_RESIDUE = 1e-24
 # The origin moves if it is this many local units from the point.
 _FAR = 8.0
 # A distance below this share of a computed centre's size may be the error of that centre.
@@ -258,6 +261,7 @@ def _axes(
     units = 1 / power_of_two(np.sqrt(diagonal + sizes))
     if is_complex := pairs is not None and pairs.size == n:
         units[pairs] = units[pairs].min(axis=1, keepdims=True)
+    root = np.sqrt(program.scaling.metric)
     for turns in range(rounds + 1):
         M = along(extra, sizes, T).matrix.toarray() if rows.nnz else np.zeros((n, n))
         for weight, q in zip(weights, forms, strict=True):
@@ -266,8 +270,9 @@ def _axes(
         if turn is None or turns == rounds:
             break
         T = times(T * units, turn) / units
+        T[abs(T) * root[:, None] < _RESIDUE * root] = 0.0
         inverse = scipy.linalg.inv(T * units / units[:, None]) * units[:, None] / units
-        sources = sources or list(zip(map(factors_of, forms), program.scaling.sizes, strict=True))
+        sources = sources or sources_of(program)
         forms = [along(factored, diagonal, T) for factored, diagonal in sources]
         weights = weigh(forms, inverse)
     return (ChangeOfAxes(T, inverse, is_complex), forms) if turns else None

@@ -199,7 +199,8 @@ class Pass:
     def _pulled_inside(self, reading: Reading) -> Reading:
         """A point far out misses its rows by their rounding there, so project it with a margin."""
         program, n = reading.program, reading.x.size
-        if program.features or not any(b.form.c > 0 for b in _limits(program)):
+        missed = (b.form.c != 0 if b.equality else b.form.c > 0 for b in _limits(program))
+        if program.features or not any(missed):
             return reading
         spacing = np.spacing(abs(reading.x))
         rows = tuple(

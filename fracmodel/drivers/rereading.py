@@ -15,6 +15,7 @@ import numpy as np
 
 from fracmodel.certify.judge import is_contradicted
 from fracmodel.certify.monotone import inner_program, is_monotone
+from fracmodel.certify.points import typical_cost
 from fracmodel.certify.precision import Reading
 from fracmodel.certify.s_lemma import shape_of
 from fracmodel.certify.state import SolveState
@@ -30,6 +31,7 @@ from fracmodel.core.tolerances import (
     REFINED,
     SLACK,
     SQUARED_CONDITION,
+    ZERO_LIMIT,
 )
 from fracmodel.drivers import frames
 from fracmodel.drivers.frames import Frame
@@ -205,7 +207,7 @@ def _best_of(passes: list[Pass]) -> Outcome:
     rival = _rival(inside, share)
     # A point that holds only to the rounding of the rows as written stands if no other holds.
     valid = _sharpest(inside or passes, passes[0])
-    outcomes = [each.outcome(AS_WRITTEN, rival) for each in valid]
+    outcomes = [each.outcome(_allowance(each, passes[-1].first), rival) for each in valid]
     if proved := [k for k, outcome in enumerate(outcomes) if outcome.status == "optimal"]:
         return outcomes[min(proved, key=lambda k: valid[k].uncertainty())]
     for each in reversed(passes):
@@ -213,8 +215,7 @@ def _best_of(passes: list[Pass]) -> Outcome:
             break  # a claim gives way to as good a point from a better frame
         if not each.is_claim or each.error is not None or (each.has_point and each not in inside):
             continue
-        is_refuted = bool(valid) and each.state.bound == math.inf
-        if not (is_refuted or (each.state.is_unbounded and _is_bounded(each, passes[0]))):
+        if not _is_refuted(each, valid, passes[0]):
             return each.outcome(AS_WRITTEN, rival)
     if outcomes:
         return min(outcomes, key=lambda outcome: outcome.status == "feasible")
@@ -227,6 +228,16 @@ def _best_of(passes: list[Pass]) -> Outcome:
     )
 
 
+def _allowance(each: Pass, centred: Program) -> float:
+    """The share of the model's own error that a pass may have.
+
+    About a far origin every cost looks like zero, so the centred program says what is small.
+    """
+    if each.first is centred or each.has_digits(_GUIDE):
+        return AS_WRITTEN
+    return AS_WRITTEN if each.reading.abs_error <= ZERO_LIMIT * typical_cost(centred) else REFINED
+
+
 def _sharpest(passes: list[Pass], first: Pass) -> list[Pass]:
     """Those with a valid point, best first, less any that another outdoes in precision."""
     valid = [each for each in passes if not each.is_claim and each.cost(AS_WRITTEN) < math.inf]
@@ -237,6 +248,19 @@ def _sharpest(passes: list[Pass], first: Pass) -> list[Pass]:
     sharp = [each for each in valid if each.has_digits(_GUIDE)]
     sharp = sharp or [each for each in valid if each.uncertainty() <= AS_WRITTEN * least]
     return sorted(sharp, key=lambda each: each.cost(AS_WRITTEN))
+
+
+def _is_refuted(claim: Pass, valid: list[Pass], first: Pass) -> bool:
+    """Whether a claim that there is no optimum must give way to the passes that found a point."""
+    state, axes = claim.state, claim.frame.axes
+    if not state.is_unbounded:
+        limit = state.bound if state.unattained is None else state.unattained.cost
+        return any(each.cost(REFINED) <= limit for each in valid)
+    # An axis that is flat in one form, and nearly so in another, can open a ray that is not there.
+    is_disputed = any(each.state.bound > -math.inf for each in valid)
+    if is_disputed and axes and not axes.has_clear_ranks(claim.model.read(claim.frame.origin)):
+        return True
+    return _is_bounded(claim, first)
 
 
 def _is_bounded(claim: Pass, first: Pass) -> bool:

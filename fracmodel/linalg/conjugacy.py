@@ -28,6 +28,20 @@ def modulus(A: Array) -> Array:
     return whole
 
 
+def balanced_diagonal(A: Array, sizes: Array) -> Array:
+    """`sizes`, raised until no entry of A exceeds the geometric mean of its two.
+
+    The diagonal of a semidefinite matrix stays as it is.
+    """
+    units = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    block = abs(A) / units / units[:, None]
+    for _ in range(_SWEEPS):
+        if (excess := np.sqrt(block.max(axis=0, initial=1.0))).max(initial=1.0) < 2:
+            break
+        block, units = block / excess / excess[:, None], units * excess
+    return np.where(sizes > 0, units**2, 0.0)
+
+
 def conjugate_axes(M: Array, pairs: Array | None) -> Array | None:
     """A T of modest condition with T'MT nearly diagonal, or None if the present axes will do.
 

@@ -11,6 +11,7 @@ from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.core.tolerances import COLLINEAR, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, times
+from fracmodel.linalg.conjugacy import balanced_diagonal
 from fracmodel.linalg.symmetric import Dense, zero
 from fracmodel.linalg.twofold import Twofold
 from fracmodel.reductions.base import Reduction, Rewrite
@@ -25,8 +26,8 @@ class ChangeOfAxes(Reduction):
     is_complex: bool
 
     def apply(self, program: Program) -> Rewrite:
-        T, pairs = self.T, zip(program.forms, program.scaling.sizes, strict=True)
-        turned = program.with_forms(along(factors_of(q), sizes, T) + q.c for q, sizes in pairs)
+        T, pairs = self.T, zip(program.forms, sources_of(program), strict=True)
+        turned = program.with_forms(along(*source, T) + q.c for q, source in pairs)
         blocks = (_turned(b, T) if isinstance(b, LinearRows) else b for b in turned.constraints)
         turned = replace(
             turned,
@@ -36,10 +37,23 @@ class ChangeOfAxes(Reduction):
         )
         return Rewrite(turned, lambda y: times(T, y))
 
+    def has_clear_ranks(self, program: Program) -> bool:
+        """Whether each form is flat along each axis, or else curved beyond the rounding of T."""
+        return all(
+            _is_clear(_shares(factored.congruence(self.T), sizes, self.T))
+            for factored, sizes in sources_of(program)
+        )
 
-def factors_of(q: Quadratic) -> Factored:
-    """The expression that q was read from, or else its coefficients."""
-    return q.factored or Factored.about(q.matrix, q.f, q.c, np.zeros(q.f.size))
+
+def sources_of(program: Program) -> list[tuple[Factored, Array]]:
+    """For each form: the expression that it was read from or its coefficients, and their sizes."""
+    return [
+        (
+            q.factored or Factored.about(q.matrix, q.f, q.c, np.zeros(q.f.size)),
+            sizes if q.matrix.is_zero else balanced_diagonal(q.matrix.toarray(), sizes),
+        )
+        for q, sizes in zip(program.forms, program.scaling.sizes, strict=True)
+    ]
 
 
 def along(factored: Factored, sizes: Array, T: Array) -> Quadratic:
@@ -48,17 +62,24 @@ def along(factored: Factored, sizes: Array, T: Array) -> Quadratic:
     An axis that the factors take to zero, to their rounding, is made exactly flat, as for collinear
     data, if the rank is clear: no other axis may come near doing the same.
     """
-    A, lengths = factored.congruence(T), np.sqrt(times(T.T**2, sizes))
-    lengths[lengths == 0] = np.inf
-    shares = abs(A) / lengths / lengths[:, None]
-    shares = np.maximum(shares.max(axis=0), np.sqrt(shares.diagonal()))
-    flat = shares <= COLLINEAR
-    if (shares[~flat] <= SLACK * ROUNDING).any():
-        flat = shares == 0
+    shares = _shares(A := factored.congruence(T), sizes, T)
+    flat = shares <= (COLLINEAR if _is_clear(shares) else 0.0)
     A[flat], A[:, flat] = 0.0, 0.0
     f = factored.slope().mapped(T.T).head
     f[flat & (abs(f) <= ROUNDING * times(abs(T.T), factored.slope_terms()))] = 0.0
     return form(zero(len(A)) if flat.all() else Dense(A), f, 0.0)
+
+
+def _is_clear(shares: Array) -> bool:
+    return not ((shares > COLLINEAR) & (shares <= SLACK * ROUNDING)).any()
+
+
+def _shares(A: Array, sizes: Array, T: Array) -> Array:
+    """What is left of its terms in each row of A, which is a matrix along T."""
+    lengths = np.sqrt(times(T.T**2, sizes))
+    lengths[lengths == 0] = np.inf
+    shares = abs(A) / lengths / lengths[:, None]
+    return np.asarray(np.maximum(shares.max(axis=0), np.sqrt(shares.diagonal())))
 
 
 def _turned(rows: LinearRows, T: Array) -> LinearRows:

@@ -84,7 +84,11 @@ class PrimalDual:
             if point and is_ordinary(self.standard, point) and point.value - point.floor <= tie:
                 self._consider(point, multiplier)  # it is reached after all
                 return
-        approaching = near is not None and not reaches(self.standard, near, limit)
+        # A ratio that ignores scale reaches its infimum if every direction is feasible.
+        *sides, q3 = self.standard.forms
+        is_free = q3.c < 0 < self.standard.low
+        is_reached = is_free and not any(q.c or q.f.any() for q in sides)
+        approaching = near is not None and not (is_reached or reaches(self.standard, near, limit))
         if near and approaching and abs(near.value - limit) <= APPROACH * max(abs(limit), scale):
             floor = min(near.floor, ROUNDING * scale)
             abs_error = floor + ROUNDING * abs(limit)
