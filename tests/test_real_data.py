@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic, SolverError
+from fracmodel.linalg.substitution import Substitution
 from tests import exact
 
 
@@ -186,3 +187,30 @@ def test_a_circle_lost_in_its_squared_coordinates_gets_a_good_point_and_no_claim
         problem.solve()
     centre = -(a.value[1] + 1j * a.value[2]) / (2 * a.value[0])
     assert problem.status != "unattained" and abs(centre - 5e5 - 4e6j) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_valley_that_is_flat_only_on_the_equalities_is_not_unbounded(seed):
+    """On E u = 0 the numerator is level * denominator plus one square, which is zero at u = 0."""
+    rng = np.random.default_rng(seed)
+    n, level = rng.integers(4, 9), rng.choice([-5, -0.75, 1.5, 4])
+    T, centre = unimodular(rng, n), rng.integers(-9, 10, n) * 10 ** rng.integers(0, 4)
+    (E, W), (h, b) = rng.integers(-2, 3, (2, n // 2, n)) @ T, rng.integers(-2, 3, (2, n)) @ T
+    B = np.outer(b, b) * (seed % 2)
+    top, bottom = (
+        Quadratic(A, -2.0 * A @ centre, centre @ A @ centre + c)
+        for A, c in ((level * B + np.outer(h, h) + E.T @ W + W.T @ E, level), (1.0 * B, 1.0))
+    )
+    rows = [Quadratic(None, 1.0 * e, -e @ centre) == 0 for e in E]
+    problem = Problem(Minimize(top / bottom), rows)
+    with warnings.catch_warnings(action="ignore", category=FracModelWarning):
+        problem.solve()
+    assert problem.status in ("optimal", "optimal_inaccurate", "feasible")
+    assert problem.result.bound <= level + 1e-7
+    assert problem.status != "optimal" or problem.value == pytest.approx(level, rel=1e-7)
+
+
+def test_a_square_that_cancels_between_products_is_made_zero():
+    A = np.array([[0.0, 1.0, -1.0], [1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]])
+    T = np.array([[0.1 + 0.2], [0.3]])
+    assert Substitution(np.array([1, 2]), np.array([0]), T, 3).of_dense(A) == 0

@@ -20,6 +20,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Constraint, constant, form
 from fracmodel.core.result import Outcome
 from fracmodel.core.tolerances import (
+    APPROACH,
     AS_WRITTEN,
     CANCELLED,
     REFINED,
@@ -146,6 +147,23 @@ class Pass:
         if proved is None or (proved[1].condition or 0.0) < MAX_CONDITION:
             return False
         return not self._read(origin).cancels_as_written()
+
+    def has_a_doubtful_ray(self) -> bool:
+        """Whether it is unbounded in a way that the rounding of its axes could explain.
+
+        An axis may be flat in one form and only nearly so in another, or flat on the equalities.
+        """
+        if not self.state.is_unbounded or (axes := self.frame.axes) is None:
+            return False
+        is_confined = (self.first.is_equality & ~self.first.is_curved).any()
+        return bool(is_confined) or not axes.has_clear_ranks(self.model.read(self.frame.origin))
+
+    def misses_its_limit(self) -> bool:
+        """Whether its point is far from the limit that it claims, on the model's own scale."""
+        if (limit := self.state.unattained) is None or self.frame.axes is None:
+            return False
+        allowed = APPROACH * max(abs(limit.cost), typical_cost(self.first))
+        return abs(self.cost(AS_WRITTEN) - limit.cost) > allowed + SLACK * self.reading.abs_error
 
     def only_confirms(self, other: Pass) -> bool:
         """Whether it meets another pass's limit so far out that the model has no digits there."""

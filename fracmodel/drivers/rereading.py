@@ -215,8 +215,12 @@ def _best_of(passes: list[Pass]) -> Outcome:
             break  # a claim gives way to as good a point from a better frame
         if not each.is_claim or each.error is not None or (each.has_point and each not in inside):
             continue
-        if not _is_refuted(each, valid, passes[0]):
+        if _is_refuted(each, valid, passes[0]):
+            continue
+        if not each.has_a_doubtful_ray():
             return each.outcome(AS_WRITTEN, rival)
+        # Neither the ray nor a bound is sure, so only the points are left.
+        outcomes = [other.outcome(AS_WRITTEN, -math.inf) for other in valid]
     if outcomes:
         return min(outcomes, key=lambda outcome: outcome.status == "feasible")
     for each in reversed(passes):
@@ -251,16 +255,12 @@ def _sharpest(passes: list[Pass], first: Pass) -> list[Pass]:
 
 
 def _is_refuted(claim: Pass, valid: list[Pass], first: Pass) -> bool:
-    """Whether a claim that there is no optimum must give way to the passes that found a point."""
-    state, axes = claim.state, claim.frame.axes
-    if not state.is_unbounded:
-        limit = state.bound if state.unattained is None else state.unattained.cost
-        return any(each.cost(REFINED) <= limit for each in valid)
-    # An axis that is flat in one form, and nearly so in another, can open a ray that is not there.
-    is_disputed = any(each.state.bound > -math.inf for each in valid)
-    if is_disputed and axes and not axes.has_clear_ranks(claim.model.read(claim.frame.origin)):
-        return True
-    return _is_bounded(claim, first)
+    """Whether a claim that there is no optimum is shown to be false."""
+    state = claim.state
+    if state.is_unbounded:
+        return _is_bounded(claim, first)
+    limit = state.bound if state.unattained is None else state.unattained.cost
+    return claim.misses_its_limit() or any(each.cost(REFINED) <= limit for each in valid)
 
 
 def _is_bounded(claim: Pass, first: Pass) -> bool:

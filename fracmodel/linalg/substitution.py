@@ -57,11 +57,13 @@ class Substitution:
         """The W with N'AN = A[free, free] + W'T + T'W."""
         return np.asarray(basic_rows[:, self.free] + times(basic_rows[:, self.basic], self.T) / 2)
 
-    def of_dense(self, A: Array, sizes: Array) -> Array:
-        """N'AN for a dense T, where `sizes` are those of the terms on A's diagonal."""
+    def of_dense(self, A: Array) -> Array:
+        """N'AN for a dense T. If a square cancels, all entries that cancel are made zero."""
         half = times(self._coupling(A[self.basic]).T, self.T)
         product: Array = A.take(self.free, 0).take(self.free, 1) + (half + half.T)
-        uncancelled = sizes[self.free] + times((self.T**2).T, sizes[self.basic])
+        rows, T = abs(A[self.basic]), abs(self.T)
+        crossed = T * (2 * rows[:, self.free] + times(rows[:, self.basic], T))
+        uncancelled = abs(A.diagonal()[self.free]) + crossed.sum(axis=0)
         if (abs(product.diagonal()) <= 4 * ROUNDING * uncancelled).any():
             N = abs(self.matrix())
             product[abs(product) <= ROUNDING * (N.T @ abs(A) @ N)] = 0.0

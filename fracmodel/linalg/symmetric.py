@@ -167,7 +167,7 @@ class Dense(Symmetric):
             return zero(N.free.size)
         if sp.issparse(N.T):
             return Dense(N.of_entries(self.data))
-        return Dense(N.of_dense(self.data, self.diagonal_sizes))
+        return Dense(N.of_dense(self.data))
 
 
 class Sparse(Symmetric):
@@ -220,7 +220,7 @@ class Sparse(Symmetric):
             rows = self.rows @ N.matrix() if self.weights.size else np.zeros((0, m))
             return sparse_plus(sp.csr_array(N.of_entries(self.base)), rows, self.weights)
         if m <= DENSE_ORDER or N.basic.size > _LOW_RANK_SHARE * m:
-            return Dense(N.of_dense(self.toarray(), self.diagonal_sizes))
+            return Dense(N.of_dense(self.toarray()))
         rows, weights = N.outer_terms(self.base)
         own = self.rows[:, N.free] + times(self.rows[:, N.basic], N.T)
         base = self.base[N.free][:, N.free]
