@@ -111,10 +111,10 @@ class Reading:
                 spacing = min(EPS * dot(abs(block.form.f), abs(self.x)), POINT_ROUNDING * size)
                 allowed = LOCAL_VIOLATION * size + spacing
                 allowed += self.zero(k) if size <= SLACK * self.zero(k) else 0.0  # no interior
-                if share > REFINED:
-                    allowed += share * self.errors[k]
-                elif self.first.forms[k].c:  # which the local size dwarfs, far along an asymptote
-                    allowed = min(allowed, POINT_ROUNDING * self.typical[k])
+                allowed += share * self.errors[k] if share > REFINED else 0.0
+                if self.first.forms[k].c:  # which the local size dwarfs, far along an asymptote
+                    most = CANCELLED if share > REFINED else POINT_ROUNDING
+                    allowed = min(allowed, most * self.typical[k])
                 k += 1
             if not ((abs(values) if block.equality else values) <= allowed).all():
                 return False

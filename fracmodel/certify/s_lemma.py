@@ -18,8 +18,8 @@ from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import constant, form
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
-from fracmodel.core.tolerances import AGREEMENT, TANGENT
-from fracmodel.linalg.arrays import Array, scatter
+from fracmodel.core.tolerances import AGREEMENT, SLACK, TANGENT
+from fracmodel.linalg.arrays import ROUNDING, Array, dot, scatter
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.sense import is_constant, is_plain_ratio
 from fracmodel.reductions.single_constraint import SingleConstraint, single_constraint
@@ -142,7 +142,20 @@ class Pole(Witness):
     def holds(self, program: Program, context: Context) -> bool:
         if not (found := shape_of(program, context) and standardised(program, context)):
             return False
-        return _is_faithful(found[0], program) and is_pole(found[0].standard, self.z, self.diverges)
+        if not _is_faithful(found[0], program) or _curves_by_rounding(found[0], self.z[:-1]):
+            return False
+        return is_pole(found[0].standard, self.z, self.diverges)
+
+
+def _curves_by_rounding(reduction: Standardisation, y: Array) -> bool:
+    """Whether the numerator curves down along y, but by no more than eliminating rows may err."""
+    standard, top = reduction.standard, reduction.top
+    if not reduction.subspace.stages or top.matrix.is_matrix_free:
+        return False
+    fall = -dot(y, standard.forms[0].matrix.dot(y))
+    x = abs(reduction.subspace.lift(y) - reduction.subspace.lift(0 * y))
+    error = ROUNDING * dot(x, top.matrix.absolute.dot(x))
+    return bool(standard.abs_errors(y, 0.0)[0] < fall <= SLACK * error)
 
 
 def _is_faithful(reduction: Standardisation, program: Program) -> bool:

@@ -23,7 +23,7 @@ from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import DenominatorError, FracModelError, SolverError
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
+from fracmodel.core.result import Outcome, Status
 from fracmodel.core.tolerances import (
     AS_WRITTEN,
     LARGE_RESIDUAL,
@@ -258,19 +258,20 @@ def _is_refuted(claim: Pass, valid: list[Pass], first: Pass) -> bool:
     """Whether a claim that there is no optimum is shown to be false."""
     state = claim.state
     if state.is_unbounded:
-        return _is_bounded(claim, first)
-    limit = state.bound if state.unattained is None else state.unattained.cost
-    return claim.misses_its_limit() or any(each.cost(REFINED) <= limit for each in valid)
+        has_no_pole = frames.has_no_pole(first.model, first.first, first.frame.origin)
+        return has_no_pole or _exact_method_denies("unbounded", first)
+    if state.unattained is None:
+        return bool(valid) and state.bound == math.inf
+    is_reached = any(each.cost(REFINED) <= state.unattained.cost for each in valid)
+    return is_reached or claim.misses_its_limit() or _exact_method_denies("unattained", first)
 
 
-def _is_bounded(claim: Pass, first: Pass) -> bool:
-    """Whether a ray or a pole is refuted. Those of a conic solver hold only to twelve digits."""
-    if frames.has_no_pole(first.model, first.first, first.frame.origin):
-        return True
-    context = claim.state.context
+def _exact_method_denies(status: Status, first: Pass) -> bool:
+    """A second opinion for a conic solver, whose rays and limits hold only to twelve digits."""
+    context = first.state.context
     if context.options.backend in ("auto", "subspace") or not shape_of(first.first, context):
         return False
     exact = _afresh(context.aside(backend="auto", verbose=False))
     with suppress(FracModelError):
-        return solve(first.model, first.model.read(), exact).status != "unbounded"
+        return solve(first.model, first.model.read(), exact).status != status
     return False

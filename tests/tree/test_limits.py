@@ -1,5 +1,7 @@
 """What a search gives when it cannot finish."""
 
+import contextlib
+import signal
 import threading
 
 import cvxpy as cp
@@ -48,3 +50,17 @@ def test_the_benchmark_runs(capsys, monkeypatch):
     search.main(["--quick"])
     out = capsys.readouterr().out
     assert len(out.splitlines()) == 5 and ">" not in out
+
+
+def test_ctrl_c_survives_a_solver_that_drops_what_its_callback_raises():
+    def work(abandoned):
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            interruptible(work, is_brief=True)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -29,6 +29,16 @@ def interruptible(
     """
     abandoned, handler = threading.Event(), signal.getsignal(signal.SIGINT)
     hears = callable(handler) and threading.current_thread() == threading.main_thread()
+    if is_brief and hears:
+        # Clarabel prints and drops what its callback raises, so the signal waits until the end.
+        caught: list[int] = []
+        signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
+        try:
+            return work(abandoned)
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            if caught:
+                signal.raise_signal(signal.SIGINT)
     if is_brief or not (hears or seconds < math.inf):
         return work(abandoned)
     pool, deadline = ThreadPoolExecutor(1), time.perf_counter() + seconds + _GRACE
