@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.core.tolerances import NOISE
-from fracmodel.linalg.arrays import Array, Matrix, to_dense
+from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
 from fracmodel.linalg.symmetric import Dense, Symmetric
 
 # Up to this many entries, dense products cost less than the overhead of sparse ones.
@@ -31,7 +31,7 @@ class Forms:
         """The values and the gradients."""
         values, gradients = self.F @ x + self.c, self.F
         if self.curved.size:
-            Ax, gradients = (self.A @ x).reshape(-1, x.size), gradients.copy()
+            Ax, gradients = times(self.A, x).reshape(-1, x.size), gradients.copy()
             values[self.curved] += Ax @ x
             gradients[self.curved] += 2 * Ax
         return values, gradients
@@ -54,7 +54,7 @@ class Forms:
 
     def curvature(self, weights: Array) -> Array:
         """The matrix of a weighted sum."""
-        return np.asarray(self._flat @ weights[self.curved]).reshape(self.F.shape[1], -1)
+        return times(self._flat, weights[self.curved]).reshape(self.F.shape[1], -1)
 
     def magnitudes(self, x: Array) -> Array:
         """The size of the terms in each value, for an x that is not negative."""

@@ -39,7 +39,8 @@ def times(A: Matrix, B: Array) -> Array:
         return np.asarray(A @ B)
     if A.size < THREADED_SIZE > B.size and type(B) is np.ndarray and A.ndim == 2 and B.ndim == 1:
         return np.asarray(A.dot(B))  # half the overhead of `@`
-    if max(A.size, B.size) < THREADED_SIZE or not (A.size and B.size and A.dtype == B.dtype == "d"):
+    largest = max(A.size, B.size, len(A) * B.shape[1] if A.ndim == B.ndim == 2 else 0)
+    if largest < THREADED_SIZE or not (A.size and B.size and A.dtype == B.dtype == "d"):
         return np.asarray(A @ B)
     a, flip_a = (A, False) if A.flags.f_contiguous else (A.T, True)
     if B.ndim == 1:

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fracmodel.core.context import Context
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import Array, times
 from fracmodel.linalg.definite import Factor, factorise_dense
 
 _STEPS, _HALVINGS = 100, 12
@@ -116,7 +116,7 @@ class _Barrier:
     def _step(self, at: _Iterate) -> _Iterate | None:
         (z, _, J, slacks, y), loose, missed, pull = at, self._loose, at.missed, at.pull
         stiffness = np.where(loose, y / slacks, _PENALTY)
-        H = (J.T * stiffness) @ J
+        H = times(J.T * stiffness, J)
         H[:-1, :-1] += self._c.hessian(z[:-1], y)
         gap, error = slacks @ y, max(abs(missed).max(), abs(pull).max())
         goal = min(gap, max(min(0.1, np.sqrt(gap)) * gap, 0.1 * error))

@@ -15,7 +15,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.quadratic import form
 from fracmodel.core.ratios import LOG
 from fracmodel.core.rows import Rows
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import Array, times
 
 
 class WorstCase:
@@ -91,7 +91,7 @@ class WorstCase:
         across = (
             slopes * (weights[:k] * second / 2)[:, None] - gradients[k : 2 * k] * pulls[:, None]
         )
-        H = np.vstack([slopes, across]).T @ np.vstack([across, slopes])
+        H = times(np.vstack([slopes, across]).T, np.vstack([across, slopes]))
         H += self._forms.curvature(2 * np.concatenate([pulls, -pulls * ratios, weights[k:]]))
         return np.asarray(H)
 
