@@ -2,7 +2,7 @@
 
 From the last step back to the first, each output gives way to a linear function of its inputs that
 lies below it on the box. What is left is a quadratic in x, whose least value is bounded from an
-eigendecomposition. Any multipliers give a true bound, so their accuracy is never an issue.
+eigendecomposition. Any multipliers give a true bound, however inaccurate they are.
 """
 
 from __future__ import annotations
