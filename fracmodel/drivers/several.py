@@ -61,7 +61,7 @@ def convex(state: SolveState) -> None:
 
 def by_trees(state: SolveState, root_only: bool = False) -> None:
     """Solve a ratio that is not convex, or has integers, by relaxations and branching."""
-    symmetry.run(state, partial(_by_trees, root_only=root_only))
+    symmetry.run(state, partial(_by_trees, root_only=root_only), partial(_by_trees, root_only=True))
 
 
 def _by_trees(state: SolveState, root_only: bool) -> None:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from fracmodel.certify.state import SolveState
 from fracmodel.certify.symmetry import AnchoredWitness, Anchors, UpToSymmetry
+from fracmodel.core.errors import SolverError
 from fracmodel.core.program import Program
 from fracmodel.core.rows import Rows
 from fracmodel.reductions.phase import Symmetries
@@ -19,11 +21,19 @@ _MOST_GROUPS = 64
 _BLOCKS_PAY = 24
 
 
-def run(state: SolveState, search: Callable[[SolveState], None]) -> None:
-    """Search with the anchors fixed, if there are any."""
+def run(
+    state: SolveState, search: Callable[[SolveState], None], root: Callable[[SolveState], None]
+) -> None:
+    """Search with the anchors fixed, if there are any. `root` does so without branching."""
     program, context = state.program, state.context
     if (anchors := _anchors(program)) is None:
         return search(state)
+    if not (anchors.zero or program.features):
+        # A fixed sign is a linear row, whose products enlarge a relaxation that is often tight.
+        with suppress(SolverError):
+            root(state)
+        if state.converged or context.exhausted:
+            return None
     context.say("route", "phases or signs that change nothing are fixed")
     inner = SolveState(anchors.fixed(program, context), context, state.sign_only)
     inner.backend, inner.tol = state.backend, state.tol
