@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,9 @@ from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration
 
 T = TypeVar("T")
+
+# Warning filters are global: two threads that overlap in changing them leave them changed.
+WARNING_FILTERS = threading.RLock()
 
 
 class Cache:

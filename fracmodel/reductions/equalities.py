@@ -313,7 +313,7 @@ def _short_rows(G: Matrix, units: Array) -> _Stage | None:
     rows = np.flatnonzero((lengths > 0) & (lengths <= _SHORT_ROW))
     if not rows.size:
         return None
-    short = G[rows]
+    short = G[rows].sorted_indices()  # ties follow the order of storage, and a replay must agree
     owner = np.repeat(np.arange(rows.size), lengths[rows])
     weight = abs(short.data) * units[short.indices]
     large = weight >= _PIVOT * np.maximum.reduceat(weight, short.indptr[:-1])[owner]

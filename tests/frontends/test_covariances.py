@@ -57,7 +57,7 @@ def test_a_repair_that_moves_the_value_warns(name, kind):
 
 def test_a_repair_lasts_as_long_as_its_data():
     S = cp.Parameter((20, 20), symmetric=True)
-    problem = model("sharpe", 4 * S)
+    problem = model("sharpe", cp.symmetric_wrap(4 * S))
     for S.value in (SINGLE["stored"], COV + 1e-4 * np.eye(20), SINGLE["computed"]):
         expected = model("sharpe", S.value).solve() / 2
         assert [problem.solve(), problem.solve()] == pytest.approx([expected] * 2, rel=1e-6)

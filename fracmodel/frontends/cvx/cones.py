@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.conic import AFFINE
+from fracmodel.core.context import WARNING_FILTERS
 from fracmodel.core.errors import NotConvexError, NotQuadraticError
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.constants import snapshot
@@ -88,10 +90,13 @@ class Compiler:
         is_few = 0 < sum(parameter.size for parameter in parameters) <= _MOST_PARAMETERS
         keeps = is_few and not any(p.is_complex() for p in parameters) and problem.is_dpp()
         try:
-            data, chain, inverse = problem.get_problem_data("SCS", ignore_dpp=not keeps)
+            with WARNING_FILTERS, warnings.catch_warnings():
+                # CVXPY 1.8 only warns, and then takes the negative part for convex.
+                warnings.filterwarnings("error", "Forming a nonconvex")
+                data, chain, inverse = problem.get_problem_data("SCS", ignore_dpp=not keeps)
         except cp.SolverError as error:
             raise NotConvexError("CVXPY cannot write it with continuous convex cones") from error
-        except ValueError as error:  # its test of convexity is looser than its factorisation
+        except (ValueError, UserWarning) as error:  # its DCP test is looser than its factorisation
             if "indefinite" not in str(error):
                 raise
             raise NotQuadraticError(

@@ -6,6 +6,8 @@ from typing import Any
 
 import cvxpy as cp
 
+from fracmodel.frontends.cvx.internals import MulExpression
+
 _SIGNS = (
     "Write abs(e) as 2 * u - e, with u >= 0, u >= e, u <= M * z and u <= e + M * (1 - z), for a "
     "boolean z and a bound M on abs(e)."
@@ -28,5 +30,5 @@ def remedy(term: Any) -> str:
     if isinstance(term, cp.Pnorm) and term.original_p == 2:
         return _NORM
     is_power = isinstance(term, cp.Power) and term.p.value > 1 and term.p.value % 1 == 0
-    is_product = isinstance(term, cp.MulExpression | cp.Prod | cp.quad_over_lin | cp.QuadForm)
+    is_product = isinstance(term, MulExpression | cp.Prod | cp.quad_over_lin | cp.QuadForm)
     return _PRODUCT if is_power or is_product else _OTHER

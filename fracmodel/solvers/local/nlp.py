@@ -6,7 +6,6 @@ They only propose points. Each result is checked to be feasible, and is judged b
 from __future__ import annotations
 
 import math
-import threading
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import scipy.sparse as sp
 from scipy.linalg import lstsq
 from scipy.optimize import Bounds, minimize, nnls
 
-from fracmodel.core.context import Context
+from fracmodel.core.context import WARNING_FILTERS, Context
 from fracmodel.core.program import Program
 from fracmodel.core.rows import Cost, Rows
 from fracmodel.core.tolerances import FEASIBLE
@@ -43,8 +42,6 @@ _NEWTON_ORDER = 1500
 _MANY_ROWS = 500
 # Beyond this many units from the origin, a local method has diverged.
 _DIVERGED = 1e30
-# Warning filters are global: two threads that overlap in changing them leave them changed.
-_SILENCING = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +116,7 @@ class LocalNLP:
             value, gradient = self.cost.slope(x)
             return value / size, gradient / size
 
-        with _SILENCING, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with WARNING_FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             value, gradient = self.cost.slope(start)
             size = max(abs(value), abs(gradient).max()) or 1.0
             if not math.isfinite(size):
