@@ -53,6 +53,7 @@ class Race:
         self.state, self._has_boxes = state, False
         self._counts: dict[Tree, int] = {}
         self._running: list[Tree] = []
+        self._last_gain = math.inf, 0.0  # the gap when it last halved, and the work until then
         first_answers.run(state)
         state.backend = "sdp" if _suits_planes(state) else "tree"
         if state.backend == "sdp" and not self._is_over:
@@ -69,7 +70,8 @@ class Race:
         while self._running and not self._is_over:
             is_hopeless = self._is_endless and (state.bound == -math.inf or work < math.inf)
             most = min(work, _ENDLESS_WORK) if is_hopeless else work
-            if (left := most - sum(tree.work for tree in counts)) <= 0:
+            spent = sum(tree.work for tree in counts)
+            if (left := most - spent) <= 0 or self._has_stalled(spent):
                 break
             tree = min(self._running, key=self._handicap)
             affordable = left * counts[tree] / max(tree.work, 1.0) if counts[tree] else 0.0
@@ -101,6 +103,16 @@ class Race:
     @property
     def _is_endless(self) -> bool:
         return any(isinstance(tree, BoxTree) and not tree.is_bounded for tree in self._counts)
+
+    def _has_stalled(self, spent: float) -> bool:
+        """Whether a gap near the solver's accuracy has not halved while the work doubled."""
+        state = self.state
+        if (gap := state.cost - state.bound) <= self._last_gain[0] / 2:
+            self._last_gain = gap, spent
+        if state.best is None or state.context.is_limited:
+            return False
+        is_near = state.is_near(state.best, state.bound, loose(state.tol))
+        return is_near and spent > 2 * self._last_gain[1] + _ENDLESS_WORK
 
     def _enter(self, trees: list[Tree]) -> None:
         self._running += trees

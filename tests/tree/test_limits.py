@@ -1,7 +1,5 @@
 """What a search gives when it cannot finish."""
 
-import contextlib
-import signal
 import threading
 
 import cvxpy as cp
@@ -52,15 +50,10 @@ def test_the_benchmark_runs(capsys, monkeypatch):
     assert len(out.splitlines()) == 5 and ">" not in out
 
 
-def test_ctrl_c_survives_a_solver_that_drops_what_its_callback_raises():
-    def work(abandoned):
-        with contextlib.suppress(KeyboardInterrupt):
-            signal.raise_signal(signal.SIGINT)
+def test_what_is_raised_in_clarabels_callback_reaches_the_user(monkeypatch):
+    def interrupt(self):
+        raise KeyboardInterrupt
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            interruptible(work, is_brief=True)
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, before)
+    monkeypatch.setattr(threading.Event, "is_set", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        search.problem(search.hs106).solve(max_iters=3)

@@ -6,9 +6,10 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -29,16 +30,6 @@ def interruptible(
     """
     abandoned, handler = threading.Event(), signal.getsignal(signal.SIGINT)
     hears = callable(handler) and threading.current_thread() == threading.main_thread()
-    if is_brief and hears:
-        # Clarabel prints and drops what its callback raises, so the signal waits until the end.
-        caught: list[int] = []
-        signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
-        try:
-            return work(abandoned)
-        finally:
-            signal.signal(signal.SIGINT, handler)
-            if caught:
-                signal.raise_signal(signal.SIGINT)
     if is_brief or not (hears or seconds < math.inf):
         return work(abandoned)
     pool, deadline = ThreadPoolExecutor(1), time.perf_counter() + seconds + _GRACE
@@ -53,3 +44,30 @@ def interruptible(
     finally:
         abandoned.set()
         pool.shutdown(wait=False)
+
+
+@contextmanager
+def relayed(should_stop: Callable[[Any], bool]) -> Iterator[Callable[[Any], bool]]:
+    """A callback for a solver that would drop its exceptions. They are raised after the block.
+
+    A signal's handler can raise as a function is entered, before any `try`. A generator resumes
+    inside its `try`.
+    """
+    caught: list[BaseException] = []
+
+    def watch() -> Generator[bool, Any, None]:
+        try:
+            progress = yield False
+            while True:
+                progress = yield should_stop(progress)
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            caught.append(error)
+        while True:
+            yield True
+
+    next(watcher := watch())
+    yield watcher.send
+    if caught:
+        raise caught[0]

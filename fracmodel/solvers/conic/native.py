@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone, cone_blocks
-from fracmodel.solvers.conic.interrupts import interruptible
+from fracmodel.solvers.conic.interrupts import interruptible, relayed
 
 Failure = Literal["infeasible", "unbounded", "failed"]
 # A point w and multipliers y in the dual cones, with P w + c = G'y. Neither is checked, and a
@@ -78,8 +78,9 @@ def solve_clarabel(problem: ConicProblem, limits: StoppingRule) -> Answer:
     def solve(abandoned: Event) -> Any:
         try:
             solver = clarabel.DefaultSolver(_upper(problem), problem.c, A, b, cones, settings)
-            solver.set_termination_callback(lambda at: abandoned.is_set() or at.ktratio > _DIVERGED)
-            solution = solver.solve()
+            with relayed(lambda at: abandoned.is_set() or at.ktratio > _DIVERGED) as callback:
+                solver.set_termination_callback(callback)
+                solution = solver.solve()
             return None if solver.get_info().ktratio > _DIVERGED else solution
         except BaseException as error:
             if type(error).__name__ != "PanicException":  # Rust's panic, which cannot be imported
