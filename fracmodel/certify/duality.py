@@ -109,11 +109,14 @@ def repair(
     """Nearby multipliers and ratio that meet the dual equation to rounding, if any are found."""
     for start, movable in starts(form, y):
         moved, reached = approach(form, start, ratio, movable, pinned=pinned)
+        if not reached > _LOWEST_RATIO:
+            continue
+        if _residual(form, moved, reached)[1]:
+            return moved, reached
         # Those of an equation whose terms should all be zero shrink at each step, but never vanish.
         flushed = form.enter(moved * (abs(moved) > EPS**2 * abs(moved).max()))
-        for each in (moved, flushed):
-            if reached > _LOWEST_RATIO and _residual(form, each, reached)[1]:
-                return each, reached
+        if _residual(form, flushed, reached)[1]:
+            return flushed, reached
     return None
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import orth
 from scipy.sparse.linalg import cg
 
 from fracmodel.certify.lagrangian import Finding, examine
@@ -15,7 +15,7 @@ from fracmodel.core.errors import SolverError
 from fracmodel.core.lines import crossing
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.standard_form import Ellipsoid, FeasibleSet, StandardForm
-from fracmodel.linalg.arrays import EPS, Array, dot, scatter
+from fracmodel.linalg.arrays import Array, dot, scatter
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.symmetric import Dense, combine
@@ -138,8 +138,7 @@ def _steeper(standard: StandardForm, sign: float, line: Array) -> Array:
     root = np.sqrt(scaling.metric)
     span = np.column_stack([line * root, q.matrix.dot(line) / root, q.f / root])
     span = span[:, span.any(axis=0)]
-    axes, widths = lapack.dgesdd(span / abs(span).max(axis=0), full_matrices=0)[:2]
-    V = axes[:, widths > EPS * max(span.shape) * widths[0]] * (scaling.length / root)[:, None]
+    V = orth(span / abs(span).max(axis=0)) * (scaling.length / root)[:, None]
     images = np.column_stack([q.matrix.dot(v) for v in V.T])
     values, vectors = eigh(sign * Dense(V.T @ images).bordered(q.f @ V, q.c).toarray())
     clear = values[0] < -_CLEARLY_INSIDE * abs(values).max() and vectors[:-1, 0].any()

@@ -106,9 +106,7 @@ def _row_sizes(A: Symmetric, diagonal: Array, metric: Array) -> Array:
     Beside a product, a zero square makes A indefinite. Rounding at this size must not hide that,
     so it is capped by the square that would complete the product.
     """
-    if np.count_nonzero(diagonal) == diagonal.size:
-        return diagonal
-    if A.is_zero:
+    if np.count_nonzero(diagonal) == diagonal.size or A.is_zero:
         return diagonal
     known = diagonal > 0
     squares = A.squared_rows(np.divide(1.0, diagonal, out=np.zeros(known.size), where=known))

@@ -26,7 +26,7 @@ from fracmodel.solvers.tree.boxes import BoxTree
 from fracmodel.solvers.tree.planes import PlaneTree
 
 # Without a limit from the user, the search ends after this much work, in the units of `work_of`.
-# On a set that is not bounded, more than the second amount seldom helps.
+# On a set that is not bounded, or once a small gap stalls, more than the second seldom helps.
 WORK, _ENDLESS_WORK = 60_000.0, 1_000.0
 # With more products than this for each factor, McCormick's inequalities alone are hopeless.
 _DENSE = 6

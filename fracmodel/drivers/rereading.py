@@ -194,8 +194,11 @@ def _afresh(context: Context) -> Context:
 
 def _rival(passes: list[Pass], share: float) -> float:
     """A cost that some feasible point of these passes is sure to reach."""
-    inside = (each for each in passes if each.cost(share) < math.inf)
-    costs = (each.cost(share) + PESSIMISM * each.reading.abs_error for each in inside)
+    costs = (
+        cost + PESSIMISM * each.reading.abs_error
+        for each in passes
+        if (cost := each.cost(share)) < math.inf
+    )
     return min(costs, default=math.inf)
 
 

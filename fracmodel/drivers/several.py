@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -61,7 +60,7 @@ def convex(state: SolveState) -> None:
 
 def by_trees(state: SolveState, root_only: bool = False) -> None:
     """Solve a ratio that is not convex, or has integers, by relaxations and branching."""
-    symmetry.run(state, partial(_by_trees, root_only=root_only), partial(_by_trees, root_only=True))
+    symmetry.run(state, _by_trees, root_only)
 
 
 def _by_trees(state: SolveState, root_only: bool) -> None:

@@ -21,23 +21,21 @@ _MOST_GROUPS = 64
 _BLOCKS_PAY = 24
 
 
-def run(
-    state: SolveState, search: Callable[[SolveState], None], root: Callable[[SolveState], None]
-) -> None:
-    """Search with the anchors fixed, if there are any. `root` does so without branching."""
+def run(state: SolveState, search: Callable[[SolveState, bool], None], root_only: bool) -> None:
+    """Call `search(state, root_only)` with the anchors fixed, if there are any."""
     program, context = state.program, state.context
     if (anchors := _anchors(program)) is None:
-        return search(state)
+        return search(state, root_only)
     if not (anchors.zero or program.features):
         # A fixed sign is a linear row, whose products enlarge a relaxation that is often tight.
         with suppress(SolverError):
-            root(state)
+            search(state, True)
         if state.converged or context.exhausted:
             return None
     context.say("route", "phases or signs that change nothing are fixed")
     inner = SolveState(anchors.fixed(program, context), context, state.sign_only)
     inner.backend, inner.tol = state.backend, state.tol
-    search(inner)
+    search(inner, root_only)
     state.backend, state.note = inner.backend, inner.note
     if (best := inner.best) is not None:
         duals = None if best.duals is None else best.duals[: program.row_count]

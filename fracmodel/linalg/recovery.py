@@ -156,7 +156,7 @@ def _into_cone(pencil: Pencil, Z: Array, repairs: Array) -> Array:
         normals /= np.where(lengths > 0, lengths, 1.0)[:, None]
         curvatures = np.empty_like(slopes)
         curvatures[:, :-1] = _values(Q, repairs.T)
-        curvatures[:, -1] = np.vecdot(normals, normals @ Q)
+        curvatures[:, -1] = _values(Q, normals)
         discriminants = slopes**2 - excess * curvatures
         roots = np.sqrt(np.where(discriminants > 0, discriminants, np.nan))
         steps = -excess / (slopes + np.copysign(roots, slopes))

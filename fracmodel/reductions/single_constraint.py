@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -82,11 +81,6 @@ def single_constraint(program: Program) -> SingleConstraint | None:
     )
 
 
-@lru_cache(maxsize=1)  # seeding a generator costs more than the products of a small problem
-def _probes(size: int) -> Array:
-    return np.random.default_rng(0).standard_normal((_PROBES, size))
-
-
 def _factor(q: Quadratic, g: Quadratic) -> float | None:
     """The k with q = k g, constants aside, judged entry by entry or by random products."""
     pairs = [(q.f, g.f, abs(g.f))]
@@ -97,7 +91,7 @@ def _factor(q: Quadratic, g: Quadratic) -> float | None:
     else:
         sizes = np.ones(g.f.size) if g.matrix.is_matrix_free else g.matrix.diagonal_sizes
         root = np.sqrt(np.where(sizes > 0, sizes, sizes.max() or 1.0))
-        for v in _probes(root.size) / root:
+        for v in np.random.default_rng(0).standard_normal((_PROBES, root.size)) / root:
             image = g.matrix.dot(v) / root
             pairs.append((q.matrix.dot(v) / root, image, np.full(root.size, abs(image).max())))
     ours, theirs, _ = pairs[-1] if pairs[-1][1].any() else pairs[0]

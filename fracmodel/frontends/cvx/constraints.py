@@ -111,9 +111,6 @@ class ConstraintReader:
 
     def write(self, rows: ConstraintRows, duals: Array) -> None:
         """Set `dual_value` from the duals of the rows. The variables must be set."""
-        if self._limited is None and duals.size == len(rows.factors) == self.expression.size == 1:
-            factor = rows.factors[0]  # the usual case, in a few calls
-            return self._save(factor * duals if factor[0] else factor)
         dual = np.zeros(
             self.expression.size, np.result_type(float, *{f.dtype for f in rows.factors})
         )
@@ -122,7 +119,7 @@ class ConstraintReader:
             owners = np.concatenate(rows.owners)
             owners = owners if self._limited is None else self._limited[owners]
             np.add.at(dual, owners, np.where(factors == 0, 0, factors * duals))
-        return self._save(dual)
+        self._save(dual)
 
     def write_cone(self, dual_value: Any) -> None:
         """Set `dual_value` from that of `cone`."""
