@@ -214,3 +214,16 @@ def test_a_square_that_cancels_between_products_is_made_zero():
     A = np.array([[0.0, 1.0, -1.0], [1.0, 0.0, 0.0], [-1.0, 0.0, 0.0]])
     T = np.array([[0.1 + 0.2], [0.3]])
     assert Substitution(np.array([1, 2]), np.array([0]), T, 3).of_dense(A) == 0
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_ellipsoid_that_is_empty_by_a_few_roundings_has_no_optimum(seed):
+    rng = np.random.default_rng(seed)
+    T, centre = unimodular(rng, 6), rng.integers(-99, 100, 6)
+    A = T.T @ T
+    terms = 4.0 * abs(centre) @ abs(A) @ abs(centre)
+    gap = 2.0 ** np.ceil(np.log2(8 * np.finfo(float).eps * terms))  # exact in the constant
+    empty = Quadratic(A, -2.0 * A @ centre, centre @ A @ centre + gap)
+    problem = Problem(Minimize(Quadratic(A + np.eye(6), -2.0 * A @ centre)), [empty <= 0])
+    problem.solve()
+    assert problem.status == "infeasible"

@@ -209,7 +209,9 @@ def _best_of(passes: list[Pass]) -> Outcome:
     inside = [each for each in passes if each.cost(share) < math.inf]
     rival = _rival(inside, share)
     # A point that holds only to the rounding of the rows as written stands if no other holds.
-    valid = _sharpest(inside or passes, passes[0])
+    # Against a proof that there is no point, it may miss by one such rounding at most.
+    most = 1.0 if any(each.state.bound == math.inf for each in passes) else AS_WRITTEN
+    valid = _sharpest(inside or [each for each in passes if each.cost(most) < math.inf], passes[0])
     outcomes = [each.outcome(_allowance(each, passes[-1].first), rival) for each in valid]
     if proved := [k for k, outcome in enumerate(outcomes) if outcome.status == "optimal"]:
         return outcomes[min(proved, key=lambda k: valid[k].uncertainty())]
