@@ -44,7 +44,8 @@ def run(
     if options.verbose:
         context.say("parsed", program.describe())
     try:
-        outcome = scale.natural(program, rereading.solve(model, program, context))
+        with context:
+            outcome = scale.natural(program, rereading.solve(model, program, context))
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise

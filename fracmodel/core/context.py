@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import threading
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +14,7 @@ import numpy as np
 from fracmodel.core.errors import FracModelWarning
 from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration
+from fracmodel.linalg.clock import GRACE, Clock
 
 T = TypeVar("T")
 
@@ -50,6 +50,10 @@ class Cache:
         """Keep what `cached` would compute for this key."""
         self._current[_tag(key)] = key, value
 
+    def clear(self) -> None:
+        """Forget everything that was computed."""
+        self._previous, self._current = {}, {}
+
     def __reduce__(self) -> tuple[type[Cache], tuple[()]]:
         return Cache, ()
 
@@ -67,9 +71,16 @@ class Context:
         self.memo = Cache()
         self.history: list[Iteration] = []
         self.steps = 0
-        self._started, self._is_stopped = time.perf_counter(), False
-        self.given_limit: float = options.time_limit or np.inf
+        self.given_limit: float = np.inf if options.time_limit is None else options.time_limit
+        self.clock, self._is_stopped = Clock(self.given_limit), False
         self._advice: set[str] = set()
+
+    def __enter__(self) -> Context:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The memo holds searches, which hold the context: a cycle that would keep the matrices."""
+        self.memo.clear()
 
     def aside(self, **options: Any) -> Context:
         """The context of a side problem: the same clock and memo, but its own iterations."""
@@ -88,8 +99,13 @@ class Context:
         return self.aside(verbose=False, time_limit=limit if limit < np.inf else None, **options)
 
     def untimed(self) -> Context:
-        """This context without its time limit, for a check that no answer can do without."""
+        """For a check that no answer can do without. Only the clock's checkpoints end it."""
         return self if self.options.time_limit is None else self.aside(time_limit=None)
+
+    def overtime(self) -> Context:
+        """For a search that no answer can do without. It may use the clock's grace."""
+        limit = self.options.time_limit
+        return self if limit is None else self.aside(time_limit=self.given_limit + GRACE)
 
     def rng(self) -> np.random.Generator:
         """A generator seeded by the options, so that solves repeat."""
@@ -98,13 +114,14 @@ class Context:
     @property
     def elapsed(self) -> float:
         """Seconds since the solve began."""
-        return time.perf_counter() - self._started
+        return self.clock.elapsed
 
     @property
     def seconds_left(self) -> float:
         """Seconds until `time_limit`, infinite without one."""
-        limit = self.options.time_limit
-        return np.inf if limit is None else max(limit - self.elapsed, 0.0) * (not self._is_stopped)
+        if (limit := self.options.time_limit) is None:
+            return np.inf
+        return 0.0 if self._is_stopped or self.clock.has_run_out else max(limit - self.elapsed, 0.0)
 
     @property
     def seconds_to_spare(self) -> float:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
+from fracmodel.linalg.clock import checkpoint
 
 
 def affine_root(q: Quadratic, lenient: bool = False) -> Matrix | None:
@@ -40,6 +41,7 @@ def affine_minimum(q: Quadratic, rows: Rows) -> float:
     """A lower bound on an affine q: from the bounds if not negative, or from a parallel row."""
     if (found := evident_minimum(q, (rows.lower, rows.upper))) >= 0 or not q.f.any():
         return found
+    checkpoint()
     factors = -(rows.G @ q.f) / (q.f @ q.f)
     chosen = np.flatnonzero(rows.is_linear & (factors > 0))
     errors = rows.G[chosen].toarray() + np.outer(factors[chosen], q.f)

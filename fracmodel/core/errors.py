@@ -5,10 +5,22 @@ Where CVXPY has an error for the same event, ours is one too, so that a script's
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 from numpy.typing import NDArray
+
+E = TypeVar("E", bound=Exception)
+
+
+def detached(error: E) -> E:
+    """A copy without the traceback, to keep an error for later or to raise one that is kept.
+
+    A traceback holds its frames. If one of them holds the error, that cycle keeps their matrices.
+    """
+    bare = type(error)(*error.args)  # `copy` keeps the traceback once Dask has been imported
+    vars(bare).update(vars(error))
+    return bare
 
 
 class FracModelError(Exception):

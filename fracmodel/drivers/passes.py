@@ -14,7 +14,7 @@ from fracmodel.certify.judge import judge
 from fracmodel.certify.points import typical_cost
 from fracmodel.certify.precision import Precision, Reading
 from fracmodel.certify.state import SolveState
-from fracmodel.core.errors import DenominatorError, FracModelError
+from fracmodel.core.errors import DenominatorError, FracModelError, detached
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Constraint, constant, form
@@ -56,9 +56,9 @@ class Pass:
             else:
                 self.y = point.x
         except tolerated as error:
-            self.error = error
             if isinstance(error, DenominatorError) and error.point is not None:
                 self.y, error.point = error.point, self.frame.point(error.point)
+            self.error = detached(error)
         return self
 
     @cached_property
@@ -182,7 +182,7 @@ class Pass:
     def outcome(self, share: float | None, rival: float = math.inf) -> Outcome:
         """The judge's verdict, with its point in the user's coordinates."""
         if self.error is not None:
-            raise self.error
+            raise detached(self.error)
         if share is None or not self.has_point:
             return judge(self.state)
         return replace(judge(self.state, self.reading, share, rival), x=self.reading.x)

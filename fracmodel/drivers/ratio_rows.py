@@ -21,6 +21,7 @@ from fracmodel.core.ratios import Term
 from fracmodel.core.tolerances import MAX_CONE_VIOLATION
 from fracmodel.drivers.sign import sign_of
 from fracmodel.linalg.arrays import Array, scatter
+from fracmodel.linalg.clock import OutOfTime
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.balance import Balancing, candidate_units, explicit
 from fracmodel.reductions.clearing import Cleared, cleared
@@ -86,7 +87,7 @@ def require_signs(program: Program, context: Context) -> Signs:
     origin, (units, *_) = candidate_units(explicit(given))
     rewrite, proofs = (balancing := Balancing(origin, units)).applied(given, context), {}
     for place, side in zip(places, rewrite.program.terms, strict=True):
-        sign = sign_of(side.denominator, None, rewrite.program, context.untimed())
+        sign = sign_of(side.denominator, None, rewrite.program, context.overtime(), share=1.0)
         subject = f"the denominator of {divided(program)[place].name or 'a ratio'}"
         if sign.witness is not None:
             raise DenominatorError(
@@ -96,6 +97,8 @@ def require_signs(program: Program, context: Context) -> Signs:
                 rewrite.point(sign.witness)[: program.size],
             )
         if sign.proof is None:
+            if not context.seconds_left:
+                raise OutOfTime
             raise DenominatorError(
                 f"{subject} could be neither proved positive under the other constraints nor found "
                 "not to be. Constrain it to be at least zero."

@@ -20,7 +20,7 @@ from fracmodel.certify.precision import Reading
 from fracmodel.certify.s_lemma import shape_of
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Cache, Context
-from fracmodel.core.errors import DenominatorError, FracModelError, SolverError
+from fracmodel.core.errors import DenominatorError, FracModelError, SolverError, detached
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome, Status
@@ -230,7 +230,7 @@ def _best_of(passes: list[Pass]) -> Outcome:
         return min(outcomes, key=lambda outcome: outcome.status == "feasible")
     for each in reversed(passes):
         if isinstance(each.error, DenominatorError | SolverError):
-            raise each.error
+            raise detached(each.error)
     raise SolverError(
         "every point found is infeasible, or at a pole, once rounding is removed: the model is too "
         "ill-conditioned. Change to better conditioned variables, or centre them near the answer."

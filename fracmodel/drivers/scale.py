@@ -156,19 +156,21 @@ def _row_boundaries(program: Program, base: Array, step: Array) -> tuple[list[fl
 def _cone_boundary(conic: ConicParts, k: int, base: Array, step: Array) -> tuple[float, bool]:
     """A t at which base + t step crosses a conic limit, or NaN, and whether it leaves it there."""
 
-    def excess(t: float) -> float:
-        return float(conic.excesses(base + t * step, [k])[0])
-
-    start = excess(1.0)
+    line = conic, k, base, step  # as arguments, since SciPy's wrapper keeps a closure in a cycle
+    start = _excess(1.0, *line)
     outwards, inwards = _MULTIPLES, [1 / t for t in _MULTIPLES]
     for multiples in (outwards, inwards) if start <= 0 else (inwards, outwards):
         for near, far in pairwise(multiples):
-            if not math.isfinite(start - (value := excess(far))):
+            if not math.isfinite(start - (value := _excess(far, *line))):
                 break
             if (value > 0) != (start > 0):
-                t = brentq(excess, near, far, xtol=ROUNDING * min(near, far), disp=False)
+                t = brentq(_excess, near, far, line, xtol=ROUNDING * min(near, far), disp=False)
                 return t, bool(conic.is_equality[k]) or (value > 0) == (far > near)
     return math.nan, False
+
+
+def _excess(t: float, conic: ConicParts, k: int, base: Array, step: Array) -> float:
+    return float(conic.excesses(base + t * step, [k])[0])
 
 
 def _degrees(program: Program) -> Array:

@@ -17,6 +17,7 @@ from fracmodel.core.errors import (
     NotConvexError,
     NotQuadraticError,
     SolverError,
+    detached,
 )
 from fracmodel.core.program import Program
 from fracmodel.drivers import symmetry
@@ -24,6 +25,7 @@ from fracmodel.drivers.branch_and_bound import Race
 from fracmodel.drivers.emptiness import prove_empty
 from fracmodel.drivers.sign import require_nonneg_denominator, sign_of
 from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.clock import OutOfTime
 from fracmodel.reductions.balance import Balancing, candidate_units, explicit
 from fracmodel.reductions.homogenisation import signed_root
 from fracmodel.solvers.conic import convex as cone_search
@@ -109,13 +111,13 @@ def in_good_units(state: SolveState, search: Callable[[SolveState], None]) -> No
         try:
             _search_balanced(state, balancing, search)
         except SolverError as error:
-            failures.append(error)
+            failures.append(detached(error))
         if len(tried) == 1 and (best := state.best) is not None and (best.x != origin).any():
             reach = abs((best.x - origin) / units).max()
             widest = max((other.units / units).max() for other in [balancing, *waiting])
             waiting[:0] = [Balancing(origin, units * reach)] if reach < _DIVERGED * widest else []
     if len(failures) == len(tried):
-        raise failures[0]
+        raise failures.pop(0)
 
 
 def _balancings(program: Program, context: Context) -> list[Balancing]:
@@ -138,7 +140,7 @@ def _search_balanced(
     state.context.say("route", f"{state.backend}, on {state.program.size} variables")
     try:
         search(balanced)
-    except NotConvexError:  # the next solver may find no point or bound of its own in time
+    except (NotConvexError, OutOfTime):  # no later solver may find a point or a bound in time
         state.absorb(balanced)
         raise
     state.absorb(balanced)

@@ -62,7 +62,12 @@ def require_nonneg_denominator(state: SolveState) -> None:
 
 
 def sign_of(
-    q: Quadratic, side: Any, program: Program, context: Context, rooted: bool = False
+    q: Quadratic,
+    side: Any,
+    program: Program,
+    context: Context,
+    rooted: bool = False,
+    share: float = _TIME_SHARE,
 ) -> Sign:
     """The sign of q, or else of a conic `side`, on the feasible set of a balanced program."""
     lowest = minimising(q, side, program, context)
@@ -72,7 +77,7 @@ def sign_of(
         with suppress(BackendError, SolverError):
             return _at_vertices(lowest, context)
         return Sign()
-    state = SolveState(lowest, context.share(_TIME_SHARE), sign_only=True)
+    state = SolveState(lowest, context.share(share), sign_only=True)
     searches: list[Callable[[SolveState], None]] = [convex.run]
     for search in [*searches, branch_and_bound.run] if side is None else searches:
         with suppress(BackendError, SolverError):

@@ -8,7 +8,14 @@ from functools import partial
 
 from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError, Declined, FracModelError, NotQuadraticError
+from fracmodel.core.errors import (
+    BackendError,
+    Declined,
+    FracModelError,
+    NotQuadraticError,
+    SolverError,
+    detached,
+)
 from fracmodel.core.options import BACKENDS
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL
@@ -23,6 +30,7 @@ from fracmodel.drivers import (
     sums,
 )
 from fracmodel.drivers.active_set import under_one_row, without_cones
+from fracmodel.linalg.clock import checkpoint
 from fracmodel.solvers import traces
 from fracmodel.solvers.conic import polyhedral
 from fracmodel.solvers.single import diagonalization, sdp, small, subspace
@@ -54,11 +62,16 @@ class Solver:
 
 
 def solve(state: SolveState, solvers: Sequence[Solver] | None = None) -> None:
-    """Try the rows in order until one sees the program through."""
+    """Try the rows in order until one sees the program through, or the time is up."""
+    state.context.clock.enforce(lambda: _try_in_order(state, solvers or SOLVERS))
+
+
+def _try_in_order(state: SolveState, solvers: Sequence[Solver]) -> None:
     options, refusal, failure = state.context.options, None, None
-    for solver in solvers or SOLVERS:
+    for solver in solvers:
         if options.backend not in solver.backends:
             continue
+        checkpoint()
         if reason := _refusal(solver, state.program, state.context):
             refusal = reason
             continue
@@ -68,8 +81,13 @@ def solve(state: SolveState, solvers: Sequence[Solver] | None = None) -> None:
         except Declined:
             continue
         except (BackendError, NotQuadraticError) as error:
-            failure = error
-    raise failure or refusal or BackendError(f"backend={options.backend!r} proved nothing.")
+            failure = detached(error)
+        except SolverError:
+            if state.context.seconds_left:
+                raise
+            return None  # a method that was cut short has not failed
+    last = failure or refusal or BackendError(f"backend={options.backend!r} proved nothing.")
+    raise detached(last)
 
 
 def _refusal(solver: Solver, program: Program, context: Context) -> FracModelError | None:

@@ -15,6 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fracmodel.linalg.arrays import Array, dot
+from fracmodel.linalg.clock import checkpoint
 from fracmodel.linalg.definite import Indefinite
 
 FAILURE_PROBABILITY = 1e-6
@@ -37,6 +38,7 @@ def find_negative_curvature(
         energy = dot(residual, smoothed)
         if not energy > 0 or out_of_time():
             break
+        checkpoint()
         direction = smoothed + (energy / previous) * direction
         image = product(direction)
         curvature = dot(direction, image)

@@ -17,6 +17,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import spsolve_triangular
 
 from fracmodel.linalg.arrays import Array, Matrix, dot, scatter, times
+from fracmodel.linalg.clock import uninterruptible
 from fracmodel.linalg.supernodal import Supernodal
 
 # A matrix whose condition number is above this, with a unit diagonal, may well be singular.
@@ -79,7 +80,9 @@ def factorise_dense(A: Array, shift: Array) -> Factor | Indefinite:
     """Factorise `A + diag(shift)`, destroying A."""
     A = A if A.flags.f_contiguous else A.T
     np.einsum("ii->i", A)[:] += shift
-    L, failed_at = lapack.dpotrf(A, lower=1, clean=0, overwrite_a=1)
+    L, failed_at = uninterruptible(
+        ("Cholesky", len(A)), lambda: lapack.dpotrf(A, lower=1, clean=0, overwrite_a=1)
+    )
     if not failed_at:
         return Factor(lambda b: blas.dtrsv(L, blas.dtrsv(L, b, lower=1), lower=1, trans=1), L)
     k = failed_at - 1

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas
 
 from fracmodel.linalg.arrays import EPS, Array, Matrix, dot, times
+from fracmodel.linalg.clock import checkpoint
 from fracmodel.linalg.definite import Factor, Indefinite
 
 # The relative residuals of a solve, of one that enters only squared, and of a preconditioner.
@@ -196,6 +197,7 @@ def _iterate(
             return x, True
         if out_of_time():
             break
+        checkpoint()
         curvature = dot(direction, image := product(direction))
         if not curvature > EPS * length_sq:  # negative, or rounding beside a unit diagonal
             return x, Indefinite(direction)

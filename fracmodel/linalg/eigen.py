@@ -19,6 +19,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fracmodel.linalg.arrays import EPS, Array
+from fracmodel.linalg.clock import uninterruptible
 
 # An eigenvalue's error, relative to the norm of its matrix.
 NOISE = 8 * EPS
@@ -41,7 +42,7 @@ class Lowest(NamedTuple):
 
 def eigh(A: Array) -> tuple[Array, Array]:
     """Eigenvalues, ascending, and eigenvectors, from the lower triangle, with little overhead."""
-    values, vectors, failed = lapack.dsyevd(A, lower=1)
+    values, vectors, failed = uninterruptible(("eigh", len(A)), lambda: lapack.dsyevd(A, lower=1))
     if failed or not math.isfinite(values[0]):
         raise np.linalg.LinAlgError("an eigenvalue computation overflowed")
     return values, vectors

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.linalg.arrays import EPS, Array, Matrix
+from fracmodel.linalg.clock import checkpoint
 
 # A bound moves out by this share of its row's terms, which is what a feasible point may miss by.
 _SLACK = 1e-12
@@ -64,6 +65,7 @@ class Inequalities:
 
     def shrink(self, box: Box) -> None:
         """Bound each variable by the most that the rest of each of its rows can be."""
+        checkpoint()
         row, column, rising = self.row, self.column, self._rising
         most = self.data * np.where(rising, box.upper[column], box.lower[column])
         endless = np.isinf(most)

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.linalg import eigh, lapack
+from scipy.sparse.csgraph import connected_components
 
 from fracmodel.linalg.arrays import EPS, Array, Matrix, times, to_dense
+from fracmodel.linalg.clock import checkpoint
 
 # A sparse matrix of larger order is factorised as it is, which needs it definite.
 _DENSE_ORDER = 2000
+# Blocks that do not interact are factorised apart, in groups of about this order.
+_BLOCK = 256
 # With a unit diagonal, pivots below this times the order are rounding, as in a sample covariance
 # of more assets than observations. What they leave unexplained may be a few times larger.
 _PIVOT = 4 * EPS
@@ -32,15 +38,34 @@ def square_root(A: Matrix, lenient: bool = False) -> Matrix | None:
     spread = sp.csr_array((roots, support, np.arange(roots.size + 1)), (roots.size, A.shape[0]))
     if (A != 0).sum() == support.size:
         return spread
-    inner = A[support][:, support]
-    if sp.issparse(A) and support.size > _DENSE_ORDER:
+    order, ends = _blocks(A, support)
+    inner, parts = A[support[order]][:, support[order]], []
+    for start, end in pairwise([0, *ends]):
+        checkpoint()
+        if (R := _root(inner[start:end, start:end], roots[order[start:end]], lenient)) is None:
+            return None
+        parts.append(sp.csr_array(R))
+    return (sp.block_diag(parts, format="csr") if parts[1:] else parts[0]) @ spread[order]
+
+
+def _blocks(A: Matrix, support: Array) -> tuple[Array, list[int]]:
+    """An order of the support in which A is block diagonal, and where each block ends."""
+    if not sp.issparse(A) or support.size <= _BLOCK:
+        return np.arange(support.size), [support.size]
+    labels = connected_components(A, directed=False)[1][support]
+    ends = np.cumsum(np.bincount(labels))
+    is_last = np.diff((ends - 1) // _BLOCK, append=support.size) > 0
+    return np.argsort(labels, kind="stable"), np.unique(ends[is_last & (ends > 0)]).tolist()
+
+
+def _root(A: Matrix, roots: Array, lenient: bool) -> Matrix | None:
+    """That of A scaled to a unit diagonal."""
+    if sp.issparse(A) and roots.size > _DENSE_ORDER:
         shrink = sp.diags_array(1 / roots)
-        R = _sparse_root(shrink @ inner @ shrink)
-    else:
-        C = to_dense(inner) / np.outer(roots, roots)
-        R = _pivoted_root(C)
-        R = _clipped_root(C) if R is None and lenient else R
-    return None if R is None else sp.csr_array(R) @ spread
+        return _sparse_root(shrink @ A @ shrink)
+    C = to_dense(A) / np.outer(roots, roots)
+    R = _pivoted_root(C)
+    return _clipped_root(C) if R is None and lenient else R
 
 
 def _pivoted_root(C: Array) -> Array | None:

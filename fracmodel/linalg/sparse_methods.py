@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from fracmodel.linalg import supernodal
 from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.linalg.clock import checkpoint
 from fracmodel.linalg.definite import Factor, Indefinite, Simplicial, factorise_sparse
 from fracmodel.linalg.dominance import by_dominance
 from fracmodel.linalg.fill import Fill, estimate_fill, memory_limit
@@ -47,8 +48,7 @@ def solver(
     A: Matrix, shift: Array, rows: Array, weights: Array, supervisor: Supervisor
 ) -> Factor | Indefinite:
     """As `factorise`, but by iteration where that is cheaper; undecided if time is too short."""
-    fill = estimate_fill(A)
-    seconds = _cost(fill, _SUPERNODAL if _is_supernodal(fill) else _SIMPLICIAL)[0]
+    seconds = _seconds(fill := estimate_fill(A))
     step = _STEP[0] + _STEP[1] * (A.nnz + rows.size) + _STEP[2] * shift.size
     steps = min(int(_SHARE * seconds / step), _MOST_STEPS)
 
@@ -75,7 +75,7 @@ def solver(
 
 def factorise(A: Matrix, shift: Array, rows: Array, weights: Array) -> Factor | Indefinite:
     """Factorise `A + rows.T @ diag(weights) @ rows + diag(shift)`, for a CSR array A."""
-    fill = estimate_fill(A)
+    checkpoint(_seconds(fill := estimate_fill(A)))
     if _is_supernodal(fill):
         _require_fits(A, fill, _SUPERNODAL)
         base = supernodal.factorise(sp.csr_array(A + sp.diags_array(shift)))
@@ -90,6 +90,10 @@ def factorise(A: Matrix, shift: Array, rows: Array, weights: Array) -> Factor | 
 def _cost(fill: Fill, rates: tuple[float, float, int]) -> tuple[float, float]:
     """Seconds and bytes."""
     return rates[0] * fill.products + rates[1] * fill.entries, rates[2] * fill.entries
+
+
+def _seconds(fill: Fill) -> float:
+    return _cost(fill, _SUPERNODAL if _is_supernodal(fill) else _SIMPLICIAL)[0]
 
 
 def _is_supernodal(fill: Fill) -> bool:

@@ -23,6 +23,7 @@ from fracmodel.core.errors import SolverError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Quadratic, form
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, Matrix, dot, power_of_two, times, to_dense
+from fracmodel.linalg.clock import checkpoint, uninterruptible
 from fracmodel.linalg.compensated import compensated_product, few_digits, two_sum
 from fracmodel.linalg.substitution import Substitution
 
@@ -92,6 +93,7 @@ class AffineSubspace:
     def restrict(self, q: Quadratic, cache: Cache) -> Quadratic:
         """q as a function of y."""
         for stage, origin in zip(self.stages, self.origins, strict=True):
+            checkpoint()
             q = _restricted(q, stage.substitution, origin, cache)
         return q
 
@@ -246,6 +248,7 @@ class _Elimination:
         twin = _SplitRows(G + error, None) if low is None else _SplitRows(G, error)
         noise = doubt * self.sizes
         while (stage := _short_rows(self.rows.high, self.units)) is not None:
+            checkpoint()
             self.stages.append(stage)
             basic, free = stage.substitution.basic, stage.substitution.free
             self._keep(_row_sizes(self.rows.high, self.units)[stage.rows] / self.sizes[stage.rows])
@@ -272,6 +275,7 @@ class _Elimination:
         if self.rows.low is None or not N.free.size:
             return
         for _ in range(_REFINEMENTS):
+            checkpoint()
             rest, correction = self.rows.substituted(N.matrix().toarray(), stage, self.units)
             N.T[:] += correction
         left = _row_sizes(rest.high, self.units[N.free])
@@ -335,14 +339,19 @@ def _solved_for(G: Matrix, rows: Array, basic: Array, free: Array) -> Substituti
     return Substitution(basic, free, sp.csr_array(T), G.shape[1])
 
 
+def _pivoted_triangle(A: Array) -> tuple[Array, Array]:
+    """The R and the order of the columns in a pivoted QR factorisation."""
+    return uninterruptible(("QR", A.size), lambda: scipy.linalg.qr(A, mode="r", pivoting=True))
+
+
 def _long_rows(G: Matrix, rows: Array, units: Array, sizes: Array) -> tuple[_Stage, Array]:
     """The stage, and what is left of each row that it solves once the earlier ones are removed."""
     scaled = to_dense(G[rows]) * units / sizes[:, None]
-    R, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
+    R, order = _pivoted_triangle(scaled.T)
     rank = max(int((abs(R.diagonal()) > _DEPENDENT * np.sqrt(rows.size)).sum()), 1)
     independent = order[:rank]
     left = abs(R.diagonal()[:rank]) * sizes[independent]
-    R, order = scipy.linalg.qr(scaled[independent], mode="r", pivoting=True)
+    R, order = _pivoted_triangle(scaled[independent])
     rest = rank + np.argsort(order[rank:])
     basic, free = order[:rank], order[rest]
     T = -scipy.linalg.solve_triangular(R[:, :rank], R[:, rest])

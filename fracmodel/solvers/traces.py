@@ -7,6 +7,7 @@ in t and zero at the optimum, and Newton's step is to the ratio at those eigenve
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.tolerances import NOISE, SLACK
 from fracmodel.core.traces import Trace, TraceRatio
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, times
+from fracmodel.linalg.clock import checkpoint, uninterruptible
 from fracmodel.solvers.single.denominator import not_positive
 
 _MOST_STEPS = 100
@@ -82,6 +84,7 @@ def _prove(state: SolveState, ratio: TraceRatio, sign: KyFan | None) -> None:
         excess = ratio.less(level, sense)
         V = ratio.matrix(best.x) if gap == _GAPS[0] else _lowest(excess.matrix, ratio)
         for dual in (_dual(excess, V), KyFan(0.0, V[:, :0])):
+            checkpoint()
             if state.update_bound(TraceProof(level, dual, sign)):
                 return
 
@@ -125,7 +128,8 @@ def _lowest(C: Array, ratio: TraceRatio) -> Array:
     order = np.argsort(-abs(C.diagonal()), kind="stable")
     M = None if ratio.metric is None else ratio.metric[np.ix_(order, order)]
     chosen = 0, ratio.columns - 1
-    V = scipy.linalg.eigh(C[np.ix_(order, order)], M, subset_by_index=chosen)[1][np.argsort(order)]
+    solve = partial(scipy.linalg.eigh, C[np.ix_(order, order)], M, subset_by_index=chosen)
+    V = uninterruptible(("eigenvectors", ratio.order), solve)[1][np.argsort(order)]
     return np.where(abs(V) > EPS**2 * abs(V).max(axis=0), V, 0.0)
 
 

@@ -109,22 +109,26 @@ class Compiler:
         G = sp.hstack([-sp.csc_array(data["A"])[:, order], data["b"][:, None]], format="csr")
         cones, turn = _cones(data["dims"], G)
 
+        constraints = self._constraints  # a closure over `self` would be a reference cycle
+
         def duals(w: Array, y: Array) -> tuple[Any, ...]:
             x, info = w[np.argsort(order)], defaultdict(int, status_val=_SOLVED)
-            return self._duals(chain.invert({"x": x, "y": turn @ y, "info": info}, inverse))
+            solution = chain.invert({"x": x, "y": turn @ y, "info": info}, inverse)
+            return _duals(problem, constraints, solution)
 
         return CvxpyLifting(sp.csr_array(turn @ G), cones, duals)
 
-    def _duals(self, solution: Any) -> tuple[Any, ...]:
-        """Read a solution through the user's objects, and then put back what they held."""
-        holders = [d for constraint in self._constraints for d in constraint.dual_variables]
-        before = [(leaf, leaf.value) for leaf in self._problem.variables() + holders]
-        try:
-            self._problem.unpack(solution)
-            return tuple(constraint.dual_value for constraint in self._constraints)
-        finally:
-            for leaf, value in before:
-                leaf.save_value(value)
+
+def _duals(problem: cp.Problem, constraints: Sequence[Any], solution: Any) -> tuple[Any, ...]:
+    """Read a solution through the user's objects, and then put back what they held."""
+    holders = [d for constraint in constraints for d in constraint.dual_variables]
+    before = [(leaf, leaf.value) for leaf in problem.variables() + holders]
+    try:
+        problem.unpack(solution)
+        return tuple(constraint.dual_value for constraint in constraints)
+    finally:
+        for leaf, value in before:
+            leaf.save_value(value)
 
 
 def with_exact_exponents(node: Any) -> Any:

@@ -14,16 +14,15 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
-from fracmodel.linalg.arrays import Array, to_dense
+from fracmodel.linalg.arrays import Array, scatter
 from fracmodel.linalg.twofold import Twofold
 
 # Past this many, a sum's small products are merged, so that a Python loop is assembled at once.
 _MANY_PRODUCTS = 16
-# Squares are sorted to find equal ones if they have at most this many coefficients in all.
-_MOST_COMPARED = 2**20
 
 
 class Linear(NamedTuple):
@@ -228,14 +227,17 @@ def collected(p: Polynomial) -> Polynomial:
         return p
     weights, left, _ = _joined([(term, 0) for term in squares], p.size)
     assert left.linear is not None
-    if left.size * left.linear.columns.size > _MOST_COMPARED:
-        return p
-    rows = np.column_stack([to_dense(maps.explicit(left.linear.matrix, left.size)), *left.precise])
-    _, first, owners = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    M = sp.csr_array(maps.explicit(left.linear.matrix, left.size)).sorted_indices()
+    # Rows are matched by one product with a fixed vector, and then compared entry by entry.
+    keys = np.column_stack([M @ scatter(M.shape[1]), *left.precise])
+    _, first, owners = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    twins = first[owners.ravel()]
+    twins = np.where(np.diff((M[twins] != M).indptr), np.arange(left.size), twins)
+    first, owners = np.unique(twins, return_inverse=True)
     if first.size == left.size:
         return p
     shape, distinct = (left.size, first.size), left.take(first)
-    merge = maps.from_entries(np.ones(left.size), np.arange(left.size), owners.ravel(), shape)
+    merge = maps.from_entries(np.ones(left.size), np.arange(left.size), owners, shape)
     others = [term for term in p.products if not any(term is each for each in squares)]
     merged = Products(maps.compose(weights, merge), distinct, distinct)
     return p._replace(products=(*others, merged))

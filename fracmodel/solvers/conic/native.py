@@ -66,6 +66,7 @@ def solve_clarabel(problem: ConicProblem, limits: StoppingRule) -> Answer:
     """An interior-point method for every kind of cone."""
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, limits.seconds
+    settings.max_threads = 1  # a forked child would wait for ever on its parent's thread pool
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = limits.accuracy
     cones, rows = [], np.arange(problem.h.size)
     for cone, place in cone_blocks(problem.cones):

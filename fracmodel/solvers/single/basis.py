@@ -9,6 +9,7 @@ import scipy.linalg
 
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
 from fracmodel.linalg.arrays import Array, dot, times
+from fracmodel.linalg.clock import checkpoint
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.facial_reduction import minimise
 from fracmodel.linalg.pencil import Optimum, Pencil, newton, on_boundary
@@ -48,6 +49,7 @@ class Basis:
             or not 0 < (top := abs(v).max()) < math.inf
         ):
             return False
+        checkpoint()
         if self.count == self.capacity:
             self._restart()
         k, v = self.count, v / top

@@ -16,6 +16,7 @@ from scipy.linalg import blas, lapack
 
 from fracmodel.core.standard_form import Ellipsoid, StandardForm
 from fracmodel.linalg.arrays import Array, dot, times
+from fracmodel.linalg.clock import checkpoint
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.secular import solve_diagonal
 from fracmodel.solvers.single.basis import Basis
@@ -53,6 +54,7 @@ class _Ball:
         self.L = np.asfortranarray(L / math.sqrt(self.radius_sq))
         self.C, self.b, self.c = [], [], []
         for q in standard.forms[:2]:
+            checkpoint()
             # LAPACK fills the lower triangle only, which is all that the eigensolvers read.
             self.C.append(lapack.dsygst(q.matrix.toarray().T, self.L, lower=1)[0])
             self.b.append(self.whiten(q.matrix.dot(self.centre) + q.f / 2))

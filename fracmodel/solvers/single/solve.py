@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.standard_form import FeasibleSet
 from fracmodel.core.tolerances import SLACK
 from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.clock import OutOfTime
 from fracmodel.reductions.balance import WrittenOut
 from fracmodel.reductions.standardisation import Standardisation
 from fracmodel.solvers.single.denominator import not_positive, require_nonnegative
@@ -59,12 +61,13 @@ def run(state: SolveState, method: Method) -> None:
     require_suitable(state.backend, reduction.standard, region, requested)
     search = context.memo.cached(("search", program), lambda: _start(reduction, region, context))
     context.say("route", f"{state.backend}, on {reduction.standard.size} variables")
-    if reduction.standard.size and not context.exhausted:
-        method(search)
-        is_open = not (search.converged or context.exhausted)
-        if is_open and requested == "auto" and state.backend == "diagonalization":
-            raise Declined  # the next row goes on with the same search
-    search.prove_what_holds()
+    with suppress(OutOfTime):  # the search has a point all the same
+        if reduction.standard.size and not context.exhausted:
+            method(search)
+            is_open = not (search.converged or context.exhausted)
+            if is_open and requested == "auto" and state.backend == "diagonalization":
+                raise Declined  # the next row goes on with the same search
+        search.prove_what_holds()
     return _offer(state, reduction, search)
 
 
