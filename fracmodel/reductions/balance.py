@@ -17,7 +17,7 @@ from fracmodel.core.quadratic import Constraint, Quadratic, form, shifted
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array, power_of_two
 from fracmodel.reductions.base import Reduction, Rewrite
-from fracmodel.reductions.units import enclosure, natural_units
+from fracmodel.reductions.units import enclosure, least_reach, natural_units
 
 # A variable is measured from its centre if that is this many half-widths from zero.
 _FAR = 4.0
@@ -75,9 +75,7 @@ def candidate_units(program: Program) -> tuple[Array, list[Array]]:
         rows = Rows(program)
     natural = natural_units(program, rows)
     # The feasible set must be within reach, whatever the objective suggests.
-    missed = np.where(rows.equality, abs(rows.h), rows.h) * rows.is_linear
-    slopes = abs(rows.G) @ natural
-    distance = np.divide(missed, slopes, out=np.zeros(missed.size), where=slopes > 0).max(initial=0)
+    distance = least_reach(rows, natural)
     natural = natural * distance if distance > _LOOSE else natural
     widths = np.where(boxed, np.maximum(upper - origin, origin - lower), natural)
     loose = widths > _LOOSE * natural

@@ -17,7 +17,7 @@ from fracmodel.linalg.arrays import Array, Matrix, power_of_two
 from fracmodel.linalg.cones import Cone, ConeProgram, Lorentz, Nonnegative, Rotated, Zero
 from fracmodel.reductions.convex_ratio import ConicSide, ConvexRatio, Epigraph, convex_ratio
 from fracmodel.reductions.hidden_cones import HiddenCones
-from fracmodel.reductions.units import SAY_OF_BOUNDS, fit_scales, incidence
+from fracmodel.reductions.units import LAST_RESORT, NEGLIGIBLE, SAY_OF_BOUNDS, fit_scales, incidence
 
 # A value that vanishes at a point says nothing of its unit, so no unit shrinks by more at once.
 _MOST_SHRINKING = 1e-3
@@ -114,7 +114,7 @@ class ConeModel:
         form = ConeProgram(G, tuple(cones), sign * top, bottom)
         model = cls(form, n, np.ones(width), np.ones(G.shape[0]), readout)
         columns = np.concatenate([np.ones(n), [side.size for side in sides], [1.0]])
-        return model._rescaled(columns if lifting is None else _natural_columns(form))
+        return model._rescaled(columns if lifting is None else _natural_columns(form, n))
 
     @property
     def unit(self) -> float:
@@ -205,7 +205,7 @@ def cone_models(
     return context.memo.cached(("cone models", program), build)
 
 
-def _natural_columns(form: ConeProgram) -> Array:
+def _natural_columns(form: ConeProgram, n: int) -> Array:
     """Units for all the columns, auxiliaries too, in which the entries of each cone are alike."""
     height, width = form.G.shape
     # A row is scaled by the mean of two exponents. They differ only in the tail of a rotated cone.
@@ -226,6 +226,9 @@ def _natural_columns(form: ConeProgram) -> Array:
     counts = np.bincount(kind, minlength=2 * height)
     is_bound = is_linear[row] & (counts[2 * row] == 1)
     weights = np.where(is_bound, SAY_OF_BOUNDS / width, 1.0) / counts[kind]
+    # The program is balanced, so the first n columns already have the units of its feasible set.
+    contributions = np.bincount(row, norms.data * (column < n), height)[row]
+    weights[(column == width - 1) & (norms.data < NEGLIGIBLE**2 * contributions)] *= LAST_RESORT
     design = sp.hstack(
         [incidence(width, column)[:, :-1], incidence(height, first[row], second[row]) / 2], "csr"
     )

@@ -26,6 +26,9 @@ _RIDGE = 1e-10
 _LARGEST_FIT, _STEPS = 10_000, 100
 # Bounds are often loose, so all of them together get this share of one row's say.
 SAY_OF_BOUNDS = 0.05
+# A constant below this fraction of what its row's variables contribute on the feasible set is just
+# a number near zero. A fit gives it the second weight, so it sets a unit if nothing else does.
+NEGLIGIBLE, LAST_RESORT = 1e-3, 1e-6
 # The extent of a larger ellipsoid would cost more than it is worth.
 _LARGEST_ELLIPSOID = 1500
 
@@ -77,7 +80,30 @@ def natural_units(program: Program, rows: Rows) -> Array:
     weights = np.where(bounds[row], SAY_OF_BOUNDS / n, 1.0) / np.bincount(degree)[degree]
     count = n + 1 + m + len(forms)
     design = incidence(count, first, second, n + 1 + row)[:, np.delete(np.arange(count), n)]
-    return np.asarray(np.exp2(fit_scales(design, entries, weights)[:n]))
+
+    def fitted(ignored: Array) -> Array:
+        """The units if the constants of the `ignored` rows are only a last resort."""
+        is_ignored = (first == n) & np.append(ignored, [False] * len(forms))[row]
+        trust = np.where(is_ignored, LAST_RESORT * weights, weights)
+        return np.asarray(np.exp2(fit_scales(design, entries, trust)[:n]))
+
+    sizes = abs(rows.h[rows.h != 0])
+    if not sizes.size or sizes.min() > NEGLIGIBLE * sizes.max():
+        return fitted(np.zeros(m, bool))
+    proportions = fitted(rows.is_linear)
+    contributions = least_reach(rows, proportions) * (abs(rows.G) @ proportions)
+    return fitted(rows.is_linear & (abs(rows.h) < NEGLIGIBLE * contributions))
+
+
+def least_reach(rows: Rows, units: Array) -> float:
+    """A lower bound on max |x / units| over the feasible set, from the linear rows that 0 violates.
+
+    Such a row needs `abs(G) @ abs(x) >= abs(h)`.
+    """
+    missed = np.where(rows.equality, abs(rows.h), rows.h) * rows.is_linear
+    slopes = abs(rows.G) @ units
+    distances = np.divide(missed, slopes, out=np.zeros(missed.size), where=slopes > 0)
+    return float(distances.max(initial=0))
 
 
 def _telling_entries(A: Symmetric) -> tuple[Array, Array, Array]:
