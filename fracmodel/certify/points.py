@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.quadratic import Constraint, form
 from fracmodel.core.ratios import IDENTITY, LOG, RatioRow, Term, combined
 from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, NOISE, SLACK
-from fracmodel.linalg.arrays import ROUNDING, Array, scatter, times
+from fracmodel.linalg.arrays import EPS, ROUNDING, Array, Matrix, dot, scatter, times
+from fracmodel.linalg.symmetric import Dense, Sparse
+from fracmodel.linalg.twofold import Twofold
 
 # An expression's terms are taken to be its change when x changes by this share, over the share.
 _SHAKE = 1e-9
@@ -123,15 +126,53 @@ def _holds(row: RatioRow, x: Array, program: Program) -> bool:
     return math.isfinite(total) and (abs(total) if row.equality else total) <= allowed
 
 
-def violated(program: Program, x: Array, share: float = MAX_VIOLATION) -> Array:
-    """Which rows fail at x by more than this share of their terms."""
+def violated(program: Program, x: Array, rtol: float = MAX_VIOLATION) -> Array:
+    """Which rows fail at x by more than `rtol` of their terms."""
     values = row_values(program, x)
     np.abs(values, out=values, where=program.is_equality)
-    if not np.count_nonzero(failed := ~(values <= 0)):
+    if program.integers is None and not np.count_nonzero(failed := ~(values <= 0)):
         return failed
     scaling = program.scaling
     sizes = np.maximum(abs(x), LEAST_ENTRY * scaling.spread(scaling.norm(x)))
-    return ~(values <= share * row_terms(program, sizes))
+    magnitudes = row_terms(program, sizes)
+    failed = ~(values <= rtol * magnitudes)
+    if program.integers is not None and not failed.any():
+        for place, block in program.blocks():
+            if (values[place] > -ROUNDING * magnitudes[place]).any():
+                failed[place] = _violated_given_integers(block, program.integers, x, sizes, rtol)
+    return failed
+
+
+def _violated_given_integers(
+    block: Constraint | LinearRows, integers: Array, x: Array, sizes: Array, rtol: float
+) -> Array:
+    """Fix the integers, move their terms into each row's constant, and judge the row that is left.
+
+    So the M of `x <= 0.5 + M * (1 - z)` widens no tolerance. A coefficient that is not whole keeps
+    an allowance for its own rounding, as 0.1 + 0.2 exceeds 0.3 in floats.
+    """
+    z, rest, sizes = np.zeros(x.size), x.copy(), sizes.copy()
+    z[integers], rest[integers], sizes[integers] = x[integers], 0.0, 0.0
+    if isinstance(block, LinearRows):
+        G, constant = block.G, block(z)
+        if (times(abs(G), abs(z)) >= 1 / EPS).any():  # below that, sums of whole numbers are exact
+            constant = Twofold.of(z).mapped(G).plus(Twofold.of(block.h)).head
+        values, magnitudes = times(G, rest) + constant, times(abs(G), sizes) + abs(constant)
+        rounded = times(_not_whole(G), abs(z))
+    else:
+        q, A = block.form, block.form.matrix
+        left = form(A, q.f + 2 * A.dot(z), q(z))
+        values, magnitudes = np.array([left(rest)]), left.magnitude(sizes)
+        is_whole = type(A) in (Dense, Sparse) and not _not_whole(2 * A.entries).sum()
+        squares = 0.0 if is_whole else dot(abs(z), A.absolute.dot(abs(z)))
+        rounded = dot(_not_whole(q.f), abs(z)) + squares
+    allowed = rtol * magnitudes + ROUNDING * rounded
+    return np.asarray(~((abs(values) if block.equality else values) <= allowed))
+
+
+def _not_whole(M: Matrix) -> Matrix:
+    """The size of each entry that is not a whole number, and zero for the others."""
+    return abs(M) * (np.rint(M) != M)
 
 
 def row_values(program: Program, x: Array) -> Array:

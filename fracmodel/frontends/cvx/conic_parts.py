@@ -84,7 +84,10 @@ class CvxpyParts(ConicParts):
             return True
         # A side's terms show in how it changes when the point does.
         shaken = self._lifted(x + MAX_CONE_VIOLATION * padded(x) * (2 + scatter(x.size)))
-        with self._at(shaken * (1 + ROUNDING * scatter(shaken.size))):
+        shaken = shaken * (1 + ROUNDING * scatter(shaken.size))
+        if (integers := self.layout.integers) is not None:  # their terms are exact
+            shaken[integers] = self._lifted(x)[integers]
+        with self._at(shaken):
             for constraint, excess, values in doubtful:
                 pairs = zip(constraint.args, values, strict=True)
                 change = np.nanmax([0.0, *(np.max(abs(arg.value - at)) for arg, at in pairs)])
