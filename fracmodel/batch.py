@@ -106,7 +106,7 @@ class BatchResult(Sequence[Result | None]):
         proof = DefiniteProof(float(proved.level[k]), float(multiplier), float(nu), x.copy())
         value, bound = program.value_of(proved.cost[k]), program.value_of(proof.level)
         checked = proof.check(program, Context(Options()))
-        multipliers = np.full(program.row_count, np.nan) if checked is None else checked.multipliers
+        multipliers = None if checked is None else checked.multipliers
         certificate = ReplayedCertificate(bound, multipliers, program, proof, 0)
         outcome = Outcome("optimal", value, bound, "batched", x.copy(), certificate=certificate)
         return self._rekeyed(pipeline.result_of(model, outcome, (), self.solve_time / len(self)))

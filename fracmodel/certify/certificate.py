@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracmodel.certify.proof import Proof
+from fracmodel.certify.points import row_terms
+from fracmodel.certify.proof import Bound, Proof
 from fracmodel.core.context import Context
-from fracmodel.core.errors import FracModelError
 from fracmodel.core.options import Options
 from fracmodel.core.program import Program
 from fracmodel.core.result import Certificate
 from fracmodel.core.tolerances import AGREEMENT
+from fracmodel.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,16 +28,34 @@ class ReplayedCertificate(Certificate):
         """Repeat the reductions and the checks, trusting no cache."""
         context = Context(Options(seed=self.seed + 1))  # a new sample, if a test is randomised
         try:
-            bound = self.proof.check(self.program, context)
-        except FracModelError:  # a reduction does not apply to this program
+            with np.errstate(all="ignore"):
+                bound = self.proof.check(self.program, context)
+                return bound is not None and self._follows_from(bound)
+        except MemoryError:  # which says nothing about the proof
+            raise
+        except Exception:  # evidence that does not fit the program may fail in any way
             return False
-        if bound is None or bound.conditional:
+
+    def _follows_from(self, bound: Bound) -> bool:
+        proved = self.program.value_of(bound.cost)
+        is_implied = self.bound >= proved if self.program.maximize else self.bound <= proved
+        if bound.conditional or not is_implied:
             return False
-        proved, given = self.program.value_of(bound.cost), np.asarray(self.multipliers, float)
-        if not (self.bound >= proved if self.program.maximize else self.bound <= proved):
-            return False
-        # Multipliers of equalities come from one linear solve, whose error follows the largest.
-        sizes, equal = abs(bound.multipliers), self.program.is_equality
-        sizes[equal] = sizes[equal].max(initial=0.0)
-        same_shape = given.shape == sizes.shape
-        return same_shape and bool((abs(given - bound.multipliers) <= AGREEMENT * sizes).all())
+        if self.multipliers is None:
+            return True
+        given = np.asarray(self.multipliers, float)
+        return bound.multipliers is not None and _agree(self.program, given, bound.multipliers)
+
+
+def _agree(program: Program, given: Array, checked: Array) -> bool:
+    """Whether two sets of multipliers give the same Lagrangian, to `AGREEMENT` of its largest term.
+
+    A multiplier of 1e-17 that should be zero thus agrees with any other such noise.
+    """
+    if given.shape != checked.shape:
+        return False
+    x = program.scaling.spread(program.scaling.length)
+    numerator = abs(program.cost_at(program.numerator.magnitude(x), 1.0))
+    magnitudes = row_terms(program, x)
+    largest = np.max(abs(checked) * magnitudes, initial=numerator)
+    return bool((abs(given - checked) * magnitudes <= AGREEMENT * largest).all())

@@ -118,7 +118,7 @@ class ClearedProof(Proof):
             return None
         cap = math.inf if rewrite.eliminated is None else rewrite.eliminated.cap
         cost = math.inf if bound.cost > cap + NOISE * abs(cap) else bound.cost
-        return replace(bound, cost=cost, multipliers=rewrite.multipliers(bound.multipliers))
+        return replace(bound, cost=cost).mapped(rewrite.multipliers)
 
 
 @dataclass(frozen=True, eq=False)

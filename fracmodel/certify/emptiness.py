@@ -56,6 +56,8 @@ class RowFails(Proof):
         bound = self.proof.checked(part, context)
         if bound is None or not bound.cost > SLACK * NOISE * typical_cost(part):
             return None
+        if bound.multipliers is None:
+            return replace(bound, cost=math.inf)
         multipliers = np.zeros(program.row_count)
         multipliers[subset.used], multipliers[self.row] = bound.multipliers, 1.0
         return replace(bound, cost=math.inf, multipliers=multipliers)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from fracmodel.certify.divisors import evident_minima
 from fracmodel.certify.proof import Bound, Proof, Witness
 from fracmodel.core.context import Context
@@ -43,8 +41,7 @@ class StepProof(Proof):
             return None
         if (cost := bound.cost) < math.inf:
             cost = step.bound(comparisons(program, context), evident_minima(program, context), cost)
-        multipliers = bound.multipliers[: program.row_count]
-        return replace(bound, cost=cost, multipliers=multipliers, conditional=True)
+        return replace(bound, cost=cost, conditional=True).mapped(lambda y: y[: program.row_count])
 
 
 class NoLessThanZero(Proof):
@@ -57,7 +54,7 @@ class NoLessThanZero(Proof):
         ]
         if not (offsets and is_worst_case(program)):
             return None
-        return Bound(max(offsets), np.zeros(program.row_count), conditional=True)
+        return Bound(max(offsets), conditional=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,7 @@ class Monotone(Proof):
             return bound
         ratio = inner.value_of(bound.cost)
         cost = math.inf if inner.maximize and ratio < 0 else cost_at(program, ratio)
-        return replace(bound, cost=cost, multipliers=rate_at(program, ratio) * bound.multipliers)
+        return replace(bound, cost=cost).mapped(lambda y: rate_at(program, ratio) * y)
 
 
 @dataclass(frozen=True, eq=False)

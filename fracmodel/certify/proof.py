@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,15 +26,23 @@ from fracmodel.reductions.sense import is_constant
 class Bound:
     """No feasible point has a cost below `cost`, which is infinite if the set is empty.
 
+    `multipliers` are the weights of the program's rows in the inequality that was checked. They
+    are None if the proof has no one set of weights, as when it splits the feasible set.
     A `conditional` bound speaks only of the points where the denominator is positive.
     `condition` is that of the Lagrangian, if the proof had one to factorise.
     """
 
     cost: float
-    multipliers: Array
+    multipliers: Array | None = None
     failure_probability: float = 0.0
     conditional: bool = False
     condition: float | None = None
+
+    def mapped(self, back: Callable[[Array], Array]) -> Bound:
+        """The same bound, with any multipliers carried `back` to the rows of another program."""
+        if self.multipliers is None:
+            return self
+        return replace(self, multipliers=back(self.multipliers))
 
 
 class Proof(ABC):
@@ -68,7 +77,7 @@ class Reduced(Proof):
         bound = self.proof.checked(rewrite.program, context)
         if bound is None or not is_faithful(rewrite, program):
             return None
-        return replace(bound, multipliers=rewrite.duals(bound.multipliers))
+        return bound.mapped(rewrite.duals)
 
 
 @dataclass(frozen=True, eq=False)

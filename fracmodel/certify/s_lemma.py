@@ -84,7 +84,7 @@ class EmptySet(Proof):
     def check(self, program: Program, context: Context) -> Bound | None:
         if shape_of(program, context) is None or standardised(program, context) is not None:
             return None
-        return Bound(math.inf, np.zeros(program.row_count))
+        return Bound(math.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,9 @@ class LagrangianProof(Proof):
         claim = verdict(standard, (1.0, -self.level, self.multiplier), context, self.anchor)
         if not (premise.holds and claim.holds):
             return None
-        multipliers = reduction.multipliers(self.level, self.multiplier, self.anchor)
+        multipliers = None  # a set with no interior has no Lagrange multipliers
+        if not reduction.confined:
+            multipliers = reduction.multipliers(self.level, self.multiplier, self.anchor)
         risk = premise.failure_probability + claim.failure_probability * self.attempts
         return Bound(reduction.sense.cost(self.level), multipliers, risk, condition=claim.condition)
 

@@ -183,7 +183,7 @@ class Restated(Proof):
         other = restated(program, context)
         if other is None or (bound := self.proof.checked(other.program, context)) is None:
             return None
-        return replace(bound, multipliers=bound.multipliers[: program.row_count])
+        return bound.mapped(lambda y: y[: program.row_count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +211,7 @@ class SumProof(Proof):
         cutoffs += [cutoff for steps in self.nodes.values() for _, cutoff in steps]
         cost = min((*self._bounds(model, root), *cutoffs))
         is_signed = self.premises.signs.hold(model.divisions, context)
-        return Bound(cost, np.zeros(program.row_count)) if is_signed else None
+        return Bound(cost) if is_signed else None
 
     def _bounds(self, model: Factorable, root: Box) -> Iterator[float]:
         """The bound at each leaf."""

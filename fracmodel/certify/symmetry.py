@@ -63,7 +63,7 @@ class UpToSymmetry(Proof):
         if not self.anchors.lose_nothing(program):
             return None
         bound = self.proof.checked(self.anchors.fixed(program, context), context)
-        return bound and replace(bound, multipliers=bound.multipliers[: program.row_count])
+        return bound and bound.mapped(lambda y: y[: program.row_count])
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,13 +27,14 @@ Status: TypeAlias = Literal[
 class Certificate(ABC):
     """A proof that no feasible point has a better objective than `bound`.
 
-    `multipliers` has one entry for each constraint of `problem.coefficients()`, in its units.
+    `multipliers` has one entry for each constraint of `problem.coefficients()`, in its units. It
+    is None if the proof rests on no one set of multipliers, as when it splits the feasible set.
     `failure_probability` is 0 for a proof by factorisation; for matrix-free data, it bounds the
     chance that the randomised check accepts a false bound.
     """
 
     bound: float
-    multipliers: Array
+    multipliers: Array | None
     failure_probability: float = field(default=0.0, kw_only=True)
 
     @property

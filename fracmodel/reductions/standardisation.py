@@ -51,8 +51,6 @@ class Standardisation:
     def multipliers(self, level: float, multiplier: float, y: Array) -> Array:
         """One multiplier for each row of the program, for the Lagrangian that is lowest at y."""
         shape, rows = self.shape, np.zeros(self.row_count)
-        if self.confined:
-            return rows
         x = self.subspace.lift(y)
         weight = self.orientation * multiplier
         if self.slab:
