@@ -8,6 +8,7 @@ from typing import cast
 
 import numpy as np
 
+from fracmodel.certify import crosscheck
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
     BackendError,
@@ -43,6 +44,8 @@ def run(
     program = model.read()
     if options.verbose:
         context.say("parsed", program.describe())
+    structure = program.row_count, len(program.terms), len(program.features)
+    cache.cached(("reading", model, *structure), lambda: crosscheck.check_reading(model, program))
     try:
         with context:
             outcome = scale.natural(program, rereading.solve(model, program, context))
@@ -55,6 +58,9 @@ def run(
         raise SolverError(
             f"a factorisation failed ({error}). Change the units of the variables or the data."
         ) from error
+    if (x := outcome.x) is not None:
+        value = None if outcome.status == "unattained" else outcome.value
+        crosscheck.check_answer(model.original, x, value, lambda: crosscheck.units_near(program, x))
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )

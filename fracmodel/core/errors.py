@@ -75,6 +75,16 @@ class DenominatorError(FracModelError):
         self.point = point
 
 
+class MisreadingError(FracModelError):
+    """What was solved is not the model as written. The fault is fracmodel's or CVXPY's."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]}. So the model was misread, and no answer is given. Write that term "
+            "in another way, and please report the model."
+        )
+
+
 class UnusableSolverError(OptionError, cp.SolverError):  # type: ignore[misc]
     """The named solver is not installed, or cannot take the problem."""
 

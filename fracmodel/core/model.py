@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
+from fracmodel.core.evaluation import Original
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array
@@ -19,6 +20,19 @@ class Model(Protocol):
         program is in d = x - origin, expanded about that point from the expressions themselves,
         so that `(x - 1e8)**2 - 1` keeps its 1. Each coefficient is then rounded once, and each
         form is `factored`, unless it is a large operator. The origin must be whole wherever x is.
+        """
+
+    @property
+    def original(self) -> Original:
+        """The user's own expressions over the program's x, at the data that were last read."""
+
+    def probe(self, x: Array) -> Array:
+        """A point like x, at which the program is meant to equal the expressions."""
+
+    def residuals(self, rows: Array, x: Array) -> list[Any]:
+        """What the values of the program's rows at x say that the `original`'s residuals are.
+
+        The list may stop short. It has None or NaN where the rows do not tell.
         """
 
     def coefficients(self) -> Coefficients:

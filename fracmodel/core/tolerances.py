@@ -43,6 +43,10 @@ SLACK = 100
 PESSIMISM = 8
 # A reduced program must match the one that it came from to this share of the terms, at a probe.
 AGREEMENT = 1e-8
+# The user's own expression must match what was read, and hold at the answer, within the change that
+# this share of each datum and variable makes. It is well above every tolerance on a point, as a
+# row held to 1e-10 of its squared terms holds a norm to only 1e-5 of its terms.
+MISREADING = 1e-5
 # Bounds that an ellipsoid implies come from a Cholesky factor, which may keep few digits.
 # They are widened by this share.
 ENCLOSURE = 1e-2

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import DataError, ModelError
+from fracmodel.core.evaluation import Estimate, Evaluation, Residual, divided
 from fracmodel.core.factored import Factored
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import (
@@ -31,7 +32,7 @@ from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
 from fracmodel.core.ratios import Combine, RatioRow, Term, combined, plain
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.terms import Placeholder, with_ratio_rows, with_terms
-from fracmodel.linalg.arrays import Array, Matrix, scatter
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
 
 
@@ -67,6 +68,7 @@ class QuadraticModel:
             if not (constraint is True or isinstance(constraint, Constraint | RatioConstraint)):
                 raise ModelError(f"constraint {i} is not a comparison. Write q <= 0, or q == 0.")
         self._maximize, self._constraints = maximize, tuple(c for c in constraints if c is not True)
+        self._places = [i for i, c in enumerate(constraints) if c is not True]
         held = [q for c in self._constraints for q in _forms_of(c)]
         extreme = objective if isinstance(objective, Extreme) else Extreme((objective,), "sum")
         n = next((q for e in extreme.options for q in _forms_of(e)), *held[:1]).size
@@ -127,6 +129,47 @@ class QuadraticModel:
                 replace(program, numerator=zero, denominator=one), sums, self._combine
             )
         return with_ratio_rows(program)
+
+    @property
+    def original(self) -> QuadraticModel:
+        return self
+
+    def at(
+        self, x: Array, rtol: float = ROUNDING, sizes: Array | None = None, quick: bool = False
+    ) -> Evaluation:
+        """See `Original`."""
+        z = self.stacked(x)
+        reach = None if quick else abs(z if sizes is None else self.stacked(sizes))
+        forms = (_estimate(q, z, rtol, reach) for q in self._given)
+
+        def total(e: Fractional) -> Estimate:
+            value = error = 0.0
+            for _ in e.ratios:
+                top, bottom = next(forms), next(forms)
+                if quick and bottom.value:
+                    value += top.value / bottom.value
+                    continue
+                with np.errstate(all="ignore"):
+                    ratio = divided(top, bottom)
+                    value, error = value + ratio.value, error + ratio.error
+            return Estimate(value, error + rtol * abs(value))
+
+        objective, *others = map(total, self._sums)
+        if others:
+            values, errors = zip(objective, *others, strict=True)
+            objective = Estimate(combined(values, self._combine), max(errors))
+        residuals = []
+        for k, c in zip(self._places, self._constraints, strict=True):
+            value, error = next(forms) if isinstance(c, Constraint) else total(c.side)
+            value -= 0.0 if isinstance(c, Constraint) else c.limit
+            residuals.append(Residual(f"constraint {k}", value, error, c.equality))
+        return Evaluation(objective, residuals)
+
+    def probe(self, x: Array) -> Array:
+        return x
+
+    def residuals(self, rows: Array, x: Array) -> list[Any]:
+        return list(rows.tolist())
 
     def mapped(self, change: Callable[[Quadratic], Quadratic]) -> QuadraticModel:
         """The model with each quadratic changed. If x is complex, it stays so."""
@@ -195,6 +238,15 @@ class QuadraticModel:
 
     def parameters(self) -> list[Any]:
         return []
+
+
+def _estimate(q: Quadratic, z: Array, rtol: float, sizes: Array | None) -> Estimate:
+    """Without `sizes`, only the errors of the constant and of the rest as a whole."""
+    value = q(z)
+    if sizes is None:
+        return Estimate(value, rtol * (abs(q.c) + abs(value - q.c)))
+    curved = np.maximum(abs(q.matrix.diagonal_sizes) * sizes, abs(q.matrix.dot(z)))
+    return Estimate(value, rtol * (float(sizes @ (3 * curved + 2 * abs(q.f))) + abs(q.c)))
 
 
 def _forms_of(part: Any) -> list[Quadratic]:

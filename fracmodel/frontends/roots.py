@@ -31,6 +31,14 @@ def sign_of_row(scale: float, equality: bool) -> float:
     return 1.0 if equality or scale > 0 else -1.0
 
 
+def root_from_row(row: float, scale: float, offset: float, equality: bool) -> float:
+    """`scale * sqrt(q) + offset`, given the value of its `bound_on_root`; NaN if that lost q."""
+    radius, sign = -offset / scale, sign_of_row(scale, equality)
+    if radius < 0 or (radius == 0 and sign < 0):
+        return math.nan
+    return scale * math.sqrt(max(sign * row + radius * radius, 0.0)) + offset
+
+
 def bound_on_root(
     signed: Quadratic, scale: float, offset: float, equality: bool
 ) -> tuple[Quadratic, float]:

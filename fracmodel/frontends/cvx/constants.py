@@ -15,13 +15,14 @@ from cvxpy.error import ParameterError
 from fracmodel.core.errors import DataError
 from fracmodel.core.inputs import as_array, require_finite
 from fracmodel.frontends.cvx import internals, maps
+from fracmodel.frontends.cvx.atoms import unrounded
 from fracmodel.frontends.cvx.values import Value, describe, flat, is_constant
 
 
 def snapshot(leaf: Any, last: Value | None) -> Value:
     """A checked copy of the leaf's value; `last` itself if the value has not changed.
 
-    Constants are compared too, because CVXPY 1.8 keeps the user's own array inside them.
+    Constants are compared too, because their `value` can be written to.
     A dense value may hold infinities, which the tree allows in limits only.
     """
     given = internals.stored_value(leaf)
@@ -83,7 +84,7 @@ def fold(node: Any, args: Sequence[Value]) -> Value:
 
 def _numeric(node: Any, args: Sequence[Value]) -> Any:
     try:
-        return node.numeric([_dense(arg) for arg in args[: len(node.args)]])
+        return unrounded(node).numeric([_dense(arg) for arg in args[: len(node.args)]])
     except np.linalg.LinAlgError as error:
         raise DataError(f"{describe(node)} cannot be evaluated: {error}.") from None
 

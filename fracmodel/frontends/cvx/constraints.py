@@ -19,7 +19,7 @@ from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unlimited, Unread, Value
-from fracmodel.frontends.roots import bound_on_root, sign_of_row
+from fracmodel.frontends.roots import bound_on_root, root_from_row, sign_of_row
 from fracmodel.frontends.terms import Placeholder
 from fracmodel.linalg.arrays import Array, to_dense
 
@@ -34,11 +34,15 @@ _NOT_A_BOUND = "is not a quadratic, nor a norm held to a constant"
 
 @dataclass(eq=False)
 class ConstraintRows:
-    """A constraint's blocks. Row r adds `factors[r]` times its dual to entry `owners[r]`."""
+    """A constraint's blocks. Row r adds `factors[r]` times its dual to entry `owners[r]`.
+
+    `roots` has the scale and the offset of each row that holds the square of a root.
+    """
 
     blocks: list[Constraint | LinearRows] = field(default_factory=list)
     owners: list[Array] = field(default_factory=list)
     factors: list[Array] = field(default_factory=list)
+    roots: dict[int, tuple[float, float]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return sum(map(len, self.owners))
@@ -120,6 +124,22 @@ class ConstraintReader:
             owners = owners if self._limited is None else self._limited[owners]
             np.add.at(dual, owners, np.where(factors == 0, 0, factors * duals))
         self._save(dual)
+
+    def residual(self, rows: ConstraintRows, values: Array) -> Array | None:
+        """The entries of `expression` that these values of the rows imply, or NaN."""
+        if not rows.owners:
+            return None
+        is_plain = not (rows.roots or self._equality or rows.owners[1:]) and self._limited is None
+        if is_plain and values.size == self.expression.size and rows.factors[0][0] == 1:
+            return values
+        units, size = 1.0 * np.concatenate(rows.factors), self.expression.size
+        values, owners = values.copy(), np.concatenate(rows.owners)
+        for r, (scale, offset) in rows.roots.items():
+            values[r], units[r] = root_from_row(values[r], scale, offset, self._equality), 1.0
+        owners = owners if self._limited is None else self._limited[owners]
+        residual = np.full(size, 0.0 if self._equality else -np.inf, units.dtype)
+        (np.add if self._equality else np.maximum).at(residual, owners, units * values)
+        return residual
 
     def write_cone(self, dual_value: Any) -> None:
         """Set `dual_value` from that of `cone`."""
@@ -226,6 +246,7 @@ class ConstraintReader:
         sign = sign_of_row(scale, self._equality)
         q = assembler.quadratic(root.radicand.scaled(np.array([sign])), slot)
         row, factor = bound_on_root(q, scale, offset, self._equality)
+        rows.roots[len(rows)] = scale, offset
         rows.append(self._block(row, assembler, slot), owner, factor)
 
     def _block(self, q: Quadratic, assembler: Assembler, slot: Hashable) -> Constraint | LinearRows:

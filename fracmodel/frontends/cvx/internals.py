@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
@@ -19,6 +20,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints.nonpos import Inequality
 from cvxpy.constraints.zero import Equality
 from cvxpy.expressions.leaf import Leaf
@@ -41,8 +43,11 @@ __all__ = [
     "RealValued",
     "SolverStats",
     "Sum",
+    "SuppFuncAtom",
     "Vstack",
     "Wrap",
+    "constant",
+    "copied",
     "diag_mat",
     "diag_vec",
     "index",
@@ -51,6 +56,7 @@ __all__ = [
     "reserve_ids",
     "save_duals",
     "save_value",
+    "settings",
     "special_index",
     "stored_value",
     "substituted",
@@ -64,6 +70,36 @@ class RealValued(cp.real):  # type: ignore[misc]
         return False
 
 
+def settings(node: Any) -> list[Any]:
+    """What a node's constructor takes after its arguments. CVXPY's own list has gaps."""
+    if isinstance(node, cp.norm1 | cp.norm_inf):
+        return [node.axis, node.keepdims]
+    if isinstance(node, cp.GeoMean):
+        weights = np.zeros(node._keep.size, np.asarray(node.p).dtype)
+        weights[node._keep] = node.p
+        return [weights, node.max_denom, node.axis, node.keepdims]
+    return list(node.get_data() or ())
+
+
+def copied(node: Any, args: list[Any]) -> Any:
+    """The node with other arguments."""
+    if isinstance(node, cp.norm1 | cp.norm_inf):
+        return type(node)(*args, *settings(node))
+    if isinstance(node, cp.perspective):  # its arguments are s, and the variables of its function
+        done = {id(old): new for old, new in zip(node.args, args, strict=True)} | {id(None): None}
+        f, recession = (substituted(e, lambda _: None, done) for e in (node.f, node.f_recession))
+        return cp.perspective(f, args[0], recession)
+    return node.copy(args)
+
+
+def constant(value: Any) -> Any:
+    """A constant that keeps its real part. CVXPY drops one below 1e-5 beside a larger imaginary."""
+    leaf = cp.Constant(value)
+    if leaf.is_complex() and leaf.is_imag():
+        leaf._imag = not abs(leaf.value.real).max()
+    return leaf
+
+
 def substituted(node: Any, change: Callable[[Any], Any], done: dict[int, Any]) -> Any:
     """A copy with `change(e)` for each outermost e where that is not None; else `node` itself."""
     waiting = [(node, False)]  # a stack, as an expression may be deeper than Python's recursion
@@ -72,7 +108,7 @@ def substituted(node: Any, change: Callable[[Any], Any], done: dict[int, Any]) -
         if has_args:
             args = [done[id(arg)] for arg in part.args]
             is_same = all(new is old for new, old in zip(args, part.args, strict=True))
-            done[id(part)] = part if is_same else part.copy(args)
+            done[id(part)] = part if is_same else copied(part, args)
         elif id(part) not in done:
             if (changed := change(part)) is not None:
                 done[id(part)] = changed

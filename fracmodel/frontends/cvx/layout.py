@@ -68,6 +68,11 @@ class Slot:
         """The variable at the point x."""
         return self._flat(x).reshape(self.variable.shape, order="F")
 
+    def coordinates(self, value: Array) -> Array:
+        """The inverse of `value`."""
+        entries = np.ravel(value, order="F")
+        return np.concatenate([entries.real[self.real], entries.imag[self.imag]])
+
     def present(self) -> Array:
         """The entries that are not zero by structure."""
         return np.arange(self.variable.size) if self.attributes & _MIRRORED else self.real

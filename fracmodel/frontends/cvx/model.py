@@ -21,6 +21,7 @@ from fracmodel.frontends.cvx.conic_parts import CvxpyParts
 from fracmodel.frontends.cvx.constraint_set import ConstraintSet
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.discrete import Choice
+from fracmodel.frontends.cvx.evaluation import CvxpyOriginal, Evaluator
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import (
@@ -111,9 +112,31 @@ class CvxpyModel:
                 if covariances.repair(self._tree, guards.refused_roots, layout):
                     known = self._tree.evaluate(layout, guards)
                 self._program = self._build(known, None, guards)
+                self.original.load(self._tree.repairs)
             if origin is None:
                 return self._program
             return self._build(self._tree.evaluate_about(origin, layout), origin, None)
+
+    @cached_property
+    def original(self) -> CvxpyOriginal:
+        return CvxpyOriginal(self._objective, self._constraints, self._layout)
+
+    def probe(self, x: Array) -> Array:
+        if self._tree.sums:
+            x, known = x.copy(), Evaluator(self._tree.sums, self._layout).values(x)
+            for key, total in self._tree.totals.items():
+                slot = self._layout.slots[total]
+                x[slot.columns] = slot.coordinates(known[key])
+        return x
+
+    def residuals(self, rows: Array, x: Array) -> list[Any]:
+        found, start = {}, 0
+        for reader, reading in self._readings.items():
+            if not isinstance(reading, Unread):
+                values = rows[start : (start := start + len(reading))]
+                found[id(reader.constraint)] = reader.residual(reading, values)
+        distinct = dict.fromkeys(id(c) for c in self._constraints if c is not True)
+        return [found.get(key) for key in distinct]
 
     def coefficients(self) -> Coefficients:
         if self._definitions:

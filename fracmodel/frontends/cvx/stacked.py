@@ -18,9 +18,9 @@ import numpy as np
 from fracmodel.core.errors import DataError
 from fracmodel.core.program_stack import ProgramStack, RowStack
 from fracmodel.frontends.cvx import constants, internals
+from fracmodel.frontends.cvx.atoms import operands
 from fracmodel.frontends.cvx.constraints import ConstraintReader
 from fracmodel.frontends.cvx.layout import Layout
-from fracmodel.frontends.cvx.tree import children_of
 from fracmodel.frontends.cvx.values import Refusal
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import ROUNDING, Array, to_dense
@@ -117,7 +117,7 @@ class StackReader:
         if isinstance(node, internals.Leaf):
             self._require_room(1, node.size)
             return to_dense(constants.snapshot(node, None))[None, None]
-        extras = children_of(node)[len(node.args) :]
+        extras = operands(node)[len(node.args) :]
         if not node.size or any(e.parameters() or e.variables() for e in extras):
             raise Refusal
         args = [self._value(arg) for arg in node.args]

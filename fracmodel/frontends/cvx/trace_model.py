@@ -9,16 +9,19 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
+from fracmodel.core.evaluation import Evaluation
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.quadratic import constant
 from fracmodel.core.result import Outcome
 from fracmodel.core.traces import Trace, TraceRatio
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, words
+from fracmodel.frontends.cvx.evaluation import CvxpyOriginal
+from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.trace_rules import SUPPORTED, TraceQuotient, TraceReader
 from fracmodel.frontends.cvx.values import describe, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.symmetric import Dense
 
@@ -66,6 +69,27 @@ class TraceModel:
         ratio = ratio if origin is None else replace(ratio, origin=origin)
         one = constant(self._variable.size * (1 + is_complex), 1.0)
         return Program(one, one, maximize=self._maximize, traces=ratio)
+
+    @property
+    def original(self) -> TraceModel:
+        return self
+
+    def at(
+        self, x: Array, rtol: float = ROUNDING, sizes: Array | None = None, quick: bool = False
+    ) -> Evaluation:
+        """See `Original`."""
+        original = CvxpyOriginal(self._objective, self._constraints, Layout(self._variables))
+        sizes = None if sizes is None else abs(self.stacked(sizes))
+        return original.at(self.stacked(x), rtol, sizes, quick)
+
+    def probe(self, x: Array) -> Array:
+        """A feasible point, as constants were moved into the traces by the constraint."""
+        V = np.linalg.qr(self._ratio.matrix(x))[0]
+        levels, axes = np.linalg.eigh(V.conj().T @ self._ratio.weighted(V))
+        return self._ratio.stacked(V @ (axes / np.sqrt(levels)))
+
+    def residuals(self, rows: Array, x: Array) -> list[Any]:
+        return [np.zeros(self._constraints[0].size)]
 
     def coefficients(self) -> Coefficients:
         raise NotQuadraticError(

@@ -15,6 +15,7 @@ import numpy as np
 from fracmodel.core.errors import DataError
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import constants, internals, long_sums, ratio_rules
+from fracmodel.frontends.cvx.atoms import operands
 from fracmodel.frontends.cvx.guards import SINGLE_ROUNDING, Guards
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
@@ -38,13 +39,14 @@ class Tree:
     """Expressions to read together. `add` them all, then `refresh` and `evaluate` in turn.
 
     If it `names_sums`, a variable of ours stands for each long sum. `totals` has those by the id of
-    the sum, and `definitions` their equalities, which the caller must add. `repairs` has, by the
-    id of a leaf, the matrix that is read in its place.
+    each of the `sums`, and `definitions` their equalities, which the caller must add. `repairs`
+    has, by the id of a leaf, the matrix that is read in its place.
     """
 
     def __init__(self, names_sums: bool = False) -> None:
         self._names_sums = names_sums
         self.totals: dict[int, Any] = {}
+        self.sums: list[Any] = []
         self.definitions: list[Any] = []
         self.repairs: dict[int, Array] = {}
         self._given: dict[int, Value] = {}  # the data before any repair
@@ -76,7 +78,7 @@ class Tree:
             node, children = pending.pop()
             if id(node) in places:
                 continue
-            if children is None and (children := children_of(node)):
+            if children is None and (children := operands(node)):
                 pending.append((node, children))
                 pending.extend([(child, None) for child in reversed(children)])
             else:
@@ -174,6 +176,7 @@ class Tree:
             if (found := long_sums.definition(node)) is None:
                 return None
             self.totals[id(node)] = found[0]
+            self.sums.append(node)
             self.definitions.append(found[1])
             self._append(found[0], [])
         return self._places[id(self.totals[id(node)])]
@@ -255,18 +258,6 @@ def _misplaced_infinity(data: Any) -> DataError:
         f"{constants.name_of(data)} contains infinity, which can only be the limit of an "
         "inequality, as in x <= [inf, 1]. Every other coefficient must be a finite number."
     )
-
-
-def children_of(node: Any) -> list[Any]:
-    """The arguments, then the expressions that an atom holds beside them, such as an exponent."""
-    kinds = type(node).__mro__
-    if internals.AffAtom in kinds or internals.Leaf in kinds:
-        return list(node.args)
-    if internals.Atom not in kinds:
-        return [*node.variables(), *node.parameters()]
-    if cp.Power in kinds:
-        return [*node.args, node.p]
-    return [*node.args, *(e for e in node.get_data() or () if isinstance(e, cp.Expression))]
 
 
 def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:

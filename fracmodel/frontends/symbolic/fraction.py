@@ -89,11 +89,12 @@ def _factors(expr: Any, power: float) -> Iterator[tuple[Any, float]]:
 
 
 def _with_roots(expr: Any, factors: list[tuple[Any, float]], expander: Expander) -> SymbolicRatio:
-    scale = Decimal(1)
+    scale, sign = Decimal(1), 1  # the sign of the numbers in the denominator
     sides: tuple[list[tuple[Terms, bool]], ...] = ([], [])
     for base, power in factors:
         if base.is_number:
             scale *= number(base ** sympy.Rational(power))
+            sign *= -1 if power < 0 and number(base ** sympy.Rational(power)) < 0 else 1
             continue
         if abs(power) not in (0.5, 1):
             raise not_quadratic(expr, _NOT_A_RATIO)
@@ -104,6 +105,8 @@ def _with_roots(expr: Any, factors: list[tuple[Any, float]], expander: Expander)
     if len(sides[0]) > 1 or len(sides[1]) > 1:
         raise not_quadratic(expr, _NOT_A_RATIO)
     (top, root_top), (bottom, root_bottom) = (side[0] if side else (ONE, False) for side in sides)
+    if sign < 0 and sides[1] and not root_bottom:
+        bottom, scale = scaled(bottom, -1), -scale
     if not scale:
         return SymbolicRatio({}, bottom, False, root_bottom)
     return SymbolicRatio(top, bottom, root_top, root_bottom, scale)
@@ -112,12 +115,12 @@ def _with_roots(expr: Any, factors: list[tuple[Any, float]], expander: Expander)
 def _rational(expr: Any, expander: Expander) -> tuple[Terms, Terms]:
     """A numerator and a denominator, each of degree two at most."""
     inverts = expr.is_Pow and expr.exp.is_Number and float(expr.exp) in (-1, -2)
-    if inverts:
+    if inverts and (not expr.is_number or expr.base.is_zero):
         top, bottom = _rational(expr.base, expander)[::-1]
         if float(expr.exp) == -2:
             top, bottom = _times(top, top, expr), _times(bottom, bottom, expr)
         return top, bottom
-    if not _divides(expr):
+    if expr.is_Pow or not _divides(expr):
         return expander.quadratic(expr), ONE
     parts = [_rational(arg, expander) for arg in expr.args]
     if expr.is_Add:
@@ -131,7 +134,8 @@ def _rational(expr: Any, expander: Expander) -> tuple[Terms, Terms]:
 def _divides(expr: Any) -> bool:
     """Whether a negative power can be reached through sums and products."""
     if expr.is_Pow:
-        return bool(expr.exp.is_Number and expr.exp.is_negative)
+        is_constant = expr.is_number and not expr.base.is_zero
+        return bool(expr.exp.is_Number and expr.exp.is_negative and not is_constant)
     return (expr.is_Add or expr.is_Mul) and any(map(_divides, expr.args))
 
 

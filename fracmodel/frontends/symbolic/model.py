@@ -25,6 +25,7 @@ from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
 from fracmodel.frontends.symbolic import polynomial
+from fracmodel.frontends.symbolic.evaluation import SympyOriginal
 from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction, scalar
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
 from fracmodel.frontends.symbolic.summands import Summand, candidates, read_sum
@@ -52,6 +53,13 @@ class _Row:
     source: Any = None
     summands: tuple[Summand, ...] = ()
 
+    def residual(self, value: float) -> float:
+        """The side that is held to zero, given the value of the program's row."""
+        if self.root is None:
+            return value
+        scale, offset = float(self.root.scale), float(self.root.offset)
+        return roots.root_from_row(value, scale, offset, self.equality)
+
 
 class SympyModel:
     """Rows come in the order of the constraints, and then of the symbols' sign assumptions."""
@@ -72,6 +80,18 @@ class SympyModel:
             return self._reading.program
         with decimal.localcontext(polynomial.ARITHMETIC):
             return self._reading.build(origin)
+
+    @property
+    def original(self) -> SympyOriginal:
+        return self._reading.original
+
+    def probe(self, x: Array) -> Array:
+        return x
+
+    def residuals(self, rows: Array, x: Array) -> list[Any]:
+        values = iter(rows.tolist())
+        pieces = ([row.residual(next(values)) for row in group] for group in self._reading.groups)
+        return [np.max(each) for each in pieces]
 
     def coefficients(self) -> Coefficients:
         return Coefficients.of(self.read())
@@ -113,10 +133,17 @@ class _Reading:
         except NotQuadraticError:
             options, self._combine = candidates(objective)
             self._sums = [read_sum(option, expander) for option in options]
-        self._rows = [row for c in constraints for row in _rows_of(c, expander)]
+        compared = [
+            (f"constraint {i}", *each) for i, c in enumerate(constraints) for each in comparisons(c)
+        ]
+        self.groups = [_compared(low, high, equal, expander) for _, low, high, equal in compared]
         self.coordinates = _coordinates(list(expander.symbols))
         for symbol in self.coordinates:
-            self._rows += _assumed_rows(symbol, expander)
+            for side in assumed(symbol):
+                compared.append((f"the assumption on {symbol}", side, sympy.S.Zero, False))
+                self.groups.append([_Row(expander.expand(side), False)])
+        self._rows = [row for group in self.groups for row in group]
+        self.original = SympyOriginal(objective, compared, self.coordinates)
         place = {symbol: i for i, symbol in enumerate(self.coordinates)}
         self._places = [place[symbol] for symbol in expander.symbols]
         whole = np.flatnonzero([_is_integer(symbol) for symbol in self.coordinates])
@@ -223,10 +250,11 @@ class _Reading:
         return Dense(A)
 
 
-def _rows_of(constraint: Any, expander: Expander) -> Iterator[_Row]:
+def comparisons(constraint: Any) -> Iterator[tuple[Any, Any, bool]]:
+    """Pairs of scalars, of which the first is at most the second or, if flagged, equals it."""
     if isinstance(constraint, sympy.And):
         for part in constraint.args:
-            yield from _rows_of(part, expander)
+            yield from comparisons(part)
     elif isinstance(constraint, sympy.StrictLessThan | sympy.StrictGreaterThan):
         raise ModelError(
             f"{constraint} is a strict inequality, which has no boundary to hold an optimum. "
@@ -235,10 +263,10 @@ def _rows_of(constraint: Any, expander: Expander) -> Iterator[_Row]:
     elif isinstance(constraint, sympy.LessThan | sympy.GreaterThan):
         for low, high in _entries(constraint, constraint.lts, constraint.gts):
             if not (low is -sympy.oo or high is sympy.oo):
-                yield from _compared(low, high, False, expander)
+                yield low, high, False
     elif isinstance(constraint, sympy.Equality):
         for left, right in _entries(constraint, *constraint.args):
-            yield from _compared(left, right, True, expander)
+            yield left, right, True
     elif constraint is not sympy.true:
         raise ModelError(f"{constraint} is not a constraint. Write it with <=, >= or Eq.")
 
@@ -305,8 +333,8 @@ def _is_integer(symbol: Any) -> bool:
     return not isinstance(symbol, MatrixElement) and bool(symbol.is_integer and not symbol.is_zero)
 
 
-def _assumed_rows(symbol: Any, expander: Expander) -> list[_Row]:
-    """A sign assumption as a constraint. A strict one is closed, or keeps an integer from zero."""
+def assumed(symbol: Any) -> list[Any]:
+    """What a sign assumption holds to at most 0. A strict one is closed, unless on an integer."""
     if isinstance(symbol, MatrixElement):
         return []
     signs = [s for s, holds in ((-1, symbol.is_nonnegative), (1, symbol.is_nonpositive)) if holds]
@@ -332,4 +360,4 @@ def _assumed_rows(symbol: Any, expander: Expander) -> list[_Row]:
             "symbols are real or integer. For complex variables, use CVXPY or Quadratic."
         )
     margin = int(_is_integer(symbol) and facts.get("zero") is False)
-    return [_Row(expander.expand(sign * symbol + margin), False) for sign in signs]
+    return [sign * symbol + margin for sign in signs]

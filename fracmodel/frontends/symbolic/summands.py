@@ -14,6 +14,8 @@ from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction
 from fracmodel.frontends.symbolic.polynomial import (
     ONE,
     Expander,
+    degree,
+    multiply,
     not_quadratic,
     number,
     scaled,
@@ -83,12 +85,20 @@ def _addends(expr: Any, k: Any) -> Iterator[tuple[Any, Any]]:
 
 def _summand(expr: Any, expander: Expander) -> Summand:
     if isinstance(expr, sympy.log):
-        return Summand(_argument(expr, expander), 1.0, LOG, expr)
+        base = expr.args[1] if expr.args[1:] else sympy.E  # if it was left unevaluated
+        if not (base.is_number and base.is_positive and number(base) != 1):
+            raise not_quadratic(expr, "needs a positive number other than one as its base")
+        return Summand(_argument(expr, expander), 1 / float(sympy.log(base)), LOG, expr)
     p = float(expr.exp) if expr.is_Pow and expr.exp.is_Number else 1.0
     if not (p.is_integer() or abs(p) == 0.5):
         q = _argument(expr, expander)
         q = q if p > 0 else SymbolicRatio(q.bottom, q.top, q.root_bottom, q.root_top)
         return Summand(q, 1.0, Outer("power", abs(p)), expr)
+    if p < -2:  # 1 / q is positive wherever it is defined, so the power's domain cuts nothing off
+        bottom = expander.quadratic(expr.base)
+        if p % 2 == 0 and degree(bottom) == 1:
+            bottom, p = multiply(bottom, bottom), p / 2
+        return Summand(SymbolicRatio(ONE, bottom), 1.0, Outer("power", -p), expr)
     q = read_fraction(expr, expander)
     return Summand(
         SymbolicRatio(q.top, q.bottom, q.root_top, q.root_bottom), float(q.scale), source=expr

@@ -1,0 +1,124 @@
+"""Compare what was read, and what is reported, with the user's own expressions.
+
+A proof is about the program, so it cannot show that the program is the model. Two polynomials that
+agree at a point without structure are equal, and other functions are compared at several points.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fracmodel.certify.points import row_values
+from fracmodel.core.errors import MisreadingError
+from fracmodel.core.evaluation import Evaluation, Original
+from fracmodel.core.model import Model
+from fracmodel.core.program import Program
+from fracmodel.core.ratios import combined
+from fracmodel.core.tolerances import LEAST_ENTRY, MISREADING
+from fracmodel.linalg.arrays import Array, scatter
+
+
+def check_answer(
+    original: Original, x: Array, value: float | None, units: Callable[[], Any] = lambda: 0.0
+) -> None:
+    """Raise unless the user's constraints hold at x, and the objective there is `value`, if given.
+
+    An entry of x is no more certain than its `units`, which are asked for only in doubt.
+    """
+
+    def fault(found: Evaluation) -> str:
+        for name, residual, error, equality in found.residuals:
+            excess = abs(residual) if equality else residual.real
+            if not (_everywhere(excess <= error) or np.all(excess <= error, where=_known(error))):
+                return f"the point that was found misses {name} by {np.max(excess):.3g}"
+        ours, error = found.objective
+        if value is None or abs(ours - value) <= error or not _known(error):
+            return ""
+        return f"the objective is {ours:.10g} at the point that was found, and not {value:.10g}"
+
+    _require(original, x, fault, lambda: abs(x) + LEAST_ENTRY * (abs(x).max() + units()))
+
+
+def units_near(program: Program, x: Array) -> Array:
+    """The size of each variable at the distance of x, or at the program's own if that is more."""
+    scaling = program.scaling
+    return scaling.spread(max(scaling.norm(x), scaling.length))
+
+
+def check_reading(model: Model, program: Program) -> None:
+    """Raise unless the program and the expressions agree at each probe where both have values."""
+    with np.errstate(all="ignore"):
+        for x in _probes(program):
+            _compare(model, program, model.probe(x))
+
+
+def _probes(program: Program) -> Iterator[Array]:
+    scaling = program.scaling
+    x = scatter(program.size + 1)[1:] * scaling.spread(scaling.length)
+    yield x
+    # Two inequalities may be the pieces of one constraint, of which a probe sees only the larger.
+    if program.features or (program.row_count > 1 and np.sum(~program.is_equality) > 1):
+        yield from (-x, abs(x) / program.size)
+
+
+def _compare(model: Model, program: Program, x: Array) -> None:
+    rows = row_values(program, x)
+    if program.ratio_rows:
+        rows = rows.copy()
+        for row in program.ratio_rows:
+            rows[row.place] = sum(term(x) for term in row.terms)
+    value, residuals = _objective(program, x), model.residuals(rows, x)
+
+    def fault(found: Evaluation) -> str:
+        theirs = [("the objective", *found.objective, False), *found.residuals]
+        for ours, (name, written, error, _) in zip([value, *residuals], theirs, strict=False):
+            if ours is None or _everywhere((gap := abs(ours - written)) <= error):
+                continue
+            if np.any(wrong := (gap > error) & np.isfinite(gap)):
+                k = np.flatnonzero(wrong)[0]
+                return (
+                    f"{name} is {np.ravel(written)[k]:.10g} at a trial point, but was read as "
+                    f"something that is {np.ravel(ours)[k]:.10g} there"
+                )
+        return ""
+
+    _require(model.original, x, fault, lambda: abs(x))
+
+
+def _objective(program: Program, x: Array) -> float:
+    """The program's objective, of either sign of its denominator; NaN where it has no value."""
+    if program.traces is not None:
+        sides = [value for value, _ in program.traces.sides(x)]
+    else:
+        sides = [program.numerator(x), program.denominator(x)]
+    if program.conic is not None and program.has_conic_side:
+        pairs = zip(program.conic.sides(x), sides, strict=True)
+        sides = [own if held is None else held for held, own in pairs]
+    top, bottom = sides
+    if program.terms:
+        return combined((term(x) for term in program.terms), program.combine) + top
+    if not bottom or (bottom < 0 and program.root_denominator):
+        return math.nan
+    return program.value_of(program.cost_at(top, bottom))
+
+
+def _require(
+    original: Original, x: Array, fault: Callable[[Evaluation], str], sizes: Callable[[], Array]
+) -> None:
+    if fault(original.at(x, MISREADING, quick=True)) and (
+        found := fault(original.at(x, MISREADING, sizes()))
+    ):
+        raise MisreadingError(f"as the model is written, {found}")
+
+
+def _everywhere(holds: Any) -> bool:
+    return bool(holds.all() if type(holds) is np.ndarray else holds)
+
+
+def _known(error: Any) -> Any:
+    """Beside a pole, rounding leaves an expression no digits to compare."""
+    return error != math.inf

@@ -1,0 +1,318 @@
+"""CVXPY expressions evaluated by each atom's own `numeric`, with a running error bound.
+
+No variable's `value` is touched, nothing recurses, and no rule of the parser is used.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from fracmodel.core.evaluation import Estimate, Evaluation, Residual, divided, propagated
+from fracmodel.frontends.cvx import atoms, constants, internals
+from fracmodel.frontends.cvx.layout import Layout
+from fracmodel.frontends.cvx.printing import describe
+from fracmodel.linalg.arrays import EPS, ROUNDING, Array, times, to_dense
+from fracmodel.linalg.cones import Exponential, Power
+
+_EQUALITIES = (internals.Equality, cp.Zero)
+_DIFFERENCES = (internals.Inequality, cp.NonPos, *_EQUALITIES)
+_TAKE_SPARSE = (internals.MulExpression, cp.QuadForm)
+_BILINEAR = (internals.MulExpression, cp.QuadForm, cp.kron, cp.conv, cp.convolve)
+_KEEP_SIZES = (internals.NegExpression, cp.real, cp.imag, cp.conj)
+
+
+class _Step(NamedTuple):
+    key: int
+    node: Any
+    function: Callable[[list[Any]], Any]
+    args: list[int]
+
+
+class Evaluator:
+    """Expressions and constraints over a layout. The value of a constraint is its residual.
+
+    Values are by the `id` of their node. They are for the data as of the last `load`.
+    """
+
+    def __init__(self, roots: Iterable[Any], layout: Layout) -> None:
+        self._layout, self._roots = layout, list(roots)
+        self._variables: list[Any] = []
+        self._fixed: list[Any] = []
+        self.steps: list[_Step] = []
+        self._data: dict[int, Any] | None = None
+        self._repairs: Mapping[int, Array] = {}
+        varying: set[int] = set()
+        for node in atoms.nodes_of(self._roots, bound=False):
+            args = [id(arg) for arg in node.args]
+            if not varying.isdisjoint(args) or _is_cone(type(node)):
+                self.steps.append(_Step(id(node), node, _function(node, layout), args))
+            elif not args and cp.Variable in type(node).__mro__:
+                self._variables.append(node)
+            else:
+                self._fixed.append(node)
+                continue
+            varying.add(id(node))
+
+    def load(self, repairs: Mapping[int, Array]) -> Evaluator:
+        """Take the present data, but for the matrices in `repairs`, by the `id` of their leaves."""
+        self._data, self._repairs = None, repairs
+        return self
+
+    def values(self, x: Array) -> dict[int, Any]:
+        """Every node at x. NumPy's warnings are the caller's to silence."""
+        known, slots = self._numbers().copy(), self._layout.slots
+        for variable in self._variables:
+            known[id(variable)] = slots[variable].value(x)
+        for key, node, function, args in self.steps:
+            known[key] = _applied(node, function, [known[arg] for arg in args])
+        return known
+
+    def estimates(self, x: Array, rtol: float, sizes: Array) -> dict[int, Estimate]:
+        """The same with errors, which are as for `Original.at`."""
+        known = {key: Estimate(v, rtol * _finite_size(v)) for key, v in self._numbers().items()}
+        for variable in self._variables:
+            slot = self._layout.slots[variable]
+            known[id(variable)] = Estimate(slot.value(x), rtol * abs(slot.value(sizes)))
+        for key, node, function, args in self.steps:
+            value, error = _estimate(node, function, [known[arg] for arg in args])
+            known[key] = Estimate(value, error + ROUNDING * _finite_size(value))
+        return known
+
+    def _numbers(self) -> dict[int, Any]:
+        if self._data is None:
+            data = dict(self._repairs)
+            for node in self._fixed:
+                if node.args:
+                    data[id(node)] = constants.fold(node, [data[id(arg)] for arg in node.args])
+                elif id(node) not in data:
+                    value = internals.stored_value(node)
+                    is_plain = type(value) is np.ndarray and value.dtype == float
+                    data[id(node)] = value if is_plain else constants.snapshot(node, None)
+            self._data = data
+        return self._data
+
+
+class CvxpyOriginal:
+    """An `Original` over the coordinates of a layout. Call `load` whenever data have changed."""
+
+    def __init__(self, objective: Any, constraints: Sequence[Any], layout: Layout) -> None:
+        self._objective, self._layout = objective, layout
+        named: dict[int, tuple[str, Any]] = {}
+        for i, constraint in enumerate(constraints):
+            if constraint is not True:
+                named.setdefault(id(constraint), (f"constraint {i}", constraint))
+        self._given = list(named.values())
+        self._written = Evaluator([objective, *(c for _, c in self._given)], layout)
+        self._repairs: Mapping[int, Array] = {}
+
+    def load(self, repairs: Mapping[int, Array]) -> None:
+        """As for `Evaluator`."""
+        self._repairs = repairs
+        if "_whole" in vars(self) and self._has_variable_exponent:
+            del self._whole
+        if "_whole" in vars(self):
+            self._whole[1].load(repairs)
+
+    def at(
+        self, x: Array, rtol: float = ROUNDING, sizes: Array | None = None, quick: bool = False
+    ) -> Evaluation:
+        """See `Original`. A constraint that is listed twice counts once, and `True` not at all."""
+        named, evaluator = self._whole
+        sizes = abs(x) if sizes is None else sizes
+        with np.errstate(all="ignore"):
+            if quick:
+                known = evaluator.values(x)
+                top = known[id(self._objective)].item().real
+                objective = Estimate(top, rtol * abs(top))
+                found = [_with_least_error(c, known, rtol) for _, c in named]
+            else:
+                estimates = evaluator.estimates(x, rtol, sizes)
+                value, error = estimates[id(self._objective)]
+                objective = Estimate(value.item().real, error.item())
+                found = [Estimate(*map(_flat, estimates[id(c)])) for _, c in named]
+            residuals = [
+                Residual(name, value, error, type(c) in _EQUALITIES)
+                for (name, c), (value, error) in zip(named, found, strict=True)
+            ]
+            for slot in self._layout.slots.values():
+                if slot.attributes:
+                    residuals += _numeric_limits(slot, x, rtol, sizes)
+        return Evaluation(objective, residuals)
+
+    @cached_property
+    def _has_variable_exponent(self) -> bool:
+        powers = (step.node for step in self._written.steps if isinstance(step.node, cp.Power))
+        return any(isinstance(power.p, cp.Parameter) for power in powers)
+
+    @cached_property
+    def _whole(self) -> tuple[list[tuple[str, Any]], Evaluator]:
+        """Every constraint with its name, those that are implied last, and their evaluator."""
+        implied = [
+            (f"the domain of {describe(step.node)}", constraint)
+            for step in self._written.steps
+            for constraint in atoms.domain(step.node)
+        ]
+        for slot in self._layout.slots.values():
+            if slot.attributes:
+                name = f"the declaration of {describe(slot.variable)}"
+                implied += [(name, cone) for cone in slot.cones()]
+        named, evaluator = self._given + implied, self._written
+        if implied:
+            evaluator = Evaluator([self._objective, *(c for _, c in named)], self._layout)
+        return named, evaluator.load(self._repairs)
+
+
+def _numeric_limits(slot: Any, x: Array, rtol: float, sizes: Array) -> list[Residual]:
+    """A variable's signs and bounds."""
+    limits = [(sign, 0.0) for sign in slot.signs()]
+    for sign, bound in zip((-1.0, 1.0), slot.variable.bounds or (), strict=False):
+        bound = bound.value if isinstance(bound, cp.Expression) else bound
+        limits.append((sign, bound.toarray() if sp.issparse(bound) else bound))
+    if not limits:
+        return []
+    value, entries = slot.value(x), slot.present()
+    error = rtol * _flat(slot.value(sizes))[entries]
+    name = f"a bound on the variable {slot.variable.name()}"
+    return [Residual(name, _flat(sign * (value - at))[entries], error) for sign, at in limits]
+
+
+def _finite_size(value: Any) -> Any:
+    """An infinite limit is exact."""
+    return abs(value) if sp.issparse(value) else np.where(np.isfinite(value), abs(value), 0.0)
+
+
+def _flat(value: Any) -> Array:
+    return np.asarray(value).ravel("F")
+
+
+def _with_least_error(constraint: Any, known: dict[int, Any], rtol: float) -> Estimate:
+    """A residual, with the error of the first addend of its first side."""
+    value, first = known[id(constraint)], constraint.args[0]
+    size = known[id(first.args[0] if type(first) is internals.AddExpression else first)]
+    is_alike = type(constraint) in _DIFFERENCES and type(size) is np.ndarray
+    size = size.ravel("F") if is_alike and size.shape == value.shape else 0.0
+    return Estimate(value.ravel("F"), rtol * abs(size))
+
+
+@cache
+def _is_cone(kind: type) -> bool:
+    return issubclass(kind, cp.Constraint)
+
+
+def _applied(node: Any, function: Callable[[list[Any]], Any], args: list[Any]) -> Array:
+    kind = type(node)
+    if kind not in _TAKE_SPARSE:
+        args = [arg if type(arg) is np.ndarray else to_dense(arg) for arg in args]
+    try:
+        value = function(args)
+    except np.linalg.LinAlgError:  # a singular matrix, or one that holds NaN
+        return np.full(() if _is_cone(kind) else node.shape, np.nan)
+    except RecursionError:  # an atom asked for its type, which CVXPY caches: fill that from below
+        for part in atoms.nodes_of(node.args):
+            part.is_imag(), part.is_complex()
+        value = function(args)
+    except (ValueError, TypeError, NotImplementedError, AssertionError, IndexError) as error:
+        if not all(np.isfinite(to_dense(arg)).all() for arg in args):
+            return np.full(() if _is_cone(kind) else node.shape, np.nan)
+        raise atoms.cannot_take(node, error) from error
+    value = np.asarray(value)
+    if _is_cone(kind) or value.shape == (shape := node.shape):
+        return np.asarray(value)
+    return np.asarray(value.reshape(shape) if value.size == node.size else np.full(shape, value))
+
+
+def _estimate(node: Any, function: Callable[[list[Any]], Any], args: list[Estimate]) -> Estimate:
+    apply = partial(_applied, node, function)
+    if not isinstance(node, _TAKE_SPARSE):
+        args = [Estimate(*(to_dense(a) if sp.issparse(a) else a for a in arg)) for arg in args]
+    args = [Estimate(*(a if sp.issparse(a) else np.asarray(a) for a in arg)) for arg in args]
+    values, errors = [arg.value for arg in args], [arg.error for arg in args]
+    if isinstance(node, internals.DivExpression):
+        return divided(*args)
+    if isinstance(node, _BILINEAR):  # |(a + e)(b + f) - ab| <= e (|b| + f) + |a| f
+        (a, e), (b, f) = ((abs(value), error) for value, error in args)
+        if isinstance(node, cp.QuadForm):
+            slope = abs(values[1] @ values[0])
+            return Estimate(apply(values), np.sum(e * (2 * slope + b @ e) + a * (f @ a)))
+        return Estimate(apply(values), _sized(apply, e, b + f) + _sized(apply, a, f))
+    if isinstance(node, _KEEP_SIZES):
+        return Estimate(apply(values), errors[0])
+    if type(node) in _DIFFERENCES:
+        return Estimate(value := apply(values), sum(errors) + np.zeros(value.shape))
+    if isinstance(node, internals.AffAtom):  # the others add and move entries
+        return Estimate(apply(values), _sized(apply, *errors))
+    return propagated(lambda moved: apply([np.asarray(arg) for arg in moved]), args)
+
+
+def _sized(apply: Callable[[list[Any]], Any], *args: Any) -> Any:
+    return abs(apply([arg if sp.issparse(arg) else np.asarray(arg) for arg in args]))
+
+
+def _function(node: Any, layout: Layout) -> Callable[[list[Any]], Any]:
+    """The value of a node from those of its arguments."""
+    kind = type(node)
+    if kind in _DIFFERENCES:
+        return _difference
+    if kind is internals.MulExpression and node.args[0].ndim == 2 and node.args[1].ndim in (1, 2):
+        return _matrix_product
+    if kind is cp.perspective:
+        return partial(_perspective, node, layout)
+    if _is_cone(kind):
+        return partial(_excess, node)
+    if 0 in node.shape:
+        return lambda args: np.zeros(node.shape)
+    exact = atoms.unrounded(node) if hasattr(node, "approx_error") else node
+    return exact.numeric  # type: ignore[no-any-return]
+
+
+def _difference(args: list[Any]) -> Any:
+    return args[0] - args[1] if len(args) == 2 else args[0]
+
+
+def _matrix_product(args: list[Any]) -> Any:
+    """On SciPy's BLAS, for the reason given at `times`."""
+    return times(*args) if type(args[1]) is np.ndarray else args[0] @ args[1]
+
+
+def _perspective(node: Any, layout: Layout, args: list[Any]) -> Any:
+    """s f(x / s), and at s = 0 the recession function or else the limit. CVXPY's sets variables."""
+    s, f = args[0].item(), node.f
+    if s < 0:
+        return np.nan
+    if s == 0 and node.f_recession is not None:
+        s, f = 1.0, node.f_recession
+    s = s or EPS**2 * (max(abs(arg).max() for arg in args) or 1.0)
+    x = np.zeros(layout.size)
+    for variable, value in zip(node.args[1:], args[1:], strict=True):
+        slot = layout.slots[variable]
+        x[slot.columns] = slot.coordinates(value / s)
+    return s * Evaluator([f], layout).values(x)[id(f)]
+
+
+def _excess(constraint: Any, args: list[Any]) -> Any:
+    """How far the arguments are outside each cone. CVXPY's `residual` would solve a problem."""
+    if isinstance(constraint, cp.NonNeg):
+        return -args[0]
+    if isinstance(constraint, cp.FiniteSet):
+        return abs(args[0][..., None] - args[1]).min(axis=-1)
+    if isinstance(constraint, cp.PSD):
+        return -np.linalg.eigvalsh(args[0] + args[0].mT.conj())[..., 0] / 2
+    if isinstance(constraint, cp.SOC):
+        axis = constraint.axis if args[1].ndim == 2 else None
+        return np.linalg.norm(args[1], axis=axis) - args[0]
+    if isinstance(constraint, cp.PowConeND):
+        W, axis = args[0], constraint.axis
+        mean = (np.maximum(W, 0.0) ** constraint.alpha.value).prod(axis=axis)
+        return np.maximum(abs(args[1]) - mean, -W.min(axis=axis))
+    triples = np.column_stack([_flat(arg) for arg in args])
+    if isinstance(constraint, cp.ExpCone):
+        return Exponential(len(triples), 3).excess(triples)
+    if isinstance(constraint, cp.PowCone3D):
+        return Power(len(triples), 3, tuple(_flat(constraint.alpha.value))).excess(triples)
+    raise NotImplementedError("it has no residual in closed form")
