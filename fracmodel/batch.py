@@ -8,7 +8,9 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from queue import SimpleQueue
 from typing import Any, NamedTuple, overload
@@ -18,10 +20,11 @@ import numpy as np
 from tqdm import tqdm
 
 from fracmodel import pipeline
+from fracmodel.certify import crosscheck
 from fracmodel.certify.certificate import ReplayedCertificate
 from fracmodel.certify.stacks import Claims, DefiniteProof, judge_stack
 from fracmodel.core.context import Cache, Context
-from fracmodel.core.errors import FracModelWarning, ModelError
+from fracmodel.core.errors import FracModelWarning, MisreadingError, ModelError
 from fracmodel.core.options import Options
 from fracmodel.core.result import Outcome, Result, Values
 from fracmodel.core.tolerances import DEFAULT_TOL
@@ -37,6 +40,9 @@ from fracmodel.solvers import batched
 _CHUNK_ENTRIES = 1 << 16
 # How many of the members that are solved singly make one job, and how many jobs may be waiting.
 _JOB_MEMBERS, _WAITING_JOBS = 8, 128
+# CVXPY takes longer to evaluate one member than the kernel to solve several. All the members of a
+# stack are read by the same steps, so one in this many is compared with the user's expressions.
+_CHECK_EVERY = 512
 
 
 class _Proved(NamedTuple):
@@ -230,8 +236,24 @@ def _prove_chunk(members: Members, options: Options) -> list[_Proved]:
         claims = batched.propose(stack, tol, options.max_iters or batched.MOST_STEPS)
         kept, cost, level, claims = judge_stack(stack, claims, tol)
         claims = Claims(*(part[kept] for part in claims))
-        found.append(_Proved(places[kept], stack.sign, cost[kept], level[kept], claims))
+        proved = _Proved(places[kept], stack.sign, cost[kept], level[kept], claims)
+        # If the user's expressions disagree, each member is read, solved and checked on its own.
+        with suppress(MisreadingError):
+            _check_sample(members, proved)
+            found.append(proved)
     return found
+
+
+def _check_sample(members: Members, proved: _Proved) -> None:
+    """Compare some answers with the user's expressions, from the last back at even steps."""
+    for k in range(len(proved.places) - 1, -1, -_CHECK_EVERY):
+        model, x = members.model(proved.places[k]), proved.claims.x[k]
+        program, value = model.read(), proved.sign * proved.cost[k]
+        if k == len(proved.places) - 1:
+            crosscheck.check_reading(model, program)
+        crosscheck.check_answer(
+            model.original, x, value, partial(crosscheck.units_near, program, x)
+        )
 
 
 def _run_singly(

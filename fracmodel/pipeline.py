@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from fracmodel.certify import crosscheck
+from fracmodel.certify.certificate import ReplayedCertificate
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
     BackendError,
@@ -16,9 +17,9 @@ from fracmodel.core.errors import (
     FracModelWarning,
     SolverError,
 )
-from fracmodel.core.model import Model, RepairingModel
+from fracmodel.core.model import CautiousModel, Model
 from fracmodel.core.options import Options
-from fracmodel.core.result import Iteration, Outcome, Result
+from fracmodel.core.result import Certificate, Iteration, Outcome, Result
 from fracmodel.core.tolerances import CONIC_TOL
 from fracmodel.drivers import rereading, scale
 from fracmodel.linalg.sparse_methods import FactorTooLarge
@@ -64,7 +65,16 @@ def run(
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )
-    return replace(outcome, tol=options.tol), tuple(context.history), context.elapsed
+    outcome = replace(outcome, certificate=_recorded(outcome.certificate), tol=options.tol)
+    return outcome, tuple(context.history), context.elapsed
+
+
+def _recorded(certificate: Certificate | None) -> Certificate | None:
+    """The certificate as plain data, so that it outlives the parameters' present values."""
+    if not isinstance(certificate, ReplayedCertificate) or certificate.program.conic is None:
+        return certificate
+    program = replace(certificate.program, conic=certificate.program.conic.recorded())
+    return replace(certificate, program=program)
 
 
 def report(
@@ -82,13 +92,8 @@ def cautions(model: Model, outcome: Outcome) -> dict[str, str]:
     found: dict[str, str] = {}
     if (status := outcome.status) in _WARNINGS:
         found[status] = f"{status}: {_WARNINGS[status]} {outcome.note}".strip()
-    moved = cast(RepairingModel, model).repair_effect() if hasattr(model, "repair_effect") else 0.0
-    if moved > (outcome.tol or CONIC_TOL):
-        effect = f"moves the value by {moved:.1e} of itself" if moved < 1 else "decides the answer"
-        found["repair"] = (
-            "a covariance matrix is semidefinite only within its rounding. Its negative "
-            f"eigenvalues were set to zero, which {effect}. Keep more digits, or add a ridge."
-        )
+    if hasattr(model, "cautions"):
+        found |= cast(CautiousModel, model).cautions(outcome.tol or CONIC_TOL)
     return found
 
 

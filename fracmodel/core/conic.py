@@ -26,16 +26,21 @@ class Lifting(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class ConicParts(ABC):
-    """The user's own constraints and sides of the ratio. `reason` shows the first such term.
+    """The user's own constraints and sides of the ratio, each by a number that only this knows.
 
-    If a constraint is not convex, such as norm1(x) == 1, `refusal` is the message for that.
+    `reason` shows the first such term. If a constraint is not convex, such as norm1(x) == 1,
+    `refusal` is the message for that.
     """
 
-    constraints: tuple[Any, ...]
-    numerator: Any | None
-    denominator: Any | None
+    constraints: tuple[int, ...]
+    numerator: int | None
+    denominator: int | None
     reason: str
     refusal: str = field(default="", kw_only=True)
+
+    @abstractmethod
+    def recorded(self) -> Self:
+        """The same parts as plain data, which no later change to a parameter can reach."""
 
     @property
     @abstractmethod

@@ -10,7 +10,7 @@ import numpy as np
 from fracmodel.linalg.arrays import ROUNDING, Array, scatter
 
 
-class Estimate(NamedTuple):
+class Measured(NamedTuple):
     """A number or an array, and for each entry how far it may be from the truth.
 
     The value is NaN or infinite outside the domain. The error is not finite beside a pole.
@@ -38,7 +38,7 @@ class Evaluation(NamedTuple):
     After those come the conditions that no constraint states: signs, bounds and atoms' domains.
     """
 
-    objective: Estimate
+    objective: Measured
     residuals: list[Residual]
 
 
@@ -56,10 +56,11 @@ class Original(Protocol):
         """
 
 
-def propagated(function: Callable[[list[Any]], Any], args: Sequence[Estimate]) -> Estimate:
+def propagated(function: Callable[[list[Any]], Any], args: Sequence[Measured]) -> Measured:
     """Any function of estimates, with its largest change as their errors take several signs.
 
-    If only those errors put the arguments outside its domain, the value is one from inside.
+    If only those errors put the arguments outside its domain, the value is one from inside, and
+    has no correct digit.
     """
     value = function([arg.value for arg in args])
     samples = []
@@ -71,12 +72,14 @@ def propagated(function: Callable[[list[Any]], Any], args: Sequence[Estimate]) -
                 for k, (arg, step) in enumerate(zip(args, steps, strict=True))
             ]
             samples.append(function(moved))
+    is_inside = np.isfinite(value)
     for sample in samples:
         value = np.where(np.isfinite(value) | ~np.isfinite(sample), value, sample)
     changes = abs(np.array(samples) - value)
     error = np.where(np.isfinite(changes), changes, 0.0).max(axis=0)
+    error = error + np.where(is_inside | ~np.isfinite(value), 0.0, abs(value))
     is_known = all(np.isfinite(arg.error).all() for arg in args)
-    return Estimate(value, error if is_known else np.full(np.shape(value), np.inf))
+    return Measured(value, error if is_known else np.full(np.shape(value), np.inf))
 
 
 def _outwards(value: Any) -> Any:
@@ -91,8 +94,8 @@ def _irregular(value: Any) -> Any:
     return scatter(np.size(value)).reshape(shape)
 
 
-def divided(top: Estimate, bottom: Estimate) -> Estimate:
+def divided(top: Measured, bottom: Measured) -> Measured:
     """|(a + e) / (b + f) - a / b| <= (|e| + |a / b| |f|) / (|b| - |f|), if that is positive."""
     value = np.divide(top.value, bottom.value)
     room = np.maximum(abs(bottom.value) - bottom.error, 0.0)
-    return Estimate(value, np.divide(top.error + abs(value) * bottom.error, room))
+    return Measured(value, np.divide(top.error + abs(value) * bottom.error, room))

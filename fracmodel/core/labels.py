@@ -62,6 +62,22 @@ def square_in_order(A: Any) -> tuple[Any, Labels]:
     return A if order is None else A.iloc[order], labels
 
 
+def members_in_order(data: Any, name: str) -> tuple[Any, Labels]:
+    """A list of series or of square frames as arrays in one order, and the labels of that order.
+
+    A frame is one series a row. Anything else has no labels, and is returned as it is.
+    """
+    if not isinstance(data, list | tuple) or not any(map(axes_of, data)):
+        return data, (axes_of(data) or [None])[-1]
+    members, labels = [], None
+    for member in data:
+        member, own = square_in_order(member)
+        labels, order = match(labels, own or labels_of_vector(member), f"the members of {name}")
+        array = np.asarray(member)
+        members.append(array if order is None else array[np.ix_(*[order] * array.ndim)])
+    return members, labels
+
+
 def permuted(A: Matrix, order: Array) -> Matrix:
     """The matrix with its rows and its columns taken in this order."""
     if not isinstance(A, LinearOperator):

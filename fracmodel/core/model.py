@@ -54,8 +54,8 @@ class Model(Protocol):
         """The user's parameters."""
 
 
-class RepairingModel(Protocol):
-    """A model that may read a rounded covariance as the semidefinite matrix next to it."""
+class CautiousModel(Protocol):
+    """A model whose reading may surprise, as by repairing a covariance or imposing a domain."""
 
-    def repair_effect(self) -> float:
-        """The share by which that moved the value last written. It is infinite if unknown."""
+    def cautions(self, tol: float) -> dict[str, str]:
+        """The warnings, by their kind, about the answer last written, if it is wanted to `tol`."""

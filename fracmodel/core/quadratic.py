@@ -114,7 +114,7 @@ class Quadratic:
             x = np.asarray(x) if order is None else np.ravel(x)[order]
         x = x.ravel()
         half = self._A.dot(x) + self._f
-        if half.dtype.kind == "c":
+        if half.dtype.kind == "c" or x.dtype.kind == "c":
             return float(np.vdot(x, half).real) + self._c
         return dot(x, half) + self._c
 

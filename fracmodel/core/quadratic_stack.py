@@ -9,7 +9,7 @@ import numpy as np
 
 from fracmodel.core.errors import DataError
 from fracmodel.core.inputs import as_stack, common_length, is_stack_of_vectors
-from fracmodel.core.labels import Labels, axes_of
+from fracmodel.core.labels import Labels, members_in_order
 from fracmodel.core.quadratic import Quadratic, constant, is_numeric, labelled
 from fracmodel.linalg.arrays import Array
 
@@ -18,7 +18,7 @@ _HERMITIAN = 1e-11
 
 
 class _Part(NamedTuple):
-    """A stack of matrices, or of vectors whose entries may have labels. It is not yet checked."""
+    """A stack of matrices, or of vectors, with any labels of the variables. It is unchecked."""
 
     data: Array
     labels: Labels = None
@@ -46,14 +46,15 @@ class QuadraticStack(Quadratic):
     def __init__(self, A: Any, f: Any = None, c: Any = 0.0) -> None:
         one, terms = np.array(1.0), list[_Term]()
         if np.ndim(A) == 3:
-            terms.append((one, _Part(A := as_stack(A, "A"))))
+            A, labels = members_in_order(A, "A")
+            terms.append((one, _Part(A := as_stack(A, "A"), labels)))
             if A.shape[1] != A.shape[2] or not A.shape[1]:
                 raise DataError(f"a stack A must have shape (k, n, n), not {A.shape}.")
             n, A = A.shape[1], None
         else:
             n = None if A is None else (np.shape(A) or (1,))[0]
         if is_stack_of_vectors(f, n, bool(terms)):
-            labels = (axes_of(f) or [None])[-1]
+            f, labels = members_in_order(f, "f")
             terms.append((one, _Part(as_stack(f, "f"), labels)))
             f = None
         elif terms and np.ndim(f) == 0 and f == 0:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.core.errors import DataError, ModelError
-from fracmodel.core.evaluation import Estimate, Evaluation, Residual, divided
+from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided
 from fracmodel.core.factored import Factored
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import (
@@ -32,7 +32,7 @@ from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
 from fracmodel.core.ratios import Combine, RatioRow, Term, combined, plain
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.terms import Placeholder, with_ratio_rows, with_terms
-from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
 
 
@@ -142,7 +142,7 @@ class QuadraticModel:
         reach = None if quick else abs(z if sizes is None else self.stacked(sizes))
         forms = (_estimate(q, z, rtol, reach) for q in self._given)
 
-        def total(e: Fractional) -> Estimate:
+        def total(e: Fractional) -> Measured:
             value = error = 0.0
             for _ in e.ratios:
                 top, bottom = next(forms), next(forms)
@@ -152,12 +152,12 @@ class QuadraticModel:
                 with np.errstate(all="ignore"):
                     ratio = divided(top, bottom)
                     value, error = value + ratio.value, error + ratio.error
-            return Estimate(value, error + rtol * abs(value))
+            return Measured(value, error + rtol * abs(value))
 
         objective, *others = map(total, self._sums)
         if others:
             values, errors = zip(objective, *others, strict=True)
-            objective = Estimate(combined(values, self._combine), max(errors))
+            objective = Measured(combined(values, self._combine), max(errors))
         residuals = []
         for k, c in zip(self._places, self._constraints, strict=True):
             value, error = next(forms) if isinstance(c, Constraint) else total(c.side)
@@ -240,13 +240,17 @@ class QuadraticModel:
         return []
 
 
-def _estimate(q: Quadratic, z: Array, rtol: float, sizes: Array | None) -> Estimate:
+def _estimate(q: Quadratic, z: Array, rtol: float, sizes: Array | None) -> Measured:
     """Without `sizes`, only the errors of the constant and of the rest as a whole."""
-    value = q(z)
+    if z.dtype.kind == "c":  # a real operator may drop the imaginary part of its input
+        product = q.matrix.dot(z.real) + 1j * q.matrix.dot(z.imag)
+        value = float(np.vdot(z, product + q.f).real) + q.c
+    else:
+        value = dot(z, (product := q.matrix.dot(z)) + q.f) + q.c
     if sizes is None:
-        return Estimate(value, rtol * (abs(q.c) + abs(value - q.c)))
-    curved = np.maximum(abs(q.matrix.diagonal_sizes) * sizes, abs(q.matrix.dot(z)))
-    return Estimate(value, rtol * (float(sizes @ (3 * curved + 2 * abs(q.f))) + abs(q.c)))
+        return Measured(value, rtol * (abs(q.c) + abs(value - q.c)))
+    curved = np.maximum(abs(q.matrix.diagonal_sizes) * sizes, abs(product))
+    return Measured(value, rtol * (float(sizes @ (3 * curved + 2 * abs(q.f))) + abs(q.c)))
 
 
 def _forms_of(part: Any) -> list[Quadratic]:

@@ -104,12 +104,12 @@ def test_dcp_constraints_pass_through_with_their_duals(constraint):
     bound = x[0] <= 1
     model = model_of(0, [constraint, bound])
     program = model.read()
-    assert program.conic.constraints[0] is constraint
+    assert program.conic.written.nodes[0] is constraint
     dual = [1.0, 2.0] if isinstance(constraint, cp.SOC) else 3.0
     point = np.arange(float(program.size))
     model.write(Outcome("optimal", 0, 0, "convex", point, np.array([5.0]), (dual,)))
     assert (constraint.dual_value, bound.dual_value) == (dual, 5)
-    assert_allclose(program.conic.layout.coordinates().value, point)
+    assert_allclose(program.conic.written.layout.coordinates().value, point)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_structural_attributes_shape_the_coordinates(attributes, size, pairs):
     model.write(Outcome("optimal", 0, 0, "convex", point))
     value = model.values(point)[V]
     assert program.objective(point) == pytest.approx((K * value).sum().real)
-    assert_allclose(program.conic.layout.coordinates().value, point)
+    assert_allclose(program.conic.written.layout.coordinates().value, point)
     is_cone = "PSD" in attributes or "NSD" in attributes
     assert len(program.conic.constraints) == 1 + is_cone
     allowed = value.T if is_cone else V.project(value)

@@ -56,7 +56,7 @@ def test_lists_and_series_are_vectors():
 
 def holding(value):
     parameter = cp.Parameter(name="gain")
-    parameter.save_value(np.array(value))  # the setter of CVXPY 1.8 would reject it
+    parameter.save_value(np.array(value))
     return parameter
 
 
@@ -144,7 +144,7 @@ def test_data_changed_in_place_is_never_stale_and_never_shared():
     objective = cp.quad_form(x, A)
     model = model_of(objective)
     before = model.read().numerator.A
-    objective.args[1].value[0, 0] = 5.0  # on CVXPY 1.8 this is the user's own array
+    objective.args[1].value[0, 0] = 5.0
     assert (before[0, 0], model.read().numerator.A[0, 0]) == (1, 5)
 
 

@@ -123,9 +123,10 @@ def test_dcp_parts_are_handed_on_whole():
     top, bottom, turnover = c @ x - cp.norm1(x), 1 + cp.norm(x), cp.norm1(x - c) <= 1
     problem = Problem(Maximize(2 * (top / bottom) + 1), [x >= 0, turnover])
     program = problem._model.read()
-    assert program.conic.numerator is top
-    assert program.conic.denominator is bottom
-    assert [id(cone) for cone in program.conic.constraints] == [id(turnover)]
+    conic, nodes = program.conic, program.conic.written.nodes
+    assert nodes[conic.numerator] is top
+    assert nodes[conic.denominator] is bottom
+    assert [id(nodes[k]) for k in conic.constraints] == [id(turnover)]
     assert (program.scale, program.offset, program.row_count) == (2, 1, 3)
     with pytest.raises(NotQuadraticError, match=r"norm1\(x\)"):
         problem.coefficients()

@@ -101,13 +101,15 @@ class Rewriter:
 
     def __call__(self, root: Any) -> Any:
         done = self._done
+        if id(root) in done:
+            return done[id(root)]
         for node in nodes_of([root]):
             if id(node) not in done:
                 self._seen.append(node)
                 try:
                     done[id(node)] = self._rewritten(node)
                 except (ValueError, AssertionError) as error:
-                    raise cannot_take(node, error) from error
+                    raise cannot_take([node], error) from error
         return done[id(root)]
 
     def _rewritten(self, node: Any) -> Any:
@@ -165,9 +167,10 @@ def _equilibrated(x: Any, matrix: Any) -> Any:
     return scale * cp.QuadForm(cp.multiply(units.reshape(x.shape), x), inner)
 
 
-def cannot_take(node: Any, error: Exception) -> ModelError:
-    """The error for a term on which CVXPY itself fails."""
+def cannot_take(nodes: list[Any], error: Exception) -> ModelError:
+    """The error for terms on which CVXPY itself fails."""
+    shown = " or ".join(map(describe, nodes[:3])) + " or another term" * (len(nodes) > 3)
     return ModelError(
-        f"CVXPY fails on {describe(node)} with {type(error).__name__}: {str(error).rstrip('.')}. "
+        f"CVXPY fails on {shown} with {type(error).__name__}: {str(error).rstrip('.')}. "
         "Write that term with other atoms."
     )

@@ -16,12 +16,14 @@ import scipy.sparse as sp
 from fracmodel.core.conic import AFFINE
 from fracmodel.core.context import WARNING_FILTERS
 from fracmodel.core.errors import NotConvexError, NotQuadraticError
-from fracmodel.frontends.cvx import internals
+from fracmodel.frontends.cvx import atoms, internals
+from fracmodel.frontends.cvx.cone_check import Epigraph, check_cones
 from fracmodel.frontends.cvx.constants import snapshot
 from fracmodel.frontends.cvx.guards import indefinite_covariance
+from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg import cones as conic_form
-from fracmodel.linalg.arrays import EPS, Array, Matrix
+from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone
 
 _SOLVED = 1  # the status by which SCS reports success
@@ -49,78 +51,133 @@ class CvxpyLifting:
         return CvxpyLifting(self.G @ M, self.cones, lambda w, y: self.duals(M @ w, y))
 
 
+def compile_cones(layout: Layout, constraints: Sequence[Any]) -> tuple[Matrix, list[Cone]]:
+    """G and the cones K for which DCP constraints hold at x just if some `G @ (x, aux, 1)` is in K.
+
+    They are plain numbers, for the present data, and have been checked against the constraints.
+    The variables' bounds and integrality are left out.
+    """
+    lifting = Compiler(layout, constraints).lifting()
+    return lifting.G, lifting.cones
+
+
 class Compiler:
     """Sends constraints and sides through CVXPY, again only as far as their data have changed.
 
     The cones are read from the data that it prepares for SCS, whose layout is documented, and
-    answers go back the same way. Each entry of `coordinates` must be one of CVXPY's own columns.
+    answers go back the same way. Each side has a column after x, which bounds it from above if it
+    is convex and from below if concave. Whatever is compiled afresh is checked by `check_cones`.
     """
 
     def __init__(
-        self, coordinates: Any, constraints: Sequence[Any], sides: list[tuple[Any, int | None]]
+        self, layout: Layout, constraints: Sequence[Any], sides: Sequence[tuple[Any, Any]] = ()
     ) -> None:
-        self._constraints, self._size = constraints, coordinates.size + 2
-        for constraint in constraints:
-            if not constraint.is_dcp():
-                raise NotConvexError(f"{describe(constraint)} does not follow the DCP rules")
-        ours, links = cp.Variable(2), []
-        for place, (side, curvature) in enumerate(sides):
-            if curvature is not None:
-                gap = ours[place] - cp.sum(side)
-                links.append(gap == 0 if curvature == AFFINE else curvature * gap >= 0)
-        # The objective only tags our variables, to find them among CVXPY's.
-        tags = np.arange(1.0, self._size + 1)
-        tagged = cp.Minimize(tags[:-2] @ coordinates + tags[-2:] @ ours)
-        self._problem = cp.Problem(tagged, [*links, *constraints])
-        self._data = dict.fromkeys([*self._problem.constants(), *self._problem.parameters()])
+        self._layout, self._written, self._sides = layout, constraints, sides
+        roots = [*constraints, *(side for side, curvature in sides if curvature is not None)]
+        leaves = (node for node in atoms.nodes_of(roots) if not node.args)
+        self._data = dict.fromkeys(leaf for leaf in leaves if not isinstance(leaf, cp.Variable))
         self._lifting: CvxpyLifting | None = None
+        self._is_fixed = False
 
     def lifting(self) -> CvxpyLifting:
         """The cones at the present values of the data."""
         now = {leaf: snapshot(leaf, last) for leaf, last in self._data.items()}
         changed = [leaf for leaf, last in self._data.items() if now[leaf] is not last]
-        if not all(isinstance(leaf, cp.Parameter) for leaf in changed):  # CVXPY would not notice
-            self._problem = cp.Problem(self._problem.objective, self._problem.constraints)
         if changed or self._lifting is None:
-            self._lifting, self._data = self._compile(), now
+            is_followed = not self._is_fixed and all(isinstance(e, cp.Parameter) for e in changed)
+            is_new, self._lifting = self._lifting is None or not is_followed, None
+            if is_new:
+                self._formulate()
+            self._lifting, self._data = self._compile(is_new), now
         return self._lifting
 
-    def _compile(self) -> CvxpyLifting:
+    def _formulate(self) -> None:
+        """Write the problem to compile. Its objective only tags our variables among CVXPY's."""
+        layout = self._layout
+        rewritten = atoms.Rewriter({id(v): slot.stand_in[0] for v, slot in layout.slots.items()})
+        ours, links = [*layout.stand_ins(), *(cp.Variable() for _ in self._sides)], []
+        self._slacks, self._constraints = list[Epigraph](), list[Any]()
+        for k, (side, curvature) in enumerate(self._sides):
+            if curvature is not None:
+                gap = ours[k - len(self._sides)] - cp.sum(rewritten(side))
+                links.append(gap == 0 if curvature == AFFINE else curvature * gap >= 0)
+                self._slacks.append(Epigraph(side, np.array([layout.size + k]), curvature or 1))
+        self._size = layout.size + len(self._sides)
+        for written in self._written:
+            if not (constraint := rewritten(written)).is_dcp():
+                raise NotConvexError(f"{describe(written)} does not follow the DCP rules")
+            constraint, slack = _loosened(constraint)
+            self._constraints.append(constraint)
+            if slack is not None:
+                columns = np.arange(self._size, self._size + slack.size)
+                self._slacks.append(Epigraph(written, columns))
+                self._size += slack.size
+                ours.append(slack)
+        tagged = np.arange(1.0, self._size + 1) @ cp.hstack([cp.vec(v, order="F") for v in ours])
+        self._problem = cp.Problem(cp.Minimize(tagged), [*links, *self._constraints])
+        self._is_fixed = rewritten.is_fixed
+
+    def _compile(self, is_new: bool) -> CvxpyLifting:
+        data, chain, inverse = self._problem_data()
+        order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
+        if not np.array_equal(data["c"][order[: self._size]], np.arange(1, self._size + 1)):
+            raise NotConvexError("CVXPY does not keep its variables as they are declared")
+        whole = sp.hstack([-sp.csc_array(data["A"])[:, order], data["b"][:, None]], format="csr")
+        kept = np.r_[: self._layout.size + len(self._sides), self._size : order.size + 1]
+        cones, turn = _cones(data["dims"], G := whole[:, kept])
+        if is_new:
+            with np.errstate(all="ignore"):
+                check_cones(whole, cones, self._slacks, self._layout)
+        problem, constraints = self._problem, self._constraints
+
+        def duals(w: Array, y: Array) -> tuple[Any, ...]:
+            x, info = np.zeros(order.size), defaultdict(int, status_val=_SOLVED)
+            x[order[kept[:-1]]] = w[: kept.size - 1]
+            with np.errstate(all="ignore"):
+                solution = chain.invert({"x": x, "y": turn @ y, "info": info}, inverse)
+                return _duals(problem, constraints, solution)
+
+        return CvxpyLifting(sp.csr_array(turn @ G), cones, duals)
+
+    def _problem_data(self) -> Any:
         problem, parameters = self._problem, self._problem.parameters()
-        is_few = 0 < sum(parameter.size for parameter in parameters) <= _MOST_PARAMETERS
-        keeps = is_few and not any(p.is_complex() for p in parameters) and problem.is_dpp()
+        keeps = 0 < sum(p.size for p in parameters) <= _MOST_PARAMETERS and problem.is_dpp()
         try:
-            with WARNING_FILTERS, warnings.catch_warnings():
-                # CVXPY 1.8 only warns, and then takes the negative part for convex.
-                warnings.filterwarnings("error", "Forming a nonconvex")
-                data, chain, inverse = problem.get_problem_data("SCS", ignore_dpp=not keeps)
+            with WARNING_FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("ignore")  # its advice is about a problem that no user wrote
+                return problem.get_problem_data("SCS", ignore_dpp=not keeps)
         except cp.SolverError as error:
             raise NotConvexError("CVXPY cannot write it with continuous convex cones") from error
-        except (ValueError, UserWarning) as error:  # its DCP test is looser than its factorisation
-            if "indefinite" not in str(error):
-                raise
+        except Exception as error:
+            if "indefinite" not in str(error):  # its DCP test is looser than its factorisation
+                parts = [*self._written, *(side for side, _ in self._sides if side is not None)]
+                raise atoms.cannot_take(parts, error) from error
             raise NotQuadraticError(
                 "a quad_form beside a term that is not quadratic has an indefinite matrix"
                 f"{indefinite_covariance(problem)}."
             ) from None
-        order = np.argsort(np.where(data["c"] > 0, data["c"], np.inf), kind="stable")
-        if not np.array_equal(data["c"][order[: self._size]], np.arange(1, self._size + 1)):
-            raise NotConvexError("CVXPY does not keep its variables as they are declared")
-        G = sp.hstack([-sp.csc_array(data["A"])[:, order], data["b"][:, None]], format="csr")
-        cones, turn = _cones(data["dims"], G)
-
-        constraints = self._constraints  # a closure over `self` would be a reference cycle
-
-        def duals(w: Array, y: Array) -> tuple[Any, ...]:
-            x, info = w[np.argsort(order)], defaultdict(int, status_val=_SOLVED)
-            solution = chain.invert({"x": x, "y": turn @ y, "info": info}, inverse)
-            return _duals(problem, constraints, solution)
-
-        return CvxpyLifting(sp.csr_array(turn @ G), cones, duals)
 
 
-def _duals(problem: cp.Problem, constraints: Sequence[Any], solution: Any) -> tuple[Any, ...]:
-    """Read a solution through the user's objects, and then put back what they held."""
+def _loosened(constraint: Any) -> tuple[Any, Any]:
+    """The constraint with a variable to bound its residual, and that; None if it needs no check."""
+    kind, first = type(constraint), constraint.args[0]
+    if kind is cp.SOC:
+        slack = cp.Variable(first.shape)
+        return cp.SOC(first + slack, constraint.args[1], constraint.axis), slack
+    if kind is cp.PSD and first.ndim == 2:
+        slack = cp.Variable()
+        return first + slack * np.eye(first.shape[0]) >> 0, slack
+    if kind not in (internals.Inequality, internals.Equality, cp.NonPos, cp.NonNeg):
+        return constraint, None
+    residual = -constraint.expr if kind is cp.NonNeg else constraint.expr
+    if residual.is_complex():
+        return constraint, None
+    slack = cp.Variable(residual.shape)
+    return residual == slack if kind is internals.Equality else residual <= slack, slack
+
+
+def _duals(problem: Any, constraints: list[Any], solution: Any) -> tuple[Any, ...]:
+    """Read a solution through CVXPY's objects, and then put back what they held."""
     holders = [d for constraint in constraints for d in constraint.dual_variables]
     before = [(leaf, leaf.value) for leaf in problem.variables() + holders]
     try:
@@ -129,24 +186,6 @@ def _duals(problem: cp.Problem, constraints: Sequence[Any], solution: Any) -> tu
     finally:
         for leaf, value in before:
             leaf.save_value(value)
-
-
-def with_exact_exponents(node: Any) -> Any:
-    """An expression, a constraint or None, without CVXPY's rounding of exponents to fractions."""
-
-    def exact(e: Any) -> Any:
-        is_cone = isinstance(e, cp.PowCone3D) and type(e) is not cp.PowCone3D
-        if not (is_cone or getattr(e, "approx_error", 0.0) > EPS):
-            return None
-        kind = next(k for k in (cp.Power, cp.Pnorm, cp.GeoMean, cp.PowCone3D) if isinstance(e, k))
-        copy = e.copy([with_exact_exponents(arg) for arg in e.args])
-        if isinstance(e, cp.GeoMean):  # `p` has lost its zeros, so the constructor would refuse it
-            copy.__class__, copy.approx_error = kind, 0.0
-            copy.w = tuple(np.array(e.p, float) / float(sum(e.p)))
-            return copy
-        return kind(*copy.args, *e.get_data())
-
-    return None if node is None else internals.substituted(node, exact, {})
 
 
 def _cones(dims: Any, G: Matrix) -> tuple[list[Cone], Matrix]:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -16,55 +15,124 @@ from fracmodel.core.conic import ConicParts, Lifting
 from fracmodel.core.context import Cache
 from fracmodel.core.rows import padded
 from fracmodel.core.tolerances import MAX_CONE_VIOLATION
-from fracmodel.frontends.cvx import internals, phase
-from fracmodel.frontends.cvx.cones import Compiler, with_exact_exponents
+from fracmodel.frontends.cvx import atoms, internals, phase
+from fracmodel.frontends.cvx.cones import Compiler
+from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.layout import Layout
+from fracmodel.frontends.cvx.record import Record
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
+
+
+class Written:
+    """Expressions and constraints over a layout, which last as long as their data do not change."""
+
+    def __init__(self, nodes: Sequence[Any], layout: Layout) -> None:
+        self.nodes, self.layout = nodes, layout
+        self.rewritten = atoms.Rewriter()
+        self._evaluators: dict[tuple[Any, ...], tuple[list[Any], Evaluator]] = {}
+
+    def evaluator(self, places: Sequence[int], domain: bool = False) -> tuple[list[Any], Evaluator]:
+        """These nodes, and an evaluator. With `domain`, the constraints of them and their atoms."""
+        if (key := (domain, *places)) not in self._evaluators:
+            roots = [self.nodes[k] for k in places]
+            if domain:
+                steps = Evaluator(roots, self.layout).steps
+                roots = [root for root in roots if isinstance(root, cp.Constraint)]
+                roots += [c for step in steps for c in atoms.domain(step.node)]
+            self._evaluators[key] = roots, Evaluator(roots, self.layout)
+        return self._evaluators[key]
+
+
+_REBUILT: WeakKeyDictionary[Record, Written] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class CvxpyParts(ConicParts):
-    """`moves` lead from the program's point to the layout's: an origin and T for each.
+    """Each constraint and side is a place in `source`.
 
-    `quotients` are constraints that were multiplied out, each with its form as written and its
-    denominator. Points must also satisfy that form, which 0 / 0 does not.
+    `moves` lead from the program's point to the layout's: an origin and T for each. `quotients`
+    are constraints that were multiplied out, each with its form as written and d / d <= 1 for its
+    denominator d. Points must also satisfy those, which 0 / 0 does not.
     """
 
-    layout: Layout
+    source: Written | Record
     moves: tuple[tuple[Array, Matrix], ...] = ()
-    quotients: tuple[tuple[Any, Any, Any], ...] = ()
+    quotients: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        cones: Sequence[Any],
+        sides: Sequence[Any],
+        quotients: Sequence[tuple[int, Any, Any]],
+        layout: Layout,
+        reason: str,
+        refusal: str,
+    ) -> CvxpyParts:
+        """Each of the `quotients` is the place of a cone, that as written, and its denominator."""
+        nodes = list(cones)
+
+        def placed(node: Any) -> int:
+            nodes.append(node)
+            return len(nodes) - 1
+
+        top, bottom = (None if side is None else placed(side) for side in sides)
+        divided = tuple((k, placed(c), placed(d / d <= 1)) for k, c, d in quotients)
+        places, source = tuple(range(len(cones))), Written(nodes, layout)
+        return cls(places, top, bottom, reason, source, quotients=divided, refusal=refusal)
+
+    def recorded(self) -> Self:
+        return replace(self, source=Record.of(self.written.nodes, self.written.layout))
+
+    @property
+    def written(self) -> Written:
+        """The source as CVXPY objects. Those of a record are made anew, and are no part of it."""
+        if isinstance(source := self.source, Written):
+            return source
+        if source not in _REBUILT:
+            _REBUILT[source] = Written(*source.rebuilt())
+        return _REBUILT[source]
 
     @property
     def is_equality(self) -> Array:
-        return np.array([isinstance(c, internals.Equality) for c in self.constraints], bool)
+        nodes = self.written.nodes
+        return np.array([isinstance(nodes[k], internals.Equality) for k in self.constraints], bool)
 
     def excesses(self, x: Array, chosen: Sequence[int] | None = None) -> Array:
-        constraints = self._exact[2:] if chosen is None else [self._exact[2 + k] for k in chosen]
-        with self._at(self._lifted(x)):
-            return np.array([_excess(c, signed=True) for c in constraints])
+        places = self.constraints if chosen is None else [self.constraints[k] for k in chosen]
+        return np.array([np.max(value.real) for value in self.values(places, x)])
+
+    def values(self, places: Sequence[int], x: Array) -> list[Array]:
+        """The value of each of these sides, or the residual of each constraint."""
+        roots, evaluator = self.written.evaluator(places)
+        with np.errstate(all="ignore"):
+            known = evaluator.values(self._lifted(x))
+        return [known[id(root)] for root in roots]
 
     def curvature(self, side: Any) -> int | None:
-        convex, concave = side.is_convex(), side.is_concave()
+        node = self.written.rewritten(self.written.nodes[side])
+        convex, concave = node.is_convex(), node.is_concave()
         return int(convex) - int(concave) if convex or concave else None
 
     def is_nonneg(self, side: Any) -> bool:
-        return bool(side.is_nonneg())
+        return bool(self.written.rewritten(self.written.nodes[side]).is_nonneg())
 
     def ignores_phase(self) -> bool:
         is_moved = any(origin.any() for origin, _ in self.moves)
-        return not is_moved and all(map(phase.ignores_phase, _expressions(*self._written)))
+        return not is_moved and all(map(phase.ignores_phase, self._expressions()))
 
     def support(self) -> Array:
-        used = np.zeros(self.layout.size)
-        for expression in _expressions(*self._written):
+        layout = self.written.layout
+        used = np.zeros(layout.size)
+        for expression in self._expressions():
             for variable in expression.variables():
-                used[self.layout.slots[variable].columns] = 1.0
+                used[layout.slots[variable].columns] = 1.0
         for _, T in self.moves:
             used = used @ abs(T)
         return np.asarray(used > 0)
 
     def phase_ties(self) -> Matrix:
-        ties = phase.ties(_expressions(*self._written), self.layout)
+        ties = phase.ties(self._expressions(), self.written.layout)
         for _, T in self.moves:
             ties = ties @ abs(sp.csr_array(T))
         return ties
@@ -73,97 +141,64 @@ class CvxpyParts(ConicParts):
         return replace(self, moves=(*self.moves, (origin, T)))
 
     def sides(self, x: Array) -> list[float | None]:
-        with self._at(self._lifted(x)):
-            return [None if e is None else float(np.sum(e.value)) for e in self._exact[:2]]
+        found = (float(np.sum(value.real)) for value in self.values(self._sides, x))
+        return [None if k is None else next(found) for k in (self.numerator, self.denominator)]
 
+    @np.errstate(all="ignore")
     def admits(self, x: Array) -> bool:
-        constraints = (*self._exact[2:], *self._domain, *self._undivided)
-        with self._at(self._lifted(x)):
-            excesses = [(c, _excess(c), [arg.value for arg in c.args]) for c in constraints]
-        if not (doubtful := [each for each in excesses if not each[1] <= 0]):
+        undivided = [k for cone, *pair in self.quotients if cone in self.constraints for k in pair]
+        places = [*self._sides, *self.constraints, *undivided]
+        constraints, evaluator = self.written.evaluator(places, domain=True)
+        known = evaluator.values(self._lifted(x))
+        excesses = ((c, _excess(c, known[id(c)])) for c in constraints)
+        if not (doubtful := [(c, excess) for c, excess in excesses if not excess <= 0]):
             return True
         # A side's terms show in how it changes when the point does.
         shaken = self._lifted(x + MAX_CONE_VIOLATION * padded(x) * (2 + scatter(x.size)))
         shaken = shaken * (1 + ROUNDING * scatter(shaken.size))
-        if (integers := self.layout.integers) is not None:  # their terms are exact
+        if (integers := self.written.layout.integers) is not None:  # their terms are exact
             shaken[integers] = self._lifted(x)[integers]
-        with self._at(shaken):
-            for constraint, excess, values in doubtful:
-                pairs = zip(constraint.args, values, strict=True)
-                change = np.nanmax([0.0, *(np.max(abs(arg.value - at)) for arg, at in pairs)])
-                size = max(np.max(abs(at)) for at in values)
-                if not excess <= change + MAX_CONE_VIOLATION * size < np.inf:
-                    return False
+        near = evaluator.values(shaken)
+        for constraint, excess in doubtful:
+            pairs = [(known[id(arg)], near[id(arg)]) for arg in constraint.args]
+            change = np.nanmax([0.0, *(abs(b - a).max() for a, b in pairs)])
+            size = max(abs(at).max() for at, _ in pairs)
+            if not excess <= change + MAX_CONE_VIOLATION * size < np.inf:
+                return False
         return True
 
     def idle_duals(self) -> tuple[Any, ...]:
-        duals = ([np.zeros(d.shape)[()] for d in c.dual_variables] for c in self.constraints)
+        holders = (self.written.nodes[k].dual_variables for k in self.constraints)
+        duals = ([np.zeros(d.shape)[()] for d in each] for each in holders)
         return tuple(each[0] if len(each) == 1 else each for each in duals)
 
     def lifting(self, curvatures: Sequence[int | None], cache: Cache) -> Lifting:
-        def compiler() -> Compiler:
-            top, bottom, *rest = self._exact
-            x = cp.hstack([cp.vec(plain, order="F") for plain in self.layout.stand_ins()])
-            return Compiler(x, rest, list(zip((top, bottom), curvatures, strict=True)))
-
-        key = "compiler", self.layout, *self._written, *curvatures
-        lifting = cache.cached(key, compiler).lifting()
+        nodes, layout = self.written.nodes, self.written.layout
+        constraints = [nodes[k] for k in self.constraints]
+        sides = [None if k is None else nodes[k] for k in (self.numerator, self.denominator)]
+        key = "compiler", layout, *sides, *constraints, *curvatures
+        pairs = list(zip(sides, curvatures, strict=True))
+        lifting = cache.cached(key, lambda: Compiler(layout, constraints, pairs)).lifting()
         for origin, T in self.moves:
             lifting = lifting.moved(origin, T)
         return lifting
 
     @property
-    def _written(self) -> tuple[Any, ...]:
-        return self.numerator, self.denominator, *self.constraints
+    def _sides(self) -> list[int]:
+        return [k for k in (self.numerator, self.denominator) if k is not None]
 
-    @cached_property
-    def _exact(self) -> list[Any]:
-        """The numerator, the denominator and the constraints, as CVXPY cannot misread them."""
-        return self.layout.with_stand_ins([with_exact_exponents(part) for part in self._written])
-
-    @cached_property
-    def _domain(self) -> list[Any]:
-        """Where every atom is defined. Outside that, `value` may still give a number."""
-        domain, waiting = [], _expressions(*self._exact)
-        while waiting:
-            if isinstance(node := waiting.pop(), internals.Atom) and node.variables():
-                domain += node._domain()
-                waiting += node.args
-        return domain
-
-    @cached_property
-    def _undivided(self) -> list[Any]:
-        held = {id(constraint) for constraint in self.constraints}
-        pairs = [(c, d / d <= 1) for cone, c, d in self.quotients if id(cone) in held]
-        return self.layout.with_stand_ins([with_exact_exponents(c) for pair in pairs for c in pair])
+    def _expressions(self) -> list[Any]:
+        nodes = self.written.nodes
+        held = (arg for k in self.constraints for arg in nodes[k].args)
+        return [*(nodes[k] for k in self._sides), *held]
 
     def _lifted(self, x: Array) -> Array:
         for origin, T in reversed(self.moves):
             x = origin + T @ x
         return x
 
-    @contextmanager
-    def _at(self, x: Array) -> Iterator[None]:
-        """Hold a point in the user's variables, and then put back what they had."""
-        stand_ins = self.layout.stand_ins()
-        before = {variable: variable.value for variable in stand_ins}
-        try:
-            for variable, columns in stand_ins.items():
-                variable.save_value(x[columns].reshape(variable.shape, order="F"))
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            for variable, value in before.items():
-                variable.save_value(value)
 
-
-def _expressions(top: Any, bottom: Any, *constraints: Any) -> list[Any]:
-    sides = [side for side in (top, bottom) if side is not None]
-    return sides + [arg for constraint in constraints for arg in constraint.args]
-
-
-def _excess(constraint: Any, signed: bool = False) -> float:
-    """By how much a constraint fails at the variables' values; NaN outside its domain."""
-    is_plain = isinstance(constraint, internals.Inequality)
-    is_plain |= signed and isinstance(constraint, internals.Equality)
-    return float(np.max(np.real(constraint.expr.value) if is_plain else constraint.residual))
+def _excess(constraint: Any, residual: Array) -> float:
+    """By how much a constraint fails; NaN outside its domain."""
+    is_equality = isinstance(constraint, internals.EQUALITIES)
+    return float((abs(residual) if is_equality else residual.real).max())

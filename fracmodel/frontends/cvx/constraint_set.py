@@ -46,7 +46,7 @@ class ConstraintSet:
         self.divisors: list[Constraint | LinearRows] = []
         self.cones: list[Any] = []
         self.reasons: list[str] = []
-        self.quotients: list[tuple[Any, Any, Any]] = []
+        self.quotients: list[tuple[int, Any, Any]] = []
 
     def read(self, given: Iterable[tuple[ConstraintReader, Value]]) -> None:
         """Read constraints with the values of their expressions."""
@@ -115,7 +115,7 @@ class ConstraintSet:
         reader.multiply_out(product, bottom)
         if not ((is_quadratic or follows_dcp(bottom, "is_nonneg")) and self._add_cone(reader)):
             return False
-        self.quotients.append((self.cones[-1], reader.constraint, bottom))
+        self.quotients.append((len(self.cones) - 1, reader.constraint, bottom))
         if is_quadratic:
             self.divisors.append(Placeholder.of(terms.divisors(divisor, len(self.cones) - 1)))
         return True

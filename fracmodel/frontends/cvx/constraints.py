@@ -23,7 +23,6 @@ from fracmodel.frontends.roots import bound_on_root, root_from_row, sign_of_row
 from fracmodel.frontends.terms import Placeholder
 from fracmodel.linalg.arrays import Array, to_dense
 
-_EQUALITIES = (internals.Equality, cp.Zero)
 _RATIO = (
     "holds a ratio whose sides are not quadratics or norms, and that is not convex once it is "
     "multiplied out by a denominator whose sign is known. Constrain the denominator to be at least "
@@ -61,7 +60,7 @@ class ConstraintReader:
 
     def __init__(self, constraint: Any, place: str) -> None:
         self.constraint, self.place = constraint, place
-        self._equality = isinstance(constraint, _EQUALITIES)
+        self._equality = isinstance(constraint, internals.EQUALITIES)
         self._parts: list[tuple[complex, Array]] = []
         self.expression = _expression_of(constraint)
         self.is_inequality = self.expression is not None and not self._equality
@@ -278,7 +277,7 @@ def _add_residuals(
 
 def _expression_of(constraint: Any) -> Any:
     """What the constraint holds to zero or below; None for a cone that is not a norm's."""
-    if type(constraint) in (*_EQUALITIES, internals.Inequality, cp.NonPos):
+    if type(constraint) in (*internals.EQUALITIES, internals.Inequality, cp.NonPos):
         return constraint.expr
     if type(constraint) is cp.NonNeg:
         return -constraint.expr

@@ -61,5 +61,14 @@ def effect(tree: Tree, objective: Any, readers: Iterable[ConstraintReader]) -> f
     return math.inf if np.isnan(share) else float(share)
 
 
+def warning(moved: float) -> str:
+    """What to say of an `effect` that matters."""
+    effect = f"moves the value by {moved:.1e} of itself" if moved < 1 else "decides the answer"
+    return (
+        "a covariance matrix is semidefinite only within its rounding. Its negative "
+        f"eigenvalues were set to zero, which {effect}. Keep more digits, or add a ridge."
+    )
+
+
 def _shape(dual: Any) -> tuple[int, ...] | None:
     return None if dual is None or isinstance(dual, list) else np.shape(dual)

@@ -79,8 +79,8 @@ class Choice:
 
 
 def continuous(variable: Any) -> Any:
-    """A variable like this one, but for its integrality. CVXPY takes a boolean to be nonneg."""
-    relaxed = {"boolean": False, "integer": False, "nonneg": variable.is_nonneg()}
+    """A variable like this one, but for integrality and bounds. To CVXPY a boolean is nonneg."""
+    relaxed = {"boolean": False, "integer": False, "bounds": None, "nonneg": variable.is_nonneg()}
     return cp.Variable(variable.shape, variable.name(), **variable.attributes | relaxed)
 
 

@@ -13,21 +13,20 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.evaluation import Estimate, Evaluation, Residual, divided, propagated
+from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided, propagated
 from fracmodel.frontends.cvx import atoms, constants, internals
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, times, to_dense
 from fracmodel.linalg.cones import Exponential, Power
 
-_EQUALITIES = (internals.Equality, cp.Zero)
-_DIFFERENCES = (internals.Inequality, cp.NonPos, *_EQUALITIES)
+_DIFFERENCES = (internals.Inequality, cp.NonPos, *internals.EQUALITIES)
 _TAKE_SPARSE = (internals.MulExpression, cp.QuadForm)
 _BILINEAR = (internals.MulExpression, cp.QuadForm, cp.kron, cp.conv, cp.convolve)
 _KEEP_SIZES = (internals.NegExpression, cp.real, cp.imag, cp.conj)
 
 
-class _Step(NamedTuple):
+class _Operation(NamedTuple):
     key: int
     node: Any
     function: Callable[[list[Any]], Any]
@@ -44,14 +43,14 @@ class Evaluator:
         self._layout, self._roots = layout, list(roots)
         self._variables: list[Any] = []
         self._fixed: list[Any] = []
-        self.steps: list[_Step] = []
+        self.steps: list[_Operation] = []
         self._data: dict[int, Any] | None = None
         self._repairs: Mapping[int, Array] = {}
         varying: set[int] = set()
         for node in atoms.nodes_of(self._roots, bound=False):
             args = [id(arg) for arg in node.args]
             if not varying.isdisjoint(args) or _is_cone(type(node)):
-                self.steps.append(_Step(id(node), node, _function(node, layout), args))
+                self.steps.append(_Operation(id(node), node, _function(node, layout), args))
             elif not args and cp.Variable in type(node).__mro__:
                 self._variables.append(node)
             else:
@@ -73,15 +72,15 @@ class Evaluator:
             known[key] = _applied(node, function, [known[arg] for arg in args])
         return known
 
-    def estimates(self, x: Array, rtol: float, sizes: Array) -> dict[int, Estimate]:
+    def estimates(self, x: Array, rtol: float, sizes: Array) -> dict[int, Measured]:
         """The same with errors, which are as for `Original.at`."""
-        known = {key: Estimate(v, rtol * _finite_size(v)) for key, v in self._numbers().items()}
+        known = {key: Measured(v, rtol * _finite_size(v)) for key, v in self._numbers().items()}
         for variable in self._variables:
             slot = self._layout.slots[variable]
-            known[id(variable)] = Estimate(slot.value(x), rtol * abs(slot.value(sizes)))
+            known[id(variable)] = Measured(slot.value(x), rtol * abs(slot.value(sizes)))
         for key, node, function, args in self.steps:
             value, error = _estimate(node, function, [known[arg] for arg in args])
-            known[key] = Estimate(value, error + ROUNDING * _finite_size(value))
+            known[key] = Measured(value, error + ROUNDING * _finite_size(value))
         return known
 
     def _numbers(self) -> dict[int, Any]:
@@ -129,15 +128,15 @@ class CvxpyOriginal:
             if quick:
                 known = evaluator.values(x)
                 top = known[id(self._objective)].item().real
-                objective = Estimate(top, rtol * abs(top))
+                objective = Measured(top, rtol * abs(top))
                 found = [_with_least_error(c, known, rtol) for _, c in named]
             else:
                 estimates = evaluator.estimates(x, rtol, sizes)
                 value, error = estimates[id(self._objective)]
-                objective = Estimate(value.item().real, error.item())
-                found = [Estimate(*map(_flat, estimates[id(c)])) for _, c in named]
+                objective = Measured(value.item().real, error.item())
+                found = [Measured(*map(_flat, estimates[id(c)])) for _, c in named]
             residuals = [
-                Residual(name, value, error, type(c) in _EQUALITIES)
+                Residual(name, value, error, type(c) in internals.EQUALITIES)
                 for (name, c), (value, error) in zip(named, found, strict=True)
             ]
             for slot in self._layout.slots.values():
@@ -191,13 +190,13 @@ def _flat(value: Any) -> Array:
     return np.asarray(value).ravel("F")
 
 
-def _with_least_error(constraint: Any, known: dict[int, Any], rtol: float) -> Estimate:
+def _with_least_error(constraint: Any, known: dict[int, Any], rtol: float) -> Measured:
     """A residual, with the error of the first addend of its first side."""
     value, first = known[id(constraint)], constraint.args[0]
     size = known[id(first.args[0] if type(first) is internals.AddExpression else first)]
     is_alike = type(constraint) in _DIFFERENCES and type(size) is np.ndarray
     size = size.ravel("F") if is_alike and size.shape == value.shape else 0.0
-    return Estimate(value.ravel("F"), rtol * abs(size))
+    return Measured(value.ravel("F"), rtol * abs(size))
 
 
 @cache
@@ -220,18 +219,18 @@ def _applied(node: Any, function: Callable[[list[Any]], Any], args: list[Any]) -
     except (ValueError, TypeError, NotImplementedError, AssertionError, IndexError) as error:
         if not all(np.isfinite(to_dense(arg)).all() for arg in args):
             return np.full(() if _is_cone(kind) else node.shape, np.nan)
-        raise atoms.cannot_take(node, error) from error
+        raise atoms.cannot_take([node], error) from error
     value = np.asarray(value)
     if _is_cone(kind) or value.shape == (shape := node.shape):
         return np.asarray(value)
     return np.asarray(value.reshape(shape) if value.size == node.size else np.full(shape, value))
 
 
-def _estimate(node: Any, function: Callable[[list[Any]], Any], args: list[Estimate]) -> Estimate:
+def _estimate(node: Any, function: Callable[[list[Any]], Any], args: list[Measured]) -> Measured:
     apply = partial(_applied, node, function)
     if not isinstance(node, _TAKE_SPARSE):
-        args = [Estimate(*(to_dense(a) if sp.issparse(a) else a for a in arg)) for arg in args]
-    args = [Estimate(*(a if sp.issparse(a) else np.asarray(a) for a in arg)) for arg in args]
+        args = [Measured(*(to_dense(a) if sp.issparse(a) else a for a in arg)) for arg in args]
+    args = [Measured(*(a if sp.issparse(a) else np.asarray(a) for a in arg)) for arg in args]
     values, errors = [arg.value for arg in args], [arg.error for arg in args]
     if isinstance(node, internals.DivExpression):
         return divided(*args)
@@ -239,14 +238,14 @@ def _estimate(node: Any, function: Callable[[list[Any]], Any], args: list[Estima
         (a, e), (b, f) = ((abs(value), error) for value, error in args)
         if isinstance(node, cp.QuadForm):
             slope = abs(values[1] @ values[0])
-            return Estimate(apply(values), np.sum(e * (2 * slope + b @ e) + a * (f @ a)))
-        return Estimate(apply(values), _sized(apply, e, b + f) + _sized(apply, a, f))
+            return Measured(apply(values), np.sum(e * (2 * slope + b @ e) + a * (f @ a)))
+        return Measured(apply(values), _sized(apply, e, b + f) + _sized(apply, a, f))
     if isinstance(node, _KEEP_SIZES):
-        return Estimate(apply(values), errors[0])
+        return Measured(apply(values), errors[0])
     if type(node) in _DIFFERENCES:
-        return Estimate(value := apply(values), sum(errors) + np.zeros(value.shape))
+        return Measured(value := apply(values), sum(errors) + np.zeros(value.shape))
     if isinstance(node, internals.AffAtom):  # the others add and move entries
-        return Estimate(apply(values), _sized(apply, *errors))
+        return Measured(apply(values), _sized(apply, *errors))
     return propagated(lambda moved: apply([np.asarray(arg) for arg in moved]), args)
 
 

@@ -34,6 +34,7 @@ class Guards:
     def __init__(self, size: int, rounding: Callable[[], float]) -> None:
         self._assembler, self._rounding = Assembler(size), cache(rounding)
         self.refused_roots: list[Any] = []
+        self.kept_domains: set[tuple[int, int, int]] = set()  # the marks that reached a term
 
     def check(self, node: Any, args: Sequence[Value]) -> None:
         """Raise unless the rule for this atom is exact on these arguments."""

@@ -28,6 +28,7 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 from cvxpy.problems.problem import SolverStats
 
 __all__ = [
+    "EQUALITIES",
     "AddExpression",
     "AffAtom",
     "Atom",
@@ -61,6 +62,8 @@ __all__ = [
     "stored_value",
     "substituted",
 ]
+
+EQUALITIES = (Equality, cp.Zero)
 
 
 class RealValued(cp.real):  # type: ignore[misc]

@@ -102,12 +102,12 @@ class Slot:
     def stand_in(self) -> tuple[Any, Any]:
         """The variable in terms of a continuous one whose entries are the coordinates, and that.
 
-        CVXPY's compiler drops some structures, such as the symmetry of a complex variable, and
-        its atoms cannot be evaluated on others.
+        CVXPY's compiler drops some structures, such as the symmetry of a complex variable. It
+        would also keep the bounds that it first saw, and those are rows of the program anyway.
         """
         variable = self.variable
         if not self.attributes & _STRUCTURE:
-            plain = continuous(variable) if self.attributes & _DISCRETE else variable
+            plain = continuous(variable) if self.attributes & {*_DISCRETE, "bounds"} else variable
             return plain, plain
         if not self.columns.size:
             return cp.Constant(np.zeros(variable.shape)), None
@@ -178,12 +178,6 @@ class Layout:
         discrete = [slot for slot in self.slots.values() if slot.attributes & _DISCRETE]
         marked = [slot.integers() for slot in discrete]
         self.integers = np.concatenate(marked) if sum(map(len, marked)) else None
-
-    def with_stand_ins(self, nodes: Sequence[Any]) -> list[Any]:
-        """Expressions, constraints or Nones, in terms of the variables of `stand_ins`."""
-        done = {id(variable): slot.stand_in[0] for variable, slot in self.slots.items()}
-        done[id(None)] = None
-        return [internals.substituted(node, lambda _: None, done) for node in nodes]
 
     def stand_ins(self) -> dict[Any, Array]:
         """Each variable that stands in for one of the model's, with its coordinates."""

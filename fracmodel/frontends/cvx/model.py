@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint
 from fracmodel.core.ratios import IDENTITY
 from fracmodel.core.result import Outcome
-from fracmodel.frontends.cvx import covariances, internals, maps, values
+from fracmodel.frontends.cvx import atoms, covariances, domains, internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.conic_parts import CvxpyParts
 from fracmodel.frontends.cvx.constraint_set import ConstraintSet
@@ -32,6 +33,7 @@ from fracmodel.frontends.cvx.objective import (
     read_penalty,
 )
 from fracmodel.frontends.cvx.printing import describe
+from fracmodel.frontends.cvx.ratio_rules import Ratios
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
@@ -41,7 +43,7 @@ from fracmodel.linalg.arrays import Array
 
 
 class CvxpyModel:
-    """Rows come in the order of the constraints, and then of the variables' signs and bounds.
+    """Rows come in the order of the constraints, any restored domains, and then signs and bounds.
 
     Unless it `writes_out` long sums, their variables and equalities come last of all.
     """
@@ -75,6 +77,7 @@ class CvxpyModel:
             if isinstance(bound, cp.Expression)
         }
         self._fixed_bounds: list[Array] = []
+        self._domains: list[ConstraintReader] = []
         self._program: Program | None = None
         self._expects_limits = True
         self._readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
@@ -130,9 +133,14 @@ class CvxpyModel:
         return x
 
     def residuals(self, rows: Array, x: Array) -> list[Any]:
-        found, start = {}, 0
+        found, start, places = {}, 0, itertools.count()
+        conic = self._program and self._program.conic
         for reader, reading in self._readings.items():
-            if not isinstance(reading, Unread):
+            if isinstance(reading, Unread):
+                place = next(places)
+                if isinstance(conic, CvxpyParts) and reader.cone is reader.constraint:
+                    found[id(reader.constraint)] = conic.values([place], x)[0].ravel("F")
+            else:
                 values = rows[start : (start := start + len(reading))]
                 found[id(reader.constraint)] = reader.residual(reading, values)
         distinct = dict.fromkeys(id(c) for c in self._constraints if c is not True)
@@ -147,9 +155,16 @@ class CvxpyModel:
             raise NotQuadraticError(f"the model has no coefficients: {program.conic.reason}")
         return Coefficients.of(program)
 
-    def repair_effect(self) -> float:
-        """See `RepairingModel`."""
-        return covariances.effect(self._tree, self._objective, self._readers)
+    def cautions(self, tol: float) -> dict[str, str]:
+        """See `CautiousModel`."""
+        found = {}
+        if (moved := covariances.effect(self._tree, self._objective, self._readers)) > tol:
+            found["repair"] = covariances.warning(moved)
+        if (nodes := self._tree.unread()) and self._program is not None:
+            speller = Speller(self._layout, None, self._tree)
+            if message := domains.surprise(nodes, self._program, speller):
+                found["domain"] = message
+        return found
 
     def stacked(self, x: Array) -> Array:
         totals = sum(self._layout.slots[v].columns.size for v in self._tree.totals.values())
@@ -204,8 +219,15 @@ class CvxpyModel:
         speller = Speller(self._layout, origin, self._tree)
         read = ConstraintSet(assembler, guards, speller, self._expects_limits)
         read.read((reader, known[key]) for reader, key in self._readers.items())
+        objective, several = self._read_objective(
+            value, speller, guards, read.blocks + read.divisors
+        )
+        if guards is not None:
+            self._restore_domains(
+                guards, [*read.cones, objective.top.conic, objective.bottom.conic]
+            )
+        read.read((reader, speller.value(reader.expression)) for reader in self._domains)
         readings, cones, blocks = read.readings, read.cones, read.blocks + read.divisors
-        objective, several = self._read_objective(value, speller, guards, blocks)
         reasons = [objective.reason] * bool(objective.reason) + read.reasons
         for slot in self._layout.slots.values():
             blocks += self._attribute_rows(slot, known, origin)
@@ -218,9 +240,9 @@ class CvxpyModel:
             blocks += rows.blocks
         top, bottom, conic = objective.top, objective.bottom, None
         if reasons:
-            parts = tuple(cones), top.conic, bottom.conic, reasons[0], self._layout
+            parts = cones, (top.conic, bottom.conic), read.quotients, self._layout
             refusal = str(next(iter(read.nonconvex.values()), ""))
-            conic = CvxpyParts(*parts, quotients=tuple(read.quotients), refusal=refusal)
+            conic = CvxpyParts.of(*parts, reasons[0], refusal)
             if origin is not None:
                 conic = conic.moved(origin, *[sp.eye_array(origin.size)] * 2)
         if origin is None:
@@ -246,6 +268,15 @@ class CvxpyModel:
             self._expects_limits = False
             return self._build(known, origin, guards)
         return program
+
+    def _restore_domains(self, guards: Guards, conic: list[Any]) -> None:
+        """Give a constraint of its own to each atom whose domain nothing else imposes."""
+        held = (part for part in conic if part is not None)
+        lost = domains.lost(self._tree.unread(Ratios), guards.kept_domains, held)
+        self._domains = [
+            ConstraintReader(atoms.domain(atom)[0], f"implied constraint {k}, on {describe(atom)}")
+            for k, atom in enumerate(lost)
+        ]
 
     def _read_objective(
         self, value: Value, speller: Speller, guards: Guards | None, blocks: list[Any]

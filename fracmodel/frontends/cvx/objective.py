@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError
 
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.frontends.cvx import internals, polynomial, values
+from fracmodel.frontends.cvx.atoms import Rewriter
 from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.ratio_rules import Ratios
@@ -91,7 +92,7 @@ def read_penalty(node: Any, maximize: bool) -> Objective:
 def follows_dcp(node: Any, test: str = "is_dcp") -> bool:
     """CVXPY's verdict on the curvature of an expression or constraint."""
     try:
-        return bool(getattr(node, test)())
+        return bool(getattr(Rewriter()(node), test)())
     except RecursionError:
         return False
     except ArpackError:

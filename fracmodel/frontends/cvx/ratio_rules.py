@@ -16,6 +16,7 @@ import numpy as np
 from fracmodel.core.ratios import IDENTITY, LOG, Outer
 from fracmodel.frontends.cvx import affine_rules as affine
 from fracmodel.frontends.cvx import internals, maps, polynomial, values
+from fracmodel.frontends.cvx.atoms import needs_a_sign
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
@@ -37,7 +38,10 @@ _NORMS = (
 
 @dataclass(frozen=True, eq=False)
 class Quotients:
-    """The vector `outer(top / bottom)`, with the square root of each side that is flagged."""
+    """The vector `outer(top / bottom)`, with the square root of each side that is flagged.
+
+    `marks` name the entries of the user's atom whose domain that of `outer` stands for.
+    """
 
     top: Polynomial
     bottom: Polynomial
@@ -45,10 +49,12 @@ class Quotients:
     root_bottom: bool = False
     outer: Outer = IDENTITY
     node: Any = None
+    marks: tuple[tuple[int, int, int], ...] = ()
 
     def entry(self, i: int) -> Quotients:
         rows = np.array([i])
-        return replace(self, top=self.top.take(rows), bottom=self.bottom.take(rows))
+        top, bottom = self.top.take(rows), self.bottom.take(rows)
+        return replace(self, top=top, bottom=bottom, marks=self.marks[i : i + 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -293,10 +299,15 @@ def _monotone(node: Any, arg: Mixed, outer: Outer, guards: Guards | None) -> Mix
     if isinstance(mix, Peak) and mix.sign < 0:  # f(min(r)) = min(f(r)), on the same domain
         mix_of, blocks = _monotone(node, (values.negated(mix.candidates), blocks), outer, guards)
         return replace(mix, candidates=mix_of.negated()), blocks
-    if not _has_ratios(mix := values.as_polynomial(mix)):
-        return _symbols(mix.size), (Quotients(mix, _ones(mix.size), outer=outer, node=node),)
+    mix = values.as_polynomial(mix)
+    marks = tuple((id(node), i, mix.size) for i in range(mix.size))
+    if not _has_ratios(mix):
+        block = Quotients(mix, _ones(mix.size), outer=outer, node=node, marks=marks)
+        return _symbols(mix.size), (block,)
     inner = [_absorbed(*_single(entry)) for entry in entries(mix, blocks)]
-    return _symbols(mix.size), tuple(replace(q, outer=outer) for q in inner)
+    return _symbols(mix.size), tuple(
+        replace(q, outer=outer, marks=(m,)) for q, m in zip(inner, marks, strict=True)
+    )
 
 
 def _absorbed(w: float, q: Quotients, c: float) -> Quotients:
@@ -317,9 +328,7 @@ def _power(node: Any, base: Mixed, p: float, guards: Guards | None) -> Mixed:
             return inverse
         plain = tuple(replace(block, outer=IDENTITY) for block in inverse[1])
         return _monotone(node, (inverse[0], plain), Outer("power", -p), guards)
-    if p % 2 or isinstance(mix, Peak):  # CVXPY's domain for these is the base's being non-negative
-        if isinstance(mix, Peak) and not p % 2:
-            raise Refusal
+    if needs_a_sign(p):
         return _monotone(node, base, Outer("power", p), guards)
     blocks = []
     for entry in entries(values.as_polynomial(mix), base[1]):

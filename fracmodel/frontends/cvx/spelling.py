@@ -108,7 +108,7 @@ class Speller:
         if (R := affine_root(rest, lenient=True)) is None:
             return None
         terms = []
-        if R.shape[0]:  # CVXPY 1.8 has no empty expressions
+        if R.shape[0]:
             terms.append(R[:, :-1] @ self._layout.coordinates() + R[:, [-1]].toarray().ravel())
         for atom, w in zip(split.atoms, split.weights, strict=True):
             if isinstance(atom, cp.quad_over_lin):

@@ -67,6 +67,8 @@ class TermReader:
                 offset = 0.0 if j or rest.degree else float(rest.constant[0])
                 term = Term(top, bottom, weight, offset, q.outer, q.root_top, q.root_bottom, name)
                 found.append(term)
+                if self._guards is not None:
+                    self._guards.kept_domains.update(q.marks)
             if rest.degree or not parts:
                 found.append(plain(self._form(rest, i)))
             sums.append(found)

@@ -106,6 +106,10 @@ class Tree:
         found = {id(self._nodes[i]): made_semidefinite(self._given[i]) for i in places}
         return {key: matrix for key, matrix in found.items() if matrix is not None}
 
+    def unread(self, kind: type = Unread) -> list[Any]:
+        """The nodes whose last values were of this kind, and so not quadratic."""
+        return [self._nodes[i] for i, value in self._refused.items() if isinstance(value, kind)]
+
     def conic_matrices(self) -> set[int]:
         """The unrepaired data of each quad_form that is added to a term left to CVXPY's cones."""
         found, seen = set(), set()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fracmodel.core.evaluation import Estimate, Evaluation, Residual, divided, propagated
+from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided, propagated
 from fracmodel.frontends.symbolic.polynomial import explicit, not_quadratic
 from fracmodel.linalg.arrays import ROUNDING, Array
 
@@ -35,7 +35,7 @@ class SympyOriginal:
     ) -> Evaluation:
         """See `Original`."""
         errors = rtol * (abs(x) if sizes is None else sizes)
-        known = dict(zip(self._symbols, map(Estimate, x.tolist(), errors.tolist()), strict=True))
+        known = dict(zip(self._symbols, map(Measured, x.tolist(), errors.tolist()), strict=True))
         estimate = partial(self._estimate, known, rtol, quick)
         with np.errstate(all="ignore"):
             residuals = []
@@ -44,34 +44,34 @@ class SympyOriginal:
                 residuals.append(Residual(name, a - b, e + f, equality))
             return Evaluation(estimate(self._objective), residuals)
 
-    def _estimate(self, known: dict[Any, Estimate], rtol: float, quick: bool, e: Any) -> Estimate:
+    def _estimate(self, known: dict[Any, Measured], rtol: float, quick: bool, e: Any) -> Measured:
         if (found := known.get(e)) is not None:
             return found
         estimate = partial(self._estimate, known, rtol, quick)
         if e.is_Number or not (e.args or e.is_Symbol):
             value = _real(e)
-            found = Estimate(value, rtol * abs(value))
+            found = Measured(value, rtol * abs(value))
         elif e.is_Add:
             values, errors = zip(*map(estimate, e.args), strict=True)
-            found = Estimate(sum(values), sum(errors))
+            found = Measured(sum(values), sum(errors))
         elif e.is_Mul:
             value, error = 1.0, 0.0
             for factor, its_error in map(estimate, e.args):
                 error = error * (abs(factor) + its_error) + abs(value) * its_error
                 value *= factor
-            found = Estimate(value, error)
+            found = Measured(value, error)
         elif e.is_number:
             value = _real(e)
-            found = Estimate(value, rtol * abs(value))
+            found = Measured(value, rtol * abs(value))
         elif e.is_Pow and e.exp.is_Number and float(e.exp).is_integer():
             (base, error), p = estimate(e.base), abs(float(e.exp))
             value = np.power(base, p)
-            found = Estimate(value, p * error * np.power(abs(base) + error, p - 1) if p else 0.0)
-            found = divided(Estimate(1.0, 0.0), found) if e.exp < 0 else found
+            found = Measured(value, p * error * np.power(abs(base) + error, p - 1) if p else 0.0)
+            found = divided(Measured(1.0, 0.0), found) if e.exp < 0 else found
         elif isinstance(e, sympy.Function | sympy.Pow | sympy.Min | sympy.Max):
             args, function = list(map(estimate, e.args)), partial(_applied, e)
             value = function([arg.value for arg in args])
-            found = Estimate(value, 0.0) if quick else propagated(function, args)
+            found = Measured(value, 0.0) if quick else propagated(function, args)
         else:
             found = estimate(self._scalar_form(e))
         known[e] = found

@@ -1,0 +1,84 @@
+"""Expressions and constraints as plain data: names of atoms, tuples and arrays.
+
+A certificate holds these. Each parameter is recorded as the number that it was, so nothing that the
+user does later can change them.
+"""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+
+from fracmodel.frontends.cvx import atoms, constants, internals
+from fracmodel.frontends.cvx.layout import Layout, attributes_of
+
+
+class _Earlier(NamedTuple):
+    """An entry of a record, by its place."""
+
+    place: int
+
+
+class _Call(NamedTuple):
+    """A class of CVXPY's by its module and name, and the arguments of its constructor."""
+
+    module: str
+    name: str
+    arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The entries are the `variables`, each a shape, a name and attributes, and then the `nodes`.
+
+    A node is an array, or a call on earlier entries. `roots` are the places of what was recorded.
+    """
+
+    variables: tuple[tuple[tuple[int, ...], str, dict[str, Any]], ...]
+    nodes: tuple[Any, ...]
+    roots: tuple[int, ...]
+
+    @classmethod
+    def of(cls, roots: Sequence[Any], layout: Layout) -> Record:
+        """The record at the present values of the data. Bounds are rows, so they are left out."""
+        places = {id(variable): k for k, variable in enumerate(layout.slots)}
+        variables = tuple(
+            (v.shape, v.name(), {key: v.attributes[key] for key in attributes_of(v) - {"bounds"}})
+            for v in layout.slots
+        )
+        nodes: list[Any] = []
+        for node in atoms.nodes_of(roots):
+            if id(node) not in places:
+                nodes.append(_call(node, places) if node.args else constants.snapshot(node, None))
+                places[id(node)] = len(places)
+        return cls(variables, tuple(nodes), tuple(places[id(root)] for root in roots))
+
+    def rebuilt(self) -> tuple[list[Any], Layout]:
+        """New CVXPY objects for the roots, over new variables."""
+        made = [cp.Variable(shape, name, **given) for shape, name, given in self.variables]
+        layout = Layout(made)
+        for node in self.nodes:
+            if not isinstance(node, _Call):
+                made.append(cp.Constant(node))
+                continue
+            kind = getattr(importlib.import_module(node.module), node.name)
+            given = [made[a.place] if isinstance(a, _Earlier) else a for a in node.arguments]
+            made.append(kind(given) if kind is internals.AddExpression else kind(*given))
+        return [made[place] for place in self.roots], layout
+
+
+def _call(node: Any, places: dict[int, int]) -> _Call:
+    if isinstance(node, cp.perspective):
+        given = [node.f, node.args[0], node.f_recession]
+    elif isinstance(node, cp.Power):
+        given = [*node.args, float(node.p.value), node.max_denom]
+    else:
+        given = [*node.args, *internals.settings(node)]
+    if isinstance(node, cp.Constraint):
+        given.pop()  # its id
+    arguments = (_Earlier(places[id(a)]) if isinstance(a, cp.Expression) else a for a in given)
+    return _Call(type(node).__module__, type(node).__name__, tuple(arguments))
