@@ -23,6 +23,7 @@ from fracmodel.core.result import Certificate, Iteration, Outcome, Result
 from fracmodel.core.tolerances import CONIC_TOL
 from fracmodel.drivers import rereading, scale
 from fracmodel.linalg.sparse_methods import FactorTooLarge
+from fracmodel.solvers.single import small
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",
@@ -49,7 +50,8 @@ def run(
     cache.cached(("reading", model, *structure), lambda: crosscheck.check_reading(model, program))
     try:
         with context:
-            outcome = scale.natural(program, rereading.solve(model, program, context))
+            judged = small.solve(program, context) or rereading.solve(model, program, context)
+            outcome = scale.natural(program, judged)
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -38,7 +38,7 @@ class Options:
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Options:
         """Options from `solve`'s keywords, or CVXPY's, naming any that is unknown."""
-        known = [field.name for field in fields(cls)]
+        known = cls.__dataclass_fields__
         ours = {}
         for name, value in keywords.items():
             if name in known:
@@ -46,7 +46,7 @@ class Options:
             elif name in _ONLY and value not in _ONLY[name]:
                 raise OptionError(f"fracmodel has no {name}={value!r}. Use CVXPY's own Problem.")
             elif name not in _ONLY and name not in _IDLE:
-                raise _unknown("option", name, known)
+                raise _unknown("option", name, list(known))
         first = ours.get("backend", "auto")  # the first argument of CVXPY's solve is the solver
         if first is None or (isinstance(first, str) and first.upper() in cp.settings.SOLVERS):
             if first and ours.get("solver") not in (None, first):
@@ -64,8 +64,9 @@ class Options:
             ("seed", Integral, 0, math.inf, "a whole number, zero or more"),
         ):
             value: Any = getattr(self, name)
-            is_number = isinstance(value, kind) and not isinstance(value, bool)
-            if value is not None and not (is_number and least <= value <= most):
+            if value is None:
+                continue
+            if isinstance(value, bool) or not (isinstance(value, kind) and least <= value <= most):
                 raise OptionError(f"{name} must be {wanted}, not {value!r}.")
         if self.solver is not None and not isinstance(self.solver, str):
             raise OptionError(f"solver must be the name of a CVXPY solver, not {self.solver!r}.")

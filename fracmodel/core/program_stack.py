@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ class ProgramStack:
     """Optimise z'Nz / z'Dz, where `equalities @ z` is zero, under at most one quadratic `limit`.
 
     The limit is z'Qz == 0 if `surface`, else z'Qz <= 0. It comes at `limit_row` among the rows.
-    Every array has one entry for each member. A member that could not be read holds NaN.
+    Every array has one entry for each member. A member that could not be read holds NaN. The
+    arrays of a `lone` member lack that first axis.
     """
 
     numerator: Array
@@ -65,24 +67,43 @@ class ProgramStack:
     @classmethod
     def of_program(cls, program: Program) -> ProgramStack | None:
         """A stack of one, or None if the program is too large or has another shape."""
+        return None if (lone := cls.lone(program)) is None else lone.stacked()
+
+    @classmethod
+    def lone(cls, program: Program) -> ProgramStack | None:
+        """The program as a lone member, or None if it is too large or has another shape."""
         forms = program.forms
-        if program.size > LARGEST or len(forms) > 3 or program.features:
+        if not 0 < program.size <= LARGEST or len(forms) > 3 or program.features:
             return None
         if program.root_numerator or program.root_denominator or program.offset:
             return None
         if program.scale != 1 or any(q.matrix.is_matrix_free for q in forms):
             return None
-        if any(isinstance(b, LinearRows) and not b.equality for b in program.constraints):
-            return None
-        blocks = [
-            RowStack(np.column_stack([to_dense(b.G), b.h])[None], False, b.equality)
-            if isinstance(b, LinearRows)
-            else RowStack(bordered(b.form)[None], True, b.equality)
-            for b in program.constraints
-        ]
-        top, bottom = (bordered(q)[None] for q in forms[:2])
-        stack = cls.of(1, top, bottom, blocks, program.maximize)
-        return stack and replace(stack, is_factored=program.is_factored)
+        rows, limit, surface, at = np.empty((0, program.size + 1)), None, False, 0
+        for block in program.constraints:
+            if not isinstance(block, LinearRows):
+                limit, surface, at = bordered(block.form), block.equality, len(rows)
+            elif block.equality and len(rows) + len(block) < program.size:
+                rows = np.vstack([rows, np.column_stack([to_dense(block.G), block.h])])
+            else:
+                return None
+        top, bottom = bordered(forms[0]), bordered(forms[1])
+        return cls(top, bottom, rows, limit, surface, at, program.maximize, program.is_factored)
+
+    def stacked(self) -> ProgramStack:
+        """The stack that holds this lone member."""
+        return self._with_arrays([A[None] for A in self.arrays])
+
+    @cached_property
+    def forms(self) -> Array:
+        """For each member, its numerator, its denominator, and its limit or else zeros."""
+        limit = np.zeros(self.numerator.shape) if self.limit is None else self.limit
+        return np.array([self.numerator, self.denominator, limit]).swapaxes(0, -3)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The absolute values of `forms`."""
+        return abs(self.forms)
 
     def __len__(self) -> int:
         return len(self.numerator)
@@ -108,24 +129,29 @@ class ProgramStack:
     def joined(stacks: Sequence[ProgramStack]) -> ProgramStack:
         """The members of several stacks of one `shape`."""
         columns = zip(*(stack.arrays for stack in stacks), strict=True)
-        top, bottom, rows, *limit = map(np.concatenate, columns)
+        return stacks[0]._with_arrays([np.concatenate(column) for column in columns])
+
+    def _with_arrays(self, arrays: list[Array]) -> ProgramStack:
+        top, bottom, rows, *limit = arrays
         only = limit[0] if limit else None
-        return replace(stacks[0], numerator=top, denominator=bottom, equalities=rows, limit=only)
+        return replace(self, numerator=top, denominator=bottom, equalities=rows, limit=only)
 
     def by_row(self, equalities: Array, limit: Array) -> Array:
         """Numbers for the equalities and one for the limit, in the order of the program's rows."""
-        at = self.limit_row
-        return np.concatenate([equalities[:, :at], limit[:, None], equalities[:, at:]], axis=1)
+        at, own = self.limit_row, np.array(limit, ndmin=equalities.ndim).T
+        if not equalities.size:
+            return own
+        return np.concatenate([equalities[..., :at], own, equalities[..., at:]], axis=-1)
 
     def ignores_scale(self) -> Array:
         """Which members have a ratio of pure squares, and equalities that all multiples meet."""
-        parts = self.numerator[:, -1], self.denominator[:, -1], self.equalities[:, :, -1]
-        return np.asarray(~np.concatenate(parts, axis=1).any(axis=1))
+        parts = self.numerator[..., -1], self.denominator[..., -1], self.equalities[..., -1]
+        return np.asarray(~np.concatenate(parts, axis=-1).any(axis=-1))
 
     def units(self) -> Array:
         """A length for each variable, such that the forms' diagonals are of one size."""
         forms = (self.numerator, self.denominator, self.limit)
-        sizes = np.abs([M.diagonal(0, 1, 2)[:, :-1] for M in forms if M is not None])
-        largest = sizes.max(axis=2, keepdims=True)
+        sizes = np.abs([M.diagonal(0, -2, -1)[..., :-1] for M in forms if M is not None])
+        largest = sizes.max(axis=-1, keepdims=True)
         metric = (sizes / np.where(largest > 0, largest, 1.0)).sum(axis=0)
         return np.asarray(np.where(metric > 0, metric, 1.0) ** -0.5)

@@ -15,7 +15,7 @@ from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.factored import Factored
 from fracmodel.core.inputs import as_array, as_symmetric, is_stacked
 from fracmodel.core.labels import Labels, labels_of_vector, match, permuted, square_in_order
-from fracmodel.linalg.arrays import Array, Matrix, dot
+from fracmodel.linalg.arrays import Array, Matrix, dot, with_border
 from fracmodel.linalg.symmetric import Dense, Symmetric, combine, symmetric, zero
 
 if TYPE_CHECKING:
@@ -394,7 +394,7 @@ def shifted(q: Quadratic, origin: Array) -> Quadratic:
 
 def bordered(q: Quadratic) -> Array:
     """The dense M with q(x) = z'Mz for z = (x, 1)."""
-    return Symmetric.bordered(q.matrix, q.f, q.c).toarray()
+    return with_border(q.matrix.toarray(), q.f, q.c)
 
 
 def is_numeric(value: Any) -> bool:

@@ -124,7 +124,7 @@ _CONES, _WHOLE, _SUM, _MAX_MIN = ("cones",), ("integers",), ("terms",), ("max-mi
 _RATIO_ROWS, _LIMITS = ("ratios in constraints",), ("cones", "nonconvex limits")
 
 SINGLE_CONSTRAINT = [
-    Solver("diagonalization", _AUTO, small.supports, small.run, tol=DEFAULT_TOL),
+    Solver(small.NAME, _AUTO, small.supports, small.run, tol=DEFAULT_TOL),
     single_constraint("diagonalization", diagonalization.run, "auto"),
     single_constraint("subspace", subspace.run, "auto"),
     single_constraint("sdp", sdp.run),

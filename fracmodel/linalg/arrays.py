@@ -29,6 +29,15 @@ def to_dense(A: Matrix) -> Array:
     return A if isinstance(A, np.ndarray) else np.asarray(A.toarray())
 
 
+def with_border(A: Array, f: Array, c: float) -> Array:
+    """The M with x'Ax + f'x + c = z'Mz for z = (x, 1)."""
+    n = f.size
+    M = np.empty((n + 1, n + 1))
+    M[:n, :n], M[n, n] = A, c
+    M[:n, n] = M[n, :n] = f / 2
+    return M
+
+
 def times(A: Matrix, B: Array) -> Array:
     """`A @ B` for any A, rectangular too.
 

@@ -3,7 +3,7 @@
 Each Dinkelbach step is solved on the tridiagonal form, at a fifth of the cost of an
 eigendecomposition. Newton's method on the optimality conditions follows, so that two or three steps
 are enough. Every operation is one call of LAPACK, since at these sizes calls cost more than
-arithmetic. Matrices are in Fortran order, and only their lower triangles are read.
+arithmetic. LAPACK gets matrices in Fortran order, and reads their lower triangles.
 """
 
 from __future__ import annotations
@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dasum, ddot, dsymv, dsyr
-from scipy.linalg.lapack import dormqr, dposv, dpotrf, dpotrs, dptsv, dpttrs, dstemr, dsytrd
+from scipy.linalg.blas import dasum, ddot, dgemv, dnrm2, dsyr
+from scipy.linalg.lapack import dormqr, dposv, dpotrf, dptsv, dpttrs, dstemr, dsytrd
 
 from fracmodel.linalg.arrays import Array
 
@@ -41,17 +41,82 @@ class BallPoint(NamedTuple):
     is_stationary: bool = False
 
 
-def dinkelbach(N: Array, D: Array, surface: bool, z: Array) -> Iterator[BallPoint]:
-    """Ever better points from the feasible z. D must be positive on the set."""
-    value = _ratio(N, D, z)
-    while math.isfinite(value):
-        K = N - value * D
-        z, multiplier = least_in_ball(K, surface)
-        residual, last, value = abs(ddot(z, dsymv(1.0, K, z, lower=1))), value, _ratio(N, D, z)
-        is_root = last - value <= SHORT_STEP**2 * abs(value)
-        step = BallPoint(z, value, multiplier, residual, is_root)
-        yield (step := step if is_root else _newton(N, D, step, surface))
-        value = step.value
+class Ball:
+    """The ratio, held so that one product gives any sum of N, D and the identity in u."""
+
+    def __init__(self, N: Array, D: Array, surface: bool) -> None:
+        order = len(N)
+        forms = np.zeros((3, order, order))
+        forms[0], forms[1] = N, D
+        self._flat = forms.reshape(3, -1)
+        self._flat[2, order + 1 :: order + 1] = 1.0
+        self._rows, self._order, self.surface = forms.reshape(-1, order), order, surface
+
+    def sum(self, *weights: float) -> Array:
+        """A new matrix, the weighted sum of N, D and the identity in u."""
+        return np.asarray(dgemv(1.0, self._flat.T, weights).reshape(self._order, -1).T)
+
+    def is_definite(self, top: float, bottom: float, multiplier: float) -> bool:
+        """Whether top z'Nz + bottom z'Dz + multiplier (|u|^2 - 1) has a Cholesky factor."""
+        K = self.sum(top, bottom, multiplier)
+        K[0, 0] -= multiplier
+        return not dpotrf(K, 1, 0, 1)[1]
+
+    def dinkelbach(self, z: Array, multiplier: float | None = None) -> Iterator[BallPoint]:
+        """Ever better points from the feasible z. D must be positive on the set.
+
+        If z comes with the `multiplier` of a nearby problem, Newton's method goes first.
+        """
+        images, value = self._at(z)
+        if multiplier is not None:
+            yield (step := self._newton(BallPoint(z, value, multiplier, 0.0), images))
+            value = step.value
+        while math.isfinite(value):
+            z, multiplier = least_in_ball(self.sum(1.0, -value, 0.0), self.surface)
+            last, (images, value) = value, self._at(z)
+            is_root = last - value <= SHORT_STEP**2 * abs(value)
+            step = BallPoint(z, value, multiplier, abs(last - value) * ddot(z, images[1]), is_root)
+            yield (step := step if is_root else self._newton(step, images))
+            value = step.value
+
+    def _at(self, z: Array) -> tuple[Array, float]:
+        """Nz, Dz and (0, u) as rows, and the ratio."""
+        images = dgemv(1.0, self._rows.T, z, trans=1).reshape(3, -1)
+        top, bottom, _ = images.dot(z).tolist()
+        return images, top / bottom if bottom > 0 else math.nan
+
+    def _newton(self, best: BallPoint, images: Array) -> BallPoint:
+        """Newton's steps along the sphere, or freely inside it, while they lower the ratio."""
+        surface, z, value = self.surface, best.z, best.value
+        binds = surface or best.multiplier > 0
+        stiffness = abs(best.multiplier) + dasum(self.sum(1.0, -value, 0.0).diagonal())
+        for _ in range(NEWTON_STEPS):
+            normal = images[2]
+            top, bottom, _ = images.dot(normal).tolist()
+            multiplier = value * bottom - top if binds else 0.0
+            K = self.sum(1.0, -value, multiplier)
+            sides = np.dot(((1.0, -value, multiplier), (0.0, 0.0, 1.0)), images).T
+            K[:, 0], K[0, 0], sides[0, 0] = 0.0, 1.0, 0.0  # the constant does not move
+            if binds:  # curvature along the normal makes K definite near a minimum on the sphere
+                K = dsyr(stiffness, normal, lower=1, a=K, overwrite_a=1)
+            _, solved, failed = dposv(K, sides, 1, 1, 1)
+            if failed:
+                break
+            outwards, along = normal.dot(solved).tolist()
+            share = outwards / along if binds else 0.0  # which keeps the step tangent
+            step, multiplier = solved.dot((1.0, -share)), multiplier - share
+            z = z - step
+            length = dnrm2(z[1:])
+            if binds := binds or length > 1:
+                z /= length
+                z[0] = 1.0
+            (images, value), is_short = self._at(z), ddot(step, step) < SHORT_STEP**2
+            if not (value < best.value or is_short) or not (surface or multiplier >= 0):
+                break
+            best = BallPoint(z, value, multiplier, best.residual, is_short)
+            if is_short:
+                break
+        return best
 
 
 def least_in_ball(K: Array, surface: bool) -> tuple[Array, float]:
@@ -61,14 +126,6 @@ def least_in_ball(K: Array, surface: bool) -> tuple[Array, float]:
     z = np.empty(len(K))
     z[0], z[1:] = 1.0, dormqr("L", "N", reflectors[1:, :-1], tau, y[:, None], 1)[0][:, 0]
     return z, multiplier
-
-
-def is_definite(K: Array, multiplier: float) -> bool:
-    """Whether z'Kz + multiplier (|u|^2 - 1) has a Cholesky factor."""
-    K = K.copy("F")
-    K.T.reshape(-1)[:: len(K) + 1] += multiplier
-    K[0, 0] -= 2 * multiplier
-    return not dpotrf(K, lower=1, clean=0, overwrite_a=1)[1]
 
 
 def _on_tridiagonal(d: Array, e: Array, slope: float, surface: bool) -> tuple[Array, float]:
@@ -95,44 +152,3 @@ def _on_tridiagonal(d: Array, e: Array, slope: float, surface: bool) -> tuple[Ar
     elif surface or shift > 0:
         y /= math.sqrt(squared)
     return y, shift
-
-
-def _newton(N: Array, D: Array, best: BallPoint, surface: bool) -> BallPoint:
-    """Newton's steps along the sphere, or freely inside it, for as long as they lower the ratio."""
-    binds, z, value, order = surface or best.multiplier > 0, best.z, best.value, len(N)
-    stiffness = abs(best.multiplier) + dasum(N.diagonal() - value * D.diagonal())
-    for _ in range(NEWTON_STEPS):
-        K = N - value * D
-        slope = dsymv(1.0, K, z, lower=1)
-        slope[0] = 0.0
-        multiplier = -ddot(z, slope) if binds else 0.0
-        K.T.reshape(-1)[:: order + 1] += multiplier
-        slope += multiplier * z
-        K[:, 0], K[0, 0], slope[0] = 0.0, 1.0, 0.0
-        if binds:  # curvature along the normal makes K definite near a minimum on the sphere
-            normal = z.copy()
-            normal[0] = 0.0
-            K = dsyr(stiffness, normal, lower=1, a=K, overwrite_a=1)
-        L, step, failed = dposv(K, slope, lower=1, overwrite_a=1)
-        if failed:
-            break
-        if binds:  # keep the step tangent
-            along = dpotrs(L, normal, lower=1)[0]
-            share = ddot(normal, step) / ddot(normal, along)
-            step, multiplier = step - share * along, multiplier - share
-        z = z - step
-        length = math.sqrt(ddot(z[1:], z[1:]))
-        if binds := binds or length > 1:
-            z[1:] /= length
-        value, is_short = _ratio(N, D, z), ddot(step, step) < SHORT_STEP**2
-        if not (value < best.value or is_short) or not (surface or multiplier >= 0):
-            break
-        best = BallPoint(z, value, multiplier, best.residual, is_short)
-        if is_short:
-            break
-    return best
-
-
-def _ratio(N: Array, D: Array, z: Array) -> float:
-    bottom = ddot(z, dsymv(1.0, D, z, lower=1))
-    return float(ddot(z, dsymv(1.0, N, z, lower=1)) / bottom) if bottom > 0 else math.nan

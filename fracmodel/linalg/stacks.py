@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from fracmodel.linalg.arrays import Array
 
@@ -35,11 +35,12 @@ def cholesky(A: Array) -> Array:
 
 
 def is_definite(A: Array) -> Array:
-    """Which members have a Cholesky factor."""
-    if len(A) <= _LONG:  # on the BLAS that a single solve uses throughout
-        found = (lapack.dpotrf(M.T, lower=1, clean=0) for M in A)
-        return np.array([not failed and math.isfinite(L.trace()) for L, failed in found], bool)
-    return np.asarray(np.isfinite(diagonal(cholesky(A))).all(axis=1))
+    """Which matrices have a Cholesky factor, however many axes count them."""
+    if len(flat := A.reshape(-1, *A.shape[-2:])) > _LONG:
+        return np.asarray(np.isfinite(diagonal(cholesky(flat))).all(axis=1)).reshape(A.shape[:-2])
+    found = [lapack.dpotrf(M.T, 1, 0) for M in flat]  # on the BLAS that a single solve uses
+    passed = [not failed and math.isfinite(blas.dasum(L.diagonal())) for L, failed in found]
+    return np.array(passed, bool).reshape(A.shape[:-2])
 
 
 def solve(A: Array, B: Array) -> Array:
@@ -99,7 +100,9 @@ def _each(operation: Callable[..., Array], *stacks: Array) -> Array:
         return operation(*stacks)
     except np.linalg.LinAlgError:
         answers = np.full(stacks[-1].shape, np.nan)
-    for i, members in enumerate(zip(*stacks, strict=True) if len(answers) > 1 else ()):
+    for i, members in enumerate(
+        zip(*stacks, strict=True) if answers.ndim > 2 and len(answers) > 1 else ()
+    ):
         with suppress(np.linalg.LinAlgError):
             answers[i] = operation(*members)
     return answers

@@ -16,7 +16,7 @@ from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator
 
 from fracmodel.linalg import psd_root, sparse_methods
-from fracmodel.linalg.arrays import THREADED_SIZE, Array, Matrix, times, to_dense
+from fracmodel.linalg.arrays import THREADED_SIZE, Array, Matrix, times, to_dense, with_border
 from fracmodel.linalg.definite import Factor, Indefinite, factorise_dense
 from fracmodel.linalg.equilibration import probed_sizes
 from fracmodel.linalg.sparse_methods import Supervisor
@@ -107,12 +107,7 @@ class Symmetric(ABC):
 
     def bordered(self, f: Array, c: float) -> Symmetric:
         """The M with x'Ax + f'x + c = z'Mz for z = (x, 1)."""
-        n = self.order
-        M = np.empty((n + 1, n + 1))
-        M[:n, :n] = self.toarray()
-        M[:n, n] = M[n, :n] = f / 2
-        M[n, n] = c
-        return Dense(M)
+        return Dense(with_border(self.toarray(), f, c))
 
     def factorise(self, shift: Array | None = None, overwrite: bool = False) -> Factor | Indefinite:
         """Factorise `A + diag(shift)` if it is definite. `overwrite` may destroy this matrix."""

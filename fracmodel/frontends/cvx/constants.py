@@ -30,6 +30,7 @@ def snapshot(leaf: Any, last: Value | None) -> Value:
         raise ParameterError(f"the parameter {describe(leaf)} has no value. Set it before solving.")
     if last is not None and maps.same(last, given):
         return last
+    given = np.array(given) if isinstance(given, float) else given
     is_plain = type(given) is np.ndarray and given.dtype == float and given.shape == leaf.shape
     value = given.copy("K") if is_plain and maps.is_finite(given) else _converted(leaf, given)
     if maps.is_dense(value):
