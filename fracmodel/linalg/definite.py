@@ -43,6 +43,8 @@ class Factor:
 
     def energy(self, b: Array, enough: float = 0.0) -> float:
         """b'A^-1 b, or a bound above it that is quicker to find and at most `enough`."""
+        if self.lower is not None:
+            return dot(half := blas.dtrsv(self.lower, b, lower=1), half)
         return abs(dot(b, self.solve(b)))
 
     def condition(self, sizes: Array) -> float:
@@ -83,13 +85,15 @@ def factorise_dense(A: Array, shift: Array) -> Factor | Indefinite:
     L, failed_at = uninterruptible(
         ("Cholesky", len(A)), lambda: lapack.dpotrf(A, lower=1, clean=0, overwrite_a=1)
     )
+    factor = Factor(lambda b: blas.dtrsv(L, blas.dtrsv(L, b, lower=1), lower=1, trans=1), L)
     if not failed_at:
-        return Factor(lambda b: blas.dtrsv(L, blas.dtrsv(L, b, lower=1), lower=1, trans=1), L)
+        return factor
+    # The leading block is factorised, and the upper triangle still holds the matrix. With the
+    # identity in the other rows, the block is solved where it lies.
     k = failed_at - 1
-    direction = np.zeros(len(L))
-    direction[k] = 1.0
-    if k:  # the leading block is factorised, and the upper triangle still holds the matrix
-        direction[:k] = -lapack.dpotrs(L[:k, :k], L[:k, k], lower=1)[0]
+    L[k:] = 0.0
+    np.einsum("ii->i", L)[k:] = 1.0
+    direction = factor.solve(np.append(-L[:k, k], np.eye(1, len(L) - k)))
     return Indefinite(direction if np.isfinite(direction).all() else None)
 
 

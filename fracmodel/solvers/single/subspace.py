@@ -204,6 +204,9 @@ class _Iteration:
         return self.caution * (min(error, 2 * gain) if self.fitted else error)
 
     def _attempt(self, margin: float, weights: Weights) -> None:
+        if self.fitted and self.factor is not None and self.factor.lower is not None:
+            # The next dense factor takes this one's memory: fresh pages are slow to touch.
+            self.factor, self.fitted = self.search.region.factor, False
         finding = self.search.prove(margin)
         self.values = self.values[-1:]
         if not self.search.converged or margin == 0:
