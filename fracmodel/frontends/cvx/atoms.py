@@ -42,8 +42,8 @@ def operands(node: Any) -> list[Any]:
     return [*node.args, *(e for e in node.get_data() or () if isinstance(e, cp.Expression))]
 
 
-def nodes_of(roots: Iterable[Any], bound: bool = True) -> list[Any]:
-    """Each node once, after its operands. Unless `bound`, not what a perspective rescales."""
+def nodes_of(roots: Iterable[Any]) -> list[Any]:
+    """Each node once, after its operands."""
     found, seen = [], set()
     pending = [(root, False) for root in roots][::-1]
     while pending:
@@ -56,8 +56,7 @@ def nodes_of(roots: Iterable[Any], bound: bool = True) -> list[Any]:
                 found.append(node)
                 continue
             pending.append((node, True))
-            parts = operands(node) if bound or type(node) is not cp.perspective else node.args
-            pending += [(part, False) for part in reversed(parts)]
+            pending += [(part, False) for part in reversed(operands(node))]
     return found
 
 
@@ -69,7 +68,7 @@ def needs_a_sign(p: float) -> bool:
 def domain(node: Any) -> list[Any]:
     """The constraints under which this atom, of arguments that are not all constant, is defined."""
     kinds = type(node).__mro__
-    if internals.AffAtom in kinds or internals.Atom not in kinds:
+    if internals.AffAtom in kinds or cp.QuadForm in kinds or internals.Atom not in kinds:
         return []
     if cp.Power in kinds:  # CVXPY's own list takes 2.0 and 4.0 for fractions
         return [node.args[0] >= 0] if needs_a_sign(float(node.p.value)) else []

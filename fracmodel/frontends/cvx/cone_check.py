@@ -29,7 +29,7 @@ _PROBES = 2
 _SECONDS, _MOST_ENTRIES = 0.25, 1000
 
 
-class Epigraph(NamedTuple):
+class ResidualColumns(NamedTuple):
     """The `columns` of G whose least values, or greatest if `sign` is -1, are those of `node`."""
 
     node: Any
@@ -38,7 +38,7 @@ class Epigraph(NamedTuple):
 
 
 def check_cones(
-    G: Matrix, cones: list[kinds.Cone], slacks: Sequence[Epigraph], layout: Layout
+    G: Matrix, cones: list[kinds.Cone], slacks: Sequence[ResidualColumns], layout: Layout
 ) -> None:
     """Raise `MisreadingError` unless `G @ (x, others, 1)` in `cones` gives each slack its value."""
     if not slacks or any(

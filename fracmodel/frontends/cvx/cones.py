@@ -17,7 +17,7 @@ from fracmodel.core.conic import AFFINE
 from fracmodel.core.context import WARNING_FILTERS
 from fracmodel.core.errors import NotConvexError, NotQuadraticError
 from fracmodel.frontends.cvx import atoms, internals
-from fracmodel.frontends.cvx.cone_check import Epigraph, check_cones
+from fracmodel.frontends.cvx.cone_check import ResidualColumns, check_cones
 from fracmodel.frontends.cvx.constants import snapshot
 from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.layout import Layout
@@ -96,12 +96,14 @@ class Compiler:
         layout = self._layout
         rewritten = atoms.Rewriter({id(v): slot.stand_in[0] for v, slot in layout.slots.items()})
         ours, links = [*layout.stand_ins(), *(cp.Variable() for _ in self._sides)], []
-        self._slacks, self._constraints = list[Epigraph](), list[Any]()
+        self._slacks, self._constraints = list[ResidualColumns](), list[Any]()
         for k, (side, curvature) in enumerate(self._sides):
             if curvature is not None:
                 gap = ours[k - len(self._sides)] - cp.sum(rewritten(side))
                 links.append(gap == 0 if curvature == AFFINE else curvature * gap >= 0)
-                self._slacks.append(Epigraph(side, np.array([layout.size + k]), curvature or 1))
+                self._slacks.append(
+                    ResidualColumns(side, np.array([layout.size + k]), curvature or 1)
+                )
         self._size = layout.size + len(self._sides)
         for written in self._written:
             if not (constraint := rewritten(written)).is_dcp():
@@ -110,7 +112,7 @@ class Compiler:
             self._constraints.append(constraint)
             if slack is not None:
                 columns = np.arange(self._size, self._size + slack.size)
-                self._slacks.append(Epigraph(written, columns))
+                self._slacks.append(ResidualColumns(written, columns))
                 self._size += slack.size
                 ours.append(slack)
         tagged = np.arange(1.0, self._size + 1) @ cp.hstack([cp.vec(v, order="F") for v in ours])

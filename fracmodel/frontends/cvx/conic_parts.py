@@ -36,9 +36,9 @@ class Written:
         if (key := (domain, *places)) not in self._evaluators:
             roots = [self.nodes[k] for k in places]
             if domain:
-                steps = Evaluator(roots, self.layout).steps
+                inner = Evaluator(roots, self.layout).atoms
                 roots = [root for root in roots if isinstance(root, cp.Constraint)]
-                roots += [c for step in steps for c in atoms.domain(step.node)]
+                roots += [c for atom in inner for c in atoms.domain(atom)]
             self._evaluators[key] = roots, Evaluator(roots, self.layout)
         return self._evaluators[key]
 

@@ -6,8 +6,8 @@ No variable's `value` is touched, nothing recurses, and no rule of the parser is
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -26,11 +26,7 @@ _BILINEAR = (internals.MulExpression, cp.QuadForm, cp.kron, cp.conv, cp.convolve
 _KEEP_SIZES = (internals.NegExpression, cp.real, cp.imag, cp.conj)
 
 
-class _Operation(NamedTuple):
-    key: int
-    node: Any
-    function: Callable[[list[Any]], Any]
-    args: list[int]
+_Function = Callable[[list[Any]], Any]
 
 
 class Evaluator:
@@ -40,27 +36,40 @@ class Evaluator:
     """
 
     def __init__(self, roots: Iterable[Any], layout: Layout) -> None:
-        self._layout, self._roots = layout, list(roots)
+        self._layout, self._data = layout, dict[int, Any]()
+        self._repairs: Mapping[int, Array] = {}
         self._variables: list[Any] = []
         self._fixed: list[Any] = []
-        self.steps: list[_Operation] = []
-        self._data: dict[int, Any] | None = None
-        self._repairs: Mapping[int, Array] = {}
-        varying: set[int] = set()
-        for node in atoms.nodes_of(self._roots, bound=False):
-            args = [id(arg) for arg in node.args]
-            if not varying.isdisjoint(args) or _is_cone(type(node)):
-                self.steps.append(_Operation(id(node), node, _function(node, layout), args))
-            elif not args and cp.Variable in type(node).__mro__:
-                self._variables.append(node)
+        self._steps: list[tuple[int, Any, _Function, list[int], Any]] = []
+        self._has_sparse = False
+        varies: dict[int, bool] = {}
+        pending = list(roots)
+        while pending:
+            if (key := id(node := pending[-1])) in varies:
+                pending.pop()
+            elif not node.args:
+                varies[key] = cp.Variable in type(node).__mro__
+                (self._variables if varies[key] else self._fixed).append(pending.pop())
+            elif waiting := [arg for arg in node.args if id(arg) not in varies]:
+                pending += waiting
             else:
-                self._fixed.append(node)
-                continue
-            varying.add(id(node))
+                args, is_cone = list(map(id, node.args)), cp.Constraint in type(node).__mro__
+                varies[key] = is_cone or any(map(varies.get, args))
+                if varies[key]:
+                    shape = None if is_cone else node.shape
+                    self._steps.append((key, node, _function(node, shape, layout), args, shape))
+                else:
+                    self._fixed.append(node)
+                pending.pop()
+
+    @property
+    def atoms(self) -> list[Any]:
+        """The nodes that depend on a variable, but for any in the function of a perspective."""
+        return [step[1] for step in self._steps]
 
     def load(self, repairs: Mapping[int, Array]) -> Evaluator:
         """Take the present data, but for the matrices in `repairs`, by the `id` of their leaves."""
-        self._data, self._repairs = None, repairs
+        self._data, self._repairs = {}, repairs
         return self
 
     def values(self, x: Array) -> dict[int, Any]:
@@ -68,8 +77,10 @@ class Evaluator:
         known, slots = self._numbers().copy(), self._layout.slots
         for variable in self._variables:
             known[id(variable)] = slots[variable].value(x)
-        for key, node, function, args in self.steps:
-            known[key] = _applied(node, function, [known[arg] for arg in args])
+        for key, node, function, args, shape in self._steps:
+            given = list(map(known.__getitem__, args))
+            given = _as_taken(node, given) if self._has_sparse else given
+            known[key] = _applied(node, function, shape, given)
         return known
 
     def estimates(self, x: Array, rtol: float, sizes: Array) -> dict[int, Measured]:
@@ -78,21 +89,23 @@ class Evaluator:
         for variable in self._variables:
             slot = self._layout.slots[variable]
             known[id(variable)] = Measured(slot.value(x), rtol * abs(slot.value(sizes)))
-        for key, node, function, args in self.steps:
-            value, error = _estimate(node, function, [known[arg] for arg in args])
+        for key, node, function, args, shape in self._steps:
+            given = [Measured(*_as_taken(node, known[arg])) for arg in args]
+            value, error = _estimate(node, partial(_applied, node, function, shape), given)
             known[key] = Measured(value, error + ROUNDING * _finite_size(value))
         return known
 
     def _numbers(self) -> dict[int, Any]:
-        if self._data is None:
+        if not self._data:
             data = dict(self._repairs)
             for node in self._fixed:
                 if node.args:
                     data[id(node)] = constants.fold(node, [data[id(arg)] for arg in node.args])
                 elif id(node) not in data:
                     value = internals.stored_value(node)
-                    is_plain = type(value) is np.ndarray and value.dtype == float
+                    is_plain = type(value) is np.ndarray and value.dtype.char == "d"
                     data[id(node)] = value if is_plain else constants.snapshot(node, None)
+            self._has_sparse = any(type(value) is not np.ndarray for value in data.values())
             self._data = data
         return self._data
 
@@ -146,16 +159,16 @@ class CvxpyOriginal:
 
     @cached_property
     def _has_variable_exponent(self) -> bool:
-        powers = (step.node for step in self._written.steps if isinstance(step.node, cp.Power))
+        powers = (atom for atom in self._written.atoms if isinstance(atom, cp.Power))
         return any(isinstance(power.p, cp.Parameter) for power in powers)
 
     @cached_property
     def _whole(self) -> tuple[list[tuple[str, Any]], Evaluator]:
         """Every constraint with its name, those that are implied last, and their evaluator."""
         implied = [
-            (f"the domain of {describe(step.node)}", constraint)
-            for step in self._written.steps
-            for constraint in atoms.domain(step.node)
+            (f"the domain of {describe(atom)}", constraint)
+            for atom in self._written.atoms
+            for constraint in atoms.domain(atom)
         ]
         for slot in self._layout.slots.values():
             if slot.attributes:
@@ -199,38 +212,32 @@ def _with_least_error(constraint: Any, known: dict[int, Any], rtol: float) -> Me
     return Measured(value.ravel("F"), rtol * abs(size))
 
 
-@cache
-def _is_cone(kind: type) -> bool:
-    return issubclass(kind, cp.Constraint)
+def _as_taken(node: Any, args: Iterable[Any]) -> list[Any]:
+    """Arguments as arrays, which are sparse only if the atom takes them so."""
+    keeps = type(node) in _TAKE_SPARSE
+    return [(a if keeps else a.toarray()) if sp.issparse(a) else np.asarray(a) for a in args]
 
 
-def _applied(node: Any, function: Callable[[list[Any]], Any], args: list[Any]) -> Array:
-    kind = type(node)
-    if kind not in _TAKE_SPARSE:
-        args = [arg if type(arg) is np.ndarray else to_dense(arg) for arg in args]
+def _applied(node: Any, function: _Function, shape: Any, args: list[Any]) -> Array:
+    """The function's value, in this shape if there is one."""
     try:
-        value = function(args)
-    except np.linalg.LinAlgError:  # a singular matrix, or one that holds NaN
-        return np.full(() if _is_cone(kind) else node.shape, np.nan)
+        value = np.asarray(function(args))
     except RecursionError:  # an atom asked for its type, which CVXPY caches: fill that from below
         for part in atoms.nodes_of(node.args):
             part.is_imag(), part.is_complex()
-        value = function(args)
+        value = np.asarray(function(args))
+    except np.linalg.LinAlgError:  # a singular matrix
+        value = np.array(np.nan)
     except (ValueError, TypeError, NotImplementedError, AssertionError, IndexError) as error:
-        if not all(np.isfinite(to_dense(arg)).all() for arg in args):
-            return np.full(() if _is_cone(kind) else node.shape, np.nan)
-        raise atoms.cannot_take([node], error) from error
-    value = np.asarray(value)
-    if _is_cone(kind) or value.shape == (shape := node.shape):
-        return np.asarray(value)
+        if all(np.isfinite(to_dense(arg)).all() for arg in args):
+            raise atoms.cannot_take([node], error) from error
+        value = np.array(np.nan)
+    if value.shape == shape or shape is None:
+        return value
     return np.asarray(value.reshape(shape) if value.size == node.size else np.full(shape, value))
 
 
-def _estimate(node: Any, function: Callable[[list[Any]], Any], args: list[Measured]) -> Measured:
-    apply = partial(_applied, node, function)
-    if not isinstance(node, _TAKE_SPARSE):
-        args = [Measured(*(to_dense(a) if sp.issparse(a) else a for a in arg)) for arg in args]
-    args = [Measured(*(a if sp.issparse(a) else np.asarray(a) for a in arg)) for arg in args]
+def _estimate(node: Any, apply: _Function, args: list[Measured]) -> Measured:
     values, errors = [arg.value for arg in args], [arg.error for arg in args]
     if isinstance(node, internals.DivExpression):
         return divided(*args)
@@ -249,24 +256,22 @@ def _estimate(node: Any, function: Callable[[list[Any]], Any], args: list[Measur
     return propagated(lambda moved: apply([np.asarray(arg) for arg in moved]), args)
 
 
-def _sized(apply: Callable[[list[Any]], Any], *args: Any) -> Any:
+def _sized(apply: _Function, *args: Any) -> Any:
     return abs(apply([arg if sp.issparse(arg) else np.asarray(arg) for arg in args]))
 
 
-def _function(node: Any, layout: Layout) -> Callable[[list[Any]], Any]:
-    """The value of a node from those of its arguments."""
+def _function(node: Any, shape: Any, layout: Layout) -> _Function:
+    """The value of a node from those of its arguments. A constraint has no `shape`."""
     kind = type(node)
-    if kind in _DIFFERENCES:
-        return _difference
-    if kind is internals.MulExpression and node.args[0].ndim == 2 and node.args[1].ndim in (1, 2):
+    if shape is None:
+        return _difference if kind in _DIFFERENCES else partial(_excess, node)
+    if 0 in shape:
+        return lambda args: np.zeros(shape)
+    if kind is internals.MulExpression and len(shape) == 1 and node.args[0].ndim == 2:
         return _matrix_product
     if kind is cp.perspective:
         return partial(_perspective, node, layout)
-    if _is_cone(kind):
-        return partial(_excess, node)
-    if 0 in node.shape:
-        return lambda args: np.zeros(node.shape)
-    exact = atoms.unrounded(node) if hasattr(node, "approx_error") else node
+    exact = atoms.unrounded(node) if "approx_error" in vars(node) else node
     return exact.numeric  # type: ignore[no-any-return]
 
 

@@ -133,7 +133,8 @@ class CvxpyModel:
         return x
 
     def residuals(self, rows: Array, x: Array) -> list[Any]:
-        found, start, places = {}, 0, itertools.count()
+        found: dict[int, Any] = {}
+        start, places = 0, itertools.count()
         conic = self._program and self._program.conic
         for reader, reading in self._readings.items():
             if isinstance(reading, Unread):
