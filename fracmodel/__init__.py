@@ -1,6 +1,8 @@
 """Global optima of ratios of quadratics, with a proof."""
 
-from fracmodel.batch import BatchResult, solve_batch
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from fracmodel.core.errors import (
     BackendError,
     DataError,
@@ -17,8 +19,24 @@ from fracmodel.core.errors import (
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.result import Certificate, Result
 from fracmodel.frontends.objective import Maximize, Minimize, maximum, minimum, ratio
-from fracmodel.many import BatchError, solve_many
 from fracmodel.problem import Problem
+
+# Loaded on first use, with their progress bars and pickling.
+_LAZY = {"BatchResult": "batch", "solve_batch": "batch", "BatchError": "many", "solve_many": "many"}
+
+if TYPE_CHECKING:
+    from fracmodel.batch import BatchResult, solve_batch
+    from fracmodel.many import BatchError, solve_many
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'fracmodel' has no attribute {name!r}")
+        return getattr(import_module(f"fracmodel.{_LAZY[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
 
 __version__ = "0.1.0"
 __all__ = [

@@ -19,9 +19,10 @@ from fracmodel.core.errors import (
 )
 from fracmodel.core.model import CautiousModel, Model
 from fracmodel.core.options import Options
+from fracmodel.core.program import Program
 from fracmodel.core.result import Certificate, Iteration, Outcome, Result
 from fracmodel.core.tolerances import CONIC_TOL
-from fracmodel.drivers import rereading, scale
+from fracmodel.drivers import scale
 from fracmodel.linalg.sparse_methods import FactorTooLarge
 from fracmodel.solvers.single import small
 
@@ -50,7 +51,7 @@ def run(
     cache.cached(("reading", model, *structure), lambda: crosscheck.check_reading(model, program))
     try:
         with context:
-            judged = small.solve(program, context) or rereading.solve(model, program, context)
+            judged = small.solve(program, context) or _by_the_table(model, program, context)
             outcome = scale.natural(program, judged)
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
@@ -69,6 +70,12 @@ def run(
     )
     outcome = replace(outcome, certificate=_recorded(outcome.certificate), tol=options.tol)
     return outcome, tuple(context.history), context.elapsed
+
+
+def _by_the_table(model: Model, program: Program, context: Context) -> Outcome:
+    from fracmodel.drivers import rereading  # with every solver, which is half of the package
+
+    return rereading.solve(model, program, context)
 
 
 def _recorded(certificate: Certificate | None) -> Certificate | None:

@@ -6,6 +6,7 @@ import math
 import os
 import subprocess
 import sys
+import tracemalloc
 from contextlib import suppress
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from examples.benchmarks import large
+from examples.benchmarks import large, paper
 from fracmodel import FracModelError, Maximize, Minimize, Problem
 from fracmodel.linalg import clock
 from fracmodel.linalg.psd_root import square_root
@@ -112,6 +113,17 @@ def test_a_large_singular_matrix_of_small_blocks_has_a_root():
     assert square_root(sp.csr_array(A - 1e-6 * sp.diags_array(A.diagonal()))) is None
 
 
+def test_a_dense_solve_holds_three_factors_at_most():
+    n = 700
+    problem = paper.by_coefficients(paper.valid_draws(n, 1)[0][0])
+    tracemalloc.start()
+    try:
+        problem.solve()
+        assert tracemalloc.get_traced_memory()[1] < 3.5 * 8 * n * n and problem.status == "optimal"
+    finally:
+        tracemalloc.stop()
+
+
 def held_by_cycles(work):
     """The library's objects that only the cycle collector can free once the work is done."""
     gc.collect(1)
@@ -142,6 +154,22 @@ def test_a_problem_that_raised_is_freed_at_once(backend, count):
         raise AssertionError("the denominator changes sign")
 
     assert not held_by_cycles(solve)
+
+
+_IMPORTS = """
+import sys
+import numpy as np
+from fracmodel import Minimize, Problem, Quadratic
+
+length = Quadratic(np.eye(2))
+Problem(Minimize(Quadratic(None, [1, 2]) / (length + 1)), [length <= 1]).solve()
+unused = "fracmodel.solvers.conic", "fracmodel.drivers.table", "fracmodel.batch", "sympy", "tqdm"
+assert not set(unused) & set(sys.modules), set(unused) & set(sys.modules)
+"""
+
+
+def test_a_small_solve_loads_no_other_solver():
+    subprocess.run([sys.executable, "-c", _IMPORTS], check=True)
 
 
 _FORK = """

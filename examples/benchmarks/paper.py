@@ -29,14 +29,30 @@ def model(data):
     return Problem(Minimize(ratio(q1, q2)), [q3 <= 0])
 
 
+def by_coefficients(data):
+    """The problem as `Quadratic`s."""
+    q1, q2, q3 = (Quadratic(*part) for part in data)
+    return Problem(Minimize(q1 / q2), [q3 <= 0])
+
+
+def solved_before(data):
+    """The problem in CVXPY, last solved with a `Parameter` in its constraint that has changed."""
+    x, (A3, f3, c3) = cp.Variable(len(data[0][1])), data[2]
+    q1, q2 = (cp.quad_form(x, A) + f @ x + c for A, f, c in data[:2])
+    limit = cp.Parameter(value=-0.9 * c3)
+    problem = Problem(Minimize(ratio(q1, q2)), [cp.quad_form(x, A3) + f3 @ x <= limit])
+    problem.solve()
+    limit.value = -c3
+    return problem
+
+
 def valid_draws(n, count, homogeneous=False):
     """`count` draws whose denominator is positive, and the number skipped on the way."""
     found = []
     for seed in itertools.count():
         data = draw(n, seed, homogeneous)
-        q1, q2, q3 = (Quadratic(*part) for part in data)
         try:
-            Problem(Minimize(q1 / q2), [q3 <= 0]).solve(max_iters=1)
+            by_coefficients(data).solve(max_iters=1)
         except DenominatorError:
             continue
         found.append(data)

@@ -4,10 +4,15 @@ python -m examples.benchmarks.speed [SECTION ...] [--quick] [--plot FILE]
 """
 
 import argparse
+import compileall
+import importlib.resources
 import importlib.util
 import multiprocessing
 import re
+import subprocess
+import sys
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -20,7 +25,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import cg
 
 from examples.benchmarks import large, paper, peers
-from fracmodel import Minimize, Problem, Quadratic, ratio
+from fracmodel import Minimize, Problem, ratio
 
 # Each peer, the largest size at which it is tried, and the package that it needs.
 PEERS = {
@@ -119,23 +124,53 @@ def small(quick):
 
 
 def singles(quick):
-    """One problem, in CVXPY and by its coefficients; and a large one beside one factorisation."""
-    for n in (10,) if quick else (10, 100):
+    """One problem: by its coefficients, again after a `Parameter` has changed, and in CVXPY."""
+    for n, count in [(10, 2)] if quick else [(10, 200), (100, 50)]:
         runs = []
-        for data in paper.valid_draws(n, 2 if quick else 50)[0]:
-            q1, q2, q3 = (Quadratic(*part) for part in data)
-            problems = paper.model(data), Problem(Minimize(q1 / q2), [q3 <= 0])
+        for data in paper.valid_draws(n, count)[0]:
+            problems = paper.by_coefficients(data), paper.solved_before(data), paper.model(data)
             runs.append([*map(solve_time, problems), timed(paper.as_printed, data)[0]])
         *ours, theirs = np.median(runs, axis=0)
-        for name, seconds in zip(("CVXPY", "Quadratic"), ours, strict=True):
-            show(f"n = {n}, in {name}", seconds, "the paper's method", theirs)
+        for name, seconds in zip(("Quadratics", "a re-solve", "CVXPY"), ours, strict=True):
+            show(f"n = {n}, {name}", seconds, "the paper's method", theirs)
+
+
+def dense(quick):
+    """A loop of new problems, and the peak memory of a solve beyond its model's matrices."""
     n = 150 if quick else 2000
-    runs = [
-        (solve_time(paper.model(data)), timed(scipy.linalg.cholesky, data[2][0])[0])
-        for data in paper.valid_draws(n, 1 if quick else 7)[0]
-    ]
-    ours, theirs = np.median(runs, axis=0)
-    show(f"n = {n}", ours, "one Cholesky factorisation", theirs)
+    draws = paper.valid_draws(n, 1 if quick else 7)[0]
+    for name, build, copies in ("Quadratics", paper.by_coefficients, 0), ("CVXPY", paper.model, 3):
+        runs = [
+            (solve_time(build(data)), timed(scipy.linalg.cholesky, data[2][0])[0])
+            for data in 2 * draws
+        ]
+        problem = build(draws[0])
+        tracemalloc.start()
+        problem.solve()
+        peak = tracemalloc.get_traced_memory()[1] / (8 * n * n) - copies  # reading copies the data
+        tracemalloc.stop()
+        ours, theirs = np.median(runs, axis=0)
+        show(f"n = {n}, {name}", ours, "one Cholesky factorisation", theirs, f"{peak:.1f} matrices")
+
+
+_IMPORTS = """
+from time import perf_counter as now
+start = now()
+import cvxpy
+middle = now()
+import fracmodel
+print(now() - middle, middle - start)
+"""
+
+
+def imports(quick):
+    """In new processes, from bytecode, as after an installation."""
+    if not quick:
+        compileall.compile_dir(importlib.resources.files("fracmodel"), quiet=1)
+    command = [sys.executable, "-c", _IMPORTS]
+    runs = [subprocess.check_output(command).split() for _ in range(1 if quick else 8)]
+    ours, theirs = np.median(np.array(runs, float), axis=0)
+    show("import fracmodel", ours, "import cvxpy, before it", theirs)
 
 
 def shapes(quick):
@@ -265,6 +300,8 @@ SECTIONS = {
     "backends": backends,
     "small": small,
     "singles": singles,
+    "dense": dense,
+    "import": imports,
     "shapes": shapes,
     "sweep": sweep,
     "sparse": sparse,

@@ -1,5 +1,6 @@
 """The short path agrees with the general methods, and leaves them whatever it cannot prove."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -7,6 +8,7 @@ from fracmodel import DenominatorError, Maximize, Minimize, Problem, Quadratic
 from fracmodel.certify.stacks import DefiniteProof
 from fracmodel.linalg import ball
 from fracmodel.linalg.secular import solve_diagonal
+from fracmodel.solvers.single import small
 
 
 def is_short(problem):
@@ -55,6 +57,28 @@ def test_the_tridiagonal_step_is_the_diagonal_one(lowest, slope, surface):
     assert z @ K @ z == pytest.approx(u @ (levels * u + 2 * b), abs=1e-10)
     assert found == pytest.approx(multiplier, abs=1e-8)
     assert z[1:] @ z[1:] <= 1 + 1e-11
+
+
+@pytest.mark.parametrize("change", [{"x": 0.99}, {"x": 1.01}, {"multiplier": -1}, {"nu": -1}])
+def test_a_false_claim_of_the_kernel_is_refused(change, monkeypatch):
+    def lie(*arguments):
+        claims = (found := honest(*arguments)).claims
+        false = {name: factor * getattr(claims, name) for name, factor in change.items()}
+        return found._replace(claims=claims._replace(**false))
+
+    honest, length = small._in_ellipsoid, Quadratic(np.eye(2))
+    monkeypatch.setattr(small, "_in_ellipsoid", lie)
+    problem = Problem(Minimize(Quadratic(None, [3, 4]) / (length + 4)), [length <= 1])
+    assert problem.solve() == pytest.approx(-1) and not is_short(problem)
+
+
+def test_a_warm_start_leaves_a_local_optimum():
+    x, slope = cp.Variable(2), cp.Parameter()
+    top = slope * x[0] - x[0] ** 2 + x[1] ** 2
+    problem = Problem(Minimize(top / (1 + cp.sum_squares(x))), [cp.sum_squares(x) <= 1])
+    for slope.value in (0.3, -0.3, 0.31):
+        assert problem.solve() == pytest.approx(-(1 + abs(slope.value)) / 2)
+        assert is_short(problem) and x.value[0] == pytest.approx(-np.sign(slope.value))
 
 
 def test_what_it_cannot_prove_goes_to_the_general_methods():
