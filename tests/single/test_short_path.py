@@ -69,7 +69,9 @@ def test_a_false_claim_of_the_kernel_is_refused(change, monkeypatch):
     honest, length = small._in_ellipsoid, Quadratic(np.eye(2))
     monkeypatch.setattr(small, "_in_ellipsoid", lie)
     problem = Problem(Minimize(Quadratic(None, [3, 4]) / (length + 4)), [length <= 1])
-    assert problem.solve() == pytest.approx(-1) and not is_short(problem)
+    assert problem.solve() == pytest.approx(-1) and problem.status == "optimal"
+    assert problem.result.x == pytest.approx([-0.6, -0.8]) and problem.result.certificate.verify()
+    assert problem.constraints[0].dual_value == pytest.approx(0.3)
 
 
 def test_a_warm_start_leaves_a_local_optimum():
