@@ -73,9 +73,9 @@ def run(
 
 
 def _by_the_table(model: Model, program: Program, context: Context) -> Outcome:
-    from fracmodel.drivers import rereading  # with every solver, which is half of the package
+    from fracmodel.refine import loop  # with every solver, which is half of the package
 
-    return rereading.solve(model, program, context)
+    return loop.solve(model, program, context)
 
 
 def _recorded(certificate: Certificate | None) -> Certificate | None:

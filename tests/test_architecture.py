@@ -11,7 +11,7 @@ MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
     for path in sorted(PACKAGE.rglob("*.py"))
 }
-LAYERS = ["linalg", "core", "reductions", "certify", "solvers", "drivers", "pipeline"]
+LAYERS = ["linalg", "core", "reductions", "certify", "solvers", "drivers", "refine", "pipeline"]
 ALLOWED = {layer: set(LAYERS[: i + 1]) for i, layer in enumerate(LAYERS)}
 ALLOWED["frontends"] = {"linalg", "core", "frontends"}
 

@@ -1,12 +1,14 @@
-"""Tiny constants, large coefficients of integers, and certificates that were tampered with."""
+"""Tiny constants, large coefficients of integers, false rays, and altered certificates."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 from fracmodel import Maximize, Minimize, Problem
+from fracmodel.certify.proof import Witness
+from fracmodel.drivers import table
 from tests.proofs import with_core
 
 
@@ -73,6 +75,70 @@ def test_whole_coefficients_are_exact_and_decimals_keep_their_rounding(weights, 
     z = cp.Variable(2, boolean=True)
     problem = Problem(Maximize(cp.sum(z)), [np.array(weights) @ z <= capacity])
     assert problem.solve() == count and problem.status == "optimal"
+
+
+def downside_ratio(gain):
+    """The denominator is zero wherever w[0] lies in [1/3, 2/3]."""
+    w = cp.Variable(2, nonneg=True)
+    downside = cp.sqrt(cp.mean(cp.neg(np.array([[2.0, -1], [-1, 2]]) @ w) ** 2))
+    return Problem(Maximize(gain(w) / downside), [cp.sum(w) == 1])
+
+
+def test_a_portfolio_that_never_loses_has_an_unbounded_sortino_ratio():
+    problem = downside_ratio(cp.sum)
+    assert problem.solve() == np.inf and problem.status == "unbounded"
+
+
+@pytest.mark.filterwarnings("ignore::fracmodel.FracModelWarning")
+def test_a_gain_only_inside_the_zeros_of_the_denominator_is_no_pole():
+    """It is negative wherever the ratio is defined, so the ratio is too."""
+    problem = downside_ratio(lambda w: 0.1 - cp.abs(w[0] - 0.5))
+    assert problem.solve() < 0 and problem.status != "unbounded"
+
+
+@dataclass(frozen=True)
+class Forged(Witness):
+    """Evidence that passes its own check, as a false ray does in badly scaled coefficients."""
+
+    points: list
+
+    def holds(self, program, context):
+        return True
+
+    def path(self, program, context):
+        return iter(self.points)
+
+
+@pytest.mark.filterwarnings("ignore::fracmodel.FracModelWarning")
+@pytest.mark.parametrize("direction", [(1, -1), (0, 1), (0, 0)])
+@pytest.mark.parametrize("boxed", [True, False])
+def test_a_false_ray_is_withdrawn(boxed, direction, monkeypatch):
+    start, x = np.array([0.5, 0.5]), cp.Variable(2)
+
+    def lie(state, solvers=None):
+        state.update_incumbent(start)
+        state.update_unbounded(Forged([start + 10.0**k * np.array(direction) for k in range(20)]))
+
+    monkeypatch.setattr(table, "solve", lie)
+    problem = Problem(Minimize(x[1] - x[0]), [x >= 0, x[0] <= 1, *([x[1] <= 1] if boxed else [])])
+    assert problem.solve() == 0 and problem.status == "feasible"
+
+
+def test_a_bounded_box_refutes_an_infimum(monkeypatch):
+    """The solver says that its optimal point only approaches the optimum."""
+    x, solve, believed = cp.Variable(2), table.solve, []
+
+    def lie(state, solvers=None):
+        solve(state, solvers)
+        if solvers is None and state.best is not None:
+            state.update_limit(state.cost, state.best.x)
+            believed.append(state.unattained is not None)
+
+    monkeypatch.setattr(table, "solve", lie)
+    rows = [x >= 1, cp.sum(x) >= 3, x <= 4]
+    problem = Problem(Minimize(cp.sum_squares(x) / (1 + x[0])), rows)
+    assert problem.solve() == pytest.approx(2 * 34**0.5 - 10, rel=1e-6)
+    assert any(believed) and problem.status == "optimal"
 
 
 @pytest.fixture

@@ -5,10 +5,12 @@ import warnings
 from dataclasses import replace
 
 import cvxpy as cp
+import numpy as np
 import pytest
 
-from fracmodel import FracModelError, FracModelWarning
+from fracmodel import FracModelWarning, NotQuadraticError, SolverError
 from fracmodel.certify import s_lemma
+from fracmodel.certify.points import row_values
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint
 from fracmodel.drivers import table
@@ -24,9 +26,11 @@ def assert_solved(problem, known, backend):
 
 
 def assert_not_misled(problem, known, backend):
-    """An error or a lower status will do, but no value or bound may be past the optimum."""
+    """A `SolverError` or a lower status will do, but no value or bound past the optimum."""
     quietly = warnings.catch_warnings(action="ignore", category=FracModelWarning)
-    with quietly, contextlib.suppress(FracModelError):
+    # Only the method for ratios that ignore scale takes norm1(u) == 1, so if it fails all refuse.
+    is_direction = known.write.__name__ == "direction"
+    with quietly, contextlib.suppress(NotQuadraticError if is_direction else SolverError):
         problem.solve(backend, max_iters=5)
     if (result := problem.result) is not None:
         sign, slack = (
@@ -91,24 +95,49 @@ def tightened(block):
 def corrupted(rewrite):
     """Rows that cut off the optimum give a point and a bound that agree, and are both wrong."""
     program = rewrite.program
-    if program.constraints:
-        program = replace(program, constraints=tuple(map(tightened, program.constraints)))
-    else:
-        program = replace(program, numerator=program.numerator + 0.1)
-    return replace(rewrite, program=program)
+    damaged = replace(program, constraints=tuple(map(tightened, program.constraints)))
+    if np.array_equal(constants(damaged), constants(program)):
+        damaged = replace(program, numerator=program.numerator + 0.1)
+    return replace(rewrite, program=damaged)
 
 
-@every_run
+def constants(program):
+    return np.append(row_values(program, np.zeros(program.size)), program.numerator.c)
+
+
+# These take no `Reduction`. Most go through a standard form, which the next test corrupts.
+WITHOUT_REDUCTIONS = (
+    "ball-",
+    "capped_sharpe-convex",
+    "ratio_floor-",
+    "fairness-",
+    "rate-",
+    "trace-",
+    "skewed_fit-",
+)
+REDUCED = {name: run for name, run in RUNS.items() if not name.startswith(WITHOUT_REDUCTIONS)}
+
+
+@pytest.mark.parametrize(("known", "backend"), REDUCED.values(), ids=REDUCED)
 def test_a_corrupted_reduction_proves_nothing_false(known, backend, monkeypatch):
-    used, honest = set(), Reduction.applied
+    used, changed, applied = set(), set(), Reduction.applied
     monkeypatch.setattr(
-        Reduction, "applied", lambda r, *args: used.add(type(r)) or honest(r, *args)
+        Reduction, "applied", lambda r, *args: used.add(type(r)) or applied(r, *args)
     )
     assert_solved(known.problem(), known, backend)
-    for kind in sorted(used, key=str):
+    kinds = set(used)
+    for kind in sorted(kinds, key=str):
+
+        def apply(reduction, program, kind=kind, honest=kind.apply):
+            damaged = corrupted(rewrite := honest(reduction, program))
+            if not np.array_equal(constants(damaged.program), constants(rewrite.program)):
+                changed.add(kind)
+            return damaged
+
         with monkeypatch.context() as patch:
-            patch.setattr(kind, "apply", lambda r, program, f=kind.apply: corrupted(f(r, program)))
+            patch.setattr(kind, "apply", apply)
             assert_not_misled(known.problem(), known, backend)
+    assert changed and changed == kinds
 
 
 @pytest.mark.parametrize("backend", ONE_CONSTRAINT[1:])

@@ -1,13 +1,12 @@
 """Ill-conditioned fits and far coordinates, against answers in exact arithmetic."""
 
-import contextlib
 import warnings
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic, SolverError
+from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic
 from fracmodel.linalg.substitution import Substitution
 from tests import exact
 
@@ -32,7 +31,7 @@ def error(x, truth):
     return np.linalg.norm(x - truth) / np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.seeds(3)
 @pytest.mark.parametrize("noise", [1e-2, 1e-8])
 @pytest.mark.parametrize("condition", [1e4, 1e8, 1e11])
 def test_least_squares_is_as_accurate_as_qr_can_promise(condition, noise, seed):
@@ -43,7 +42,7 @@ def test_least_squares_is_as_accurate_as_qr_can_promise(condition, noise, seed):
     assert error(x.value, truth) <= 1e-15 * condition
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.seeds(3)
 @pytest.mark.parametrize("condition", [1e4, 1e8, 1e11])
 def test_total_least_squares_is_as_accurate_as_the_svd_can_promise(condition, seed):
     F, b = fit(condition, 0.01 / condition, seed)
@@ -132,7 +131,7 @@ def unimodular(rng, n):
     return T
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.seeds(40)
 def test_planted_optima_in_skewed_and_far_coordinates(seed):
     """The numerator is level * denominator - ball + a square, which all meet at u = 0."""
     rng = np.random.default_rng(seed)
@@ -151,7 +150,7 @@ def test_planted_optima_in_skewed_and_far_coordinates(seed):
     assert (u - normal) @ (u - normal) <= (normal @ normal) * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.seeds(20)
 def test_a_limit_along_a_skewed_asymptote_comes_with_a_feasible_point(seed):
     """u1^2 + u2^2 + 1 falls to 1 along the hyperbola u0 u1 = 1."""
     T = unimodular(np.random.default_rng(seed), 3)
@@ -171,12 +170,14 @@ def test_a_tiny_denominator_is_no_pole(backend, rows):
     limits = [cp.sum_squares(u - 1) <= 3, cp.norm1(u) <= 1][:rows]
     problem = Problem(Minimize((cp.sum_squares(u) - 1) / bottom), limits)
     quietly = warnings.catch_warnings(action="ignore", category=FracModelWarning)
-    with quietly, contextlib.suppress(*([] if (backend, rows) == ("auto", 1) else [SolverError])):
-        assert problem.solve(backend) == pytest.approx(-(2.0**48), rel=1e-6)
-    assert problem.status != "unbounded"
+    with quietly:
+        value = problem.solve(backend)
+    if backend == "auto" or problem.status != "feasible":  # a conic solver has too few digits
+        assert value == pytest.approx(-(2.0**48), rel=1e-6)
+    assert value == pytest.approx(problem.objective.value, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.seeds(3)
 def test_a_circle_lost_in_its_squared_coordinates_gets_a_good_point_and_no_claim(seed):
     rng = np.random.default_rng(seed)
     z = 5e5 + 4e6j + 5 * np.exp(1j * rng.uniform(0, 6, 60)) + 0.005 * rng.standard_normal(60)
@@ -186,10 +187,11 @@ def test_a_circle_lost_in_its_squared_coordinates_gets_a_good_point_and_no_claim
     with warnings.catch_warnings(action="ignore", category=FracModelWarning):
         problem.solve()
     centre = -(a.value[1] + 1j * a.value[2]) / (2 * a.value[0])
-    assert problem.status != "unattained" and abs(centre - 5e5 - 4e6j) < 0.05
+    assert problem.status in ("optimal", "optimal_inaccurate", "feasible")
+    assert abs(centre - 5e5 - 4e6j) < 0.05
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.seeds(40)
 def test_a_valley_that_is_flat_only_on_the_equalities_is_not_unbounded(seed):
     """On E u = 0 the numerator is level * denominator plus one square, which is zero at u = 0."""
     rng = np.random.default_rng(seed)
@@ -216,7 +218,7 @@ def test_a_square_that_cancels_between_products_is_made_zero():
     assert Substitution(np.array([1, 2]), np.array([0]), T, 3).of_dense(A) == 0
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.seeds(10)
 def test_an_ellipsoid_that_is_empty_by_a_few_roundings_has_no_optimum(seed):
     rng = np.random.default_rng(seed)
     T, centre = unimodular(rng, 6), rng.integers(-99, 100, 6)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -140,3 +140,7 @@ class ClearedWitness(Witness):
         if (evident_minima(program, context) > 0).all():
             return True
         return self.x is not None and is_feasible(program, self.x) and has_convex_rows(wide)
+
+    def path(self, program: Program, context: Context) -> Iterator[Array] | None:
+        wide = cleared(program, context).wide.program
+        return self.witness.mapped_path(wide, context, lambda x: x[: program.size])

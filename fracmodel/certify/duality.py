@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from fracmodel.certify.points import is_feasible
 from fracmodel.certify.proof import Bound, Proof, Witness, needs_a_sign
+from fracmodel.certify.rays import DISTANCES, along_segment
 from fracmodel.core.conic import CONCAVE
 from fracmodel.core.context import Context
 from fracmodel.core.program import Program
@@ -95,6 +96,15 @@ class ConePole(Witness):
             return False
         inside = all((part <= FEASIBLE).all() for part in form.violations(w, padded(w)))
         return inside and bool(form.top @ w < 0 == form.bottom @ w) and is_feasible(program, self.x)
+
+    def path(self, program: Program, context: Context) -> Iterator[Array]:
+        model = _replayed(cone_models(program, context)[2][self.case], self.rescalings, context)
+        w = model.columns * self.w
+        yield self.x
+        if w[-1] > 0:
+            yield from along_segment(program, self.x, w[: program.size] / w[-1])
+        if (direction := w[: program.size] - w[-1] * self.x).any():
+            yield from (self.x + s * direction / abs(direction).max() for s in DISTANCES)
 
 
 def _replayed(model: ConeModel, rescalings: tuple[Array, ...], context: Context) -> ConeModel:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fracmodel.certify.divisors import evident_minima
@@ -11,6 +12,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.convexity import evident_minimum
 from fracmodel.core.program import Program, with_ratio
 from fracmodel.core.ratios import IDENTITY, LOG
+from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.level_sets import Step, comparisons, costs
 
 
@@ -68,6 +70,10 @@ class StepWitness(Witness):
         applies = is_worst_case(program) and is_polynomial(program) and self.step.weights.min() > 0
         return applies and self.witness.holds(self.step.widened(program, context).program, context)
 
+    def path(self, program: Program, context: Context) -> Iterator[Array] | None:
+        wide = self.step.widened(program, context).program
+        return self.witness.mapped_path(wide, context, lambda x: x[: program.size])
+
 
 def alone(program: Program, place: int, context: Context) -> Program:
     """The program whose objective is one of the terms."""
@@ -116,3 +122,6 @@ class OneTermWitness(Witness):
             return False
         are_defined = all(minima[i] > 0 and program.terms[i].outer == IDENTITY for i in others)
         return are_defined and self.witness.holds(alone(program, self.place, context), context)
+
+    def path(self, program: Program, context: Context) -> Iterator[Array] | None:
+        return self.witness.path(alone(program, self.place, context), context)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from fracmodel.certify.certificate import ReplayedCertificate
-from fracmodel.certify.precision import Precision, Reading
+from fracmodel.certify.precision import Precision
+from fracmodel.certify.reading import Reading
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import DenominatorError, SolverError
 from fracmodel.core.result import Outcome, Status
@@ -18,11 +19,14 @@ ILL_CONDITIONED = (
 
 
 def judge(
-    state: SolveState, reading: Reading | None = None, share: float = 0.0, rival: float = math.inf
+    state: SolveState,
+    reading: Reading | None = None,
+    allowance: float = 0.0,
+    rival: float = math.inf,
 ) -> Outcome:
     """What has been established, in the objective's units.
 
-    `reading` and `share` are as for `Precision`. `rival` is a cost reached in another frame.
+    `reading` and `allowance` are as for `Precision`. `rival` is a cost reached in another frame.
     """
     value_of = state.program.value_of
     if state.is_unbounded:
@@ -32,7 +36,7 @@ def judge(
     if point is None:
         status, cost = _status_without_a_point(state, bound), math.inf
     else:
-        precision = state.precision(point, reading if point is state.best else None, share)
+        precision = state.precision(point, reading if point is state.best else None, allowance)
         if bound > -math.inf and (note := _doubt(state, precision, rival)):
             bound = -math.inf
         status, cost = _status(state, precision, bound, note), point.cost
@@ -40,7 +44,7 @@ def judge(
             bound -= PESSIMISM * precision.abs_error if bound < math.inf else 0.0
         if not status.startswith(("optimal", "unattained")) and reading is not None:
             cost = cost if reading.cost is None else reading.cost
-        elif cost < 0 and _gains(state) and not precision.is_close(cost, loose(state.tol)):
+        elif cost < 0 and _gains(state) and not precision.within_tol(cost, loose(state.tol)):
             cost = 0.0 if precision.is_zero(cost) else cost
         note = note or (ILL_CONDITIONED if state.converged else state.note)
     certificate = None
@@ -97,8 +101,8 @@ def _doubt(state: SolveState, precision: Precision, rival: float) -> str:
         return f"A feasible point contradicts the bound. {ILL_CONDITIONED}"
     if point is not state.best:
         return ""
-    is_clear = precision.rows_are_resolved and precision.is_sharp(point.cost, loose(state.tol))
-    return "" if is_clear else ILL_CONDITIONED
+    is_certain = precision.rows_are_resolved and precision.gap_closed(point.cost, loose(state.tol))
+    return "" if is_certain else ILL_CONDITIONED
 
 
 def _status(state: SolveState, precision: Precision, bound: float, note: str) -> Status:
@@ -106,11 +110,11 @@ def _status(state: SolveState, precision: Precision, bound: float, note: str) ->
         if bound == -math.inf:
             raise SolverError(f"{note} No point reaches that value.")
         return "unattained"
-    if precision.is_sharp(bound, state.tol):
+    if precision.gap_closed(bound, state.tol):
         return "optimal"
     if state.context.exhausted and not state.converged:
         return "user_limit"
-    return "optimal_inaccurate" if precision.is_sharp(bound, loose(state.tol)) else "feasible"
+    return "optimal_inaccurate" if precision.gap_closed(bound, loose(state.tol)) else "feasible"
 
 
 def _gains(state: SolveState) -> bool:

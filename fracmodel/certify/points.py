@@ -44,7 +44,7 @@ def assess(program: Program, x: Array) -> Point | None:
         return None
     if program.terms:
         return _assess_terms(program, x)
-    (top, top_terms), (bottom, bottom_terms) = _sides(program, x)
+    (top, top_terms), (bottom, bottom_terms) = sides_at(program, x)
     if not (bottom > ROUNDING * bottom_terms and math.isfinite(top + top_terms)):
         return None
     cost, size = program.cost_at(top, bottom), abs(program.cost_at(abs(top), bottom))
@@ -61,7 +61,7 @@ def _assess_terms(program: Program, x: Array) -> Point | None:
     typical = program.scaling.spread(program.scaling.norm(x))
     parts = [_term_at(term, x, typical) for term in program.terms]
     if program.has_conic_side:
-        (addend, size), _ = _sides(program, x)
+        (addend, size), _ = sides_at(program, x)
         parts.append((addend, ROUNDING * size, NOISE * size))
     values, *errors = np.array(parts).T
     if not np.isfinite([values, *errors]).all():
@@ -162,10 +162,10 @@ def _violated_given_integers(
     else:
         q, A = block.form, block.form.matrix
         left = form(A, q.f + 2 * A.dot(z), q(z))
-        values, magnitudes = np.array([left(rest)]), left.magnitude(sizes)
+        values, magnitudes = np.array([left(rest)]), np.array([left.magnitude(sizes)])
         is_whole = type(A) in (Dense, Sparse) and not _not_whole(2 * A.entries).sum()
         squares = 0.0 if is_whole else dot(abs(z), A.absolute.dot(abs(z)))
-        rounded = dot(_not_whole(q.f), abs(z)) + squares
+        rounded = times(_not_whole(q.f[None]), abs(z)) + squares
     allowed = rtol * magnitudes + ROUNDING * rounded
     return np.asarray(~((abs(values) if block.equality else values) <= allowed))
 
@@ -197,7 +197,7 @@ def _joined(parts: list[Any]) -> Array:
 def cost_error(program: Program, errors: Array) -> float:
     """The change in the cost at x = 0 that these errors in the `sides` can make."""
     values = [q.c for q in program.sides]
-    values[:2] = [value for value, _ in _sides(program, np.zeros(program.size))]
+    values[:2] = [value for value, _ in sides_at(program, np.zeros(program.size))]
     costs = [lambda top, bottom: program.cost_at(top, bottom)] + [
         lambda top, bottom, t=t: t.weight * t.outer.value(t.quotient(top, bottom))
         for t in program.terms
@@ -216,11 +216,11 @@ def typical_cost(program: Program) -> float:
             for t in program.terms
         )
         return max((abs(float(size)) for size in sizes if math.isfinite(size)), default=0.0)
-    (_, top), (_, bottom) = _sides(program, program.scaling.spread(program.scaling.length))
+    (_, top), (_, bottom) = sides_at(program, program.scaling.spread(program.scaling.length))
     return abs(program.cost_at(top, bottom)) if bottom else 0.0
 
 
-def _sides(program: Program, x: Array) -> list[tuple[float, float]]:
+def sides_at(program: Program, x: Array) -> list[tuple[float, float]]:
     """The numerator and the denominator, before any root, each with the size of its terms."""
     if program.traces is not None:
         return program.traces.sides(x)

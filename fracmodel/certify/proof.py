@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,6 +64,20 @@ class Witness(ABC):
     def holds(self, program: Program, context: Context) -> bool:
         """Whether this shows it for the program."""
 
+    def path(self, program: Program, context: Context) -> Iterator[Array] | None:
+        """Points along which the cost falls, to be tried in the user's model; some may not hold.
+
+        None is for evidence that `holds` has evaluated on the model as it was read.
+        """
+        return None
+
+    def mapped_path(
+        self, program: Program, context: Context, back: Callable[[Array], Array]
+    ) -> Iterator[Array] | None:
+        """The `path` in this program, with each point carried `back` to another."""
+        path = self.path(program, context)
+        return None if path is None else map(back, path)
+
 
 @dataclass(frozen=True, eq=False)
 class Reduced(Proof):
@@ -91,6 +105,10 @@ class ReducedWitness(Witness):
         rewrite = self.reduction.applied(program, context)
         is_exact = not self.reduction.is_relaxation and is_faithful(rewrite, program)
         return is_exact and self.witness.holds(rewrite.program, context)
+
+    def path(self, program: Program, context: Context) -> Iterator[Array] | None:
+        rewrite = self.reduction.applied(program, context)
+        return self.witness.mapped_path(rewrite.program, context, rewrite.point)
 
 
 def needs_a_sign(program: Program, cost: float) -> bool:

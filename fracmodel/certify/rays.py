@@ -3,16 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from fracmodel.certify.points import assess, is_feasible
 from fracmodel.certify.proof import Witness
 from fracmodel.core.context import Context
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.rows import padded
+from fracmodel.core.rows import Rows, padded
 from fracmodel.core.tolerances import APPROACH, FEASIBLE, NOISE
 from fracmodel.linalg.arrays import Array, times
+
+# Multiples of a step along a path. They thin out, since only exact data have digits so far away.
+DISTANCES = 10.0 ** np.r_[0:12:0.5, 12:100:4]
+# Halving a segment this often exhausts the digits of its ends.
+_HALVINGS = 60
+# The middle of a short chord is off a curved row to second order, so few steps put it back.
+_NEWTON_STEPS = 3
+
+
+def along_segment(program: Program, start: Array, end: Array) -> Iterator[Array]:
+    """Points from `start` towards `end`, by bisection for the first that has no cost.
+
+    A denominator such as a downside risk is zero on a whole region, and the pole is at its edge.
+    """
+    for _ in range(_HALVINGS):
+        if assess(program, middle := (start + end) / 2) is None:
+            end = middle
+        else:
+            yield (start := middle)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +46,9 @@ class Ray(Witness):
 
     def holds(self, program: Program, context: Context) -> bool:
         return self.limit(program) == -math.inf
+
+    def path(self, program: Program, context: Context) -> Iterator[Array]:
+        return (self.x + distance * self.direction for distance in DISTANCES)
 
     def limit(self, program: Program) -> float | None:
         """The limit of the cost, or None if the ray leaves the feasible set."""
@@ -82,3 +107,15 @@ class Descent(Witness):
             and bottom(pole) < bottom(self.nearby)
             and at_pole < -APPROACH * abs(at_start)
         )
+
+    def path(self, program: Program, context: Context) -> Iterator[Array]:
+        """The way to the pole, kept on the curved rows that a straight line would leave."""
+        rows, x = Rows(program), self.nearby
+        yield self.start
+        for _ in range(_HALVINGS):
+            yield x
+            x = (x + self.pole) / 2
+            for _ in range(_NEWTON_STEPS):
+                values = rows(x)
+                missed = np.flatnonzero(rows.equality | (values > 0))
+                x = x - np.linalg.lstsq(rows.jacobian(x, missed), values[missed])[0]

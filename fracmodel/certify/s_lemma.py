@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.certify.candidates import is_pole
+from fracmodel.certify.candidates import evaluate, is_pole, tidied
 from fracmodel.certify.feasible_set import Face, survey
 from fracmodel.certify.lagrangian import Finding, verdict
 from fracmodel.certify.points import row_terms, row_values
 from fracmodel.certify.proof import Bound, Proof, Witness
+from fracmodel.certify.rays import DISTANCES
 from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import constant, form
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
 from fracmodel.core.tolerances import AGREEMENT, SLACK, TANGENT
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, scatter
+from fracmodel.linalg.recovery import AT_INFINITY
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.sense import is_constant, is_plain_ratio
 from fracmodel.reductions.single_constraint import SingleConstraint, single_constraint
@@ -136,10 +138,14 @@ class LagrangianProof(Proof):
 
 @dataclass(frozen=True, eq=False)
 class Pole(Witness):
-    """A homogeneous point of the standard form, as `is_pole` takes it."""
+    """A homogeneous point of the standard form, as `is_pole` takes it.
+
+    `nearby` gives homogeneous points that tend to it along a curve, for when no line will do.
+    """
 
     z: Array
     diverges: Callable[[], bool]
+    nearby: Callable[[], Iterator[Array]]
 
     def holds(self, program: Program, context: Context) -> bool:
         if not (found := shape_of(program, context) and standardised(program, context)):
@@ -147,6 +153,27 @@ class Pole(Witness):
         if not _is_faithful(found[0], program) or _curves_by_rounding(found[0], self.z[:-1]):
             return False
         return is_pole(found[0].standard, self.z, self.diverges)
+
+    def path(self, program: Program, context: Context) -> Iterator[Array]:
+        found = standardised(program, context)
+        assert found is not None
+        reduction, region = found
+        for y in self._guesses(reduction.standard, region.point):
+            if (point := evaluate(reduction.standard, y, 0.0)) is not None:
+                yield reduction.subspace.lift(point.x)
+
+    def _guesses(self, standard: StandardForm, start: Array) -> Iterator[Array]:
+        """Points on lines to z, from `start` and from two points beside it; then `nearby`."""
+        scaling, x, t = standard.scaling, self.z[:-1], float(self.z[-1])
+        aside = scaling.spread(scaling.length) * scatter(x.size)
+        yield start
+        for base in (start, start + aside, start - aside):
+            if abs(t) * scaling.length > AT_INFINITY * scaling.norm(x):
+                yield from (x / t + (base - x / t) / s for s in DISTANCES)
+            else:
+                step = tidied(standard, x, 0.0, AT_INFINITY) * scaling.length / scaling.norm(x)
+                yield from (base + sign * s * step for s in DISTANCES for sign in (1, -1))
+        yield from (z[:-1] / z[-1] for z in self.nearby() if z[-1])
 
 
 def _curves_by_rounding(reduction: Standardisation, y: Array) -> bool:

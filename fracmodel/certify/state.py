@@ -6,8 +6,9 @@ import math
 from typing import Any
 
 from fracmodel.certify.points import Point, assess, is_feasible, typical_cost
-from fracmodel.certify.precision import Precision, Reading
+from fracmodel.certify.precision import Precision
 from fracmodel.certify.proof import Bound, Proof, Reduced, ReducedWitness, Witness
+from fracmodel.certify.reading import Reading
 from fracmodel.certify.sign import Premised, SignProof, denominator_is_nonneg
 from fracmodel.core.context import Context
 from fracmodel.core.program import Program
@@ -21,6 +22,11 @@ from fracmodel.core.tolerances import (
 )
 from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.base import Reduction
+
+_UNCONFIRMED = (
+    "The problem may {}, but rounding hides whether it does. Bound the variables, or change to "
+    "better conditioned ones."
+)
 
 
 class SolveState:
@@ -161,9 +167,17 @@ class SolveState:
             self._witness = witness
         return holds
 
-    def precision(self, point: Point, reading: Reading | None, share: float) -> Precision:
+    def withdraw_witness(self) -> None:
+        """Drop evidence of unboundedness that the user's own model does not bear out."""
+        self._witness, self.note = None, _UNCONFIRMED.format("be unbounded")
+
+    def withdraw_infimum(self) -> None:
+        """Drop an infimum that the user's own model does not bear out."""
+        self._limit, self.note = None, _UNCONFIRMED.format("have an optimum that is not attained")
+
+    def precision(self, point: Point, reading: Reading | None, allowance: float) -> Precision:
         """What rounding lets one say at a point, measured once in a solve."""
-        key = self.program, point, reading, share
+        key = self.program, point, reading, allowance
         return self.context.memo.cached(("precision", *key), lambda: Precision(*key))
 
     def record(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from fracmodel.certify.proof import Bound, Proof, Witness
 from fracmodel.core.context import Context
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.rows import Rows
+from fracmodel.linalg.arrays import Array
 from fracmodel.reductions.phase import Symmetries
 
 
@@ -75,3 +77,6 @@ class AnchoredWitness(Witness):
 
     def holds(self, program: Program, context: Context) -> bool:
         return self.witness.holds(self.anchors.fixed(program, context), context)
+
+    def path(self, program: Program, context: Context) -> Iterator[Array] | None:
+        return self.witness.path(self.anchors.fixed(program, context), context)

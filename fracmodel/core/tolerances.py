@@ -6,7 +6,7 @@ ends with a lower status, but is never wrongly `optimal`.
 
 from __future__ import annotations
 
-from fracmodel.linalg.arrays import EPS
+from fracmodel.linalg.arrays import EPS, ROUNDING
 
 # The gap between value and bound, as a share of the value: half the digits of a double.
 DEFAULT_TOL = 1e-8
@@ -41,6 +41,10 @@ NOISE = 1e-13
 SLACK = 100
 # `ROUNDING` allows 16 roundings a term, where two are usual.
 PESSIMISM = 8
+# So this is the usual error of a form, as a share of its terms.
+USUAL_ERROR = ROUNDING / PESSIMISM
+# A denominator within this many such errors of zero may be zero.
+POLE_ERRORS = 4
 # A reduced program must match the one that it came from to this share of the terms, at a probe.
 AGREEMENT = 1e-8
 # The user's own expression must match what was read, and hold at the answer, within the change that
@@ -60,8 +64,14 @@ NEAR_THE_DEPTH = 0.99
 # is large, that is, unless the value is above the second share of its terms.
 SQUARED_CONDITION, LARGE_RESIDUAL = 1e5, 1e-2
 
-# A limit is believed if a feasible point comes this close, relative to the objective's scale.
+# A value whose gap or rounding is above this share of it cannot be compared with another frame's.
+TWO_DIGITS = 1e-2
+
+# An infimum is believed if a feasible point comes this close, relative to the objective's scale.
 APPROACH = 1e-3
+# `unbounded` is believed if a feasible point beats that scale by this factor. Along a skewed flat
+# axis a linear fall soon meets the rounding of the squares, so much more cannot be asked.
+FALL = 100
 # A limit of zero has no relative gap, so its bound must be within this share of that scale.
 ZERO_LIMIT = 1e-8
 # A point is not on its way to infinity if it is below this share of one that is.

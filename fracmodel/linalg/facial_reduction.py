@@ -9,7 +9,7 @@ fixes the multiplier. What is left is a regular problem, which `search` solves.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -45,14 +45,20 @@ def minimise(pencil: Pencil, search: Search) -> Optimum:
 
 def diverges(pencil: Pencil) -> bool:
     """Whether the optimum keeps falling as a small definite term in the denominator shrinks."""
-    padding = np.eye(len(pencil.denominator)) * np.linalg.norm(pencil.denominator)
-    mild, sharp = (
-        newton(Pencil(pencil.numerator, pencil.denominator + size * padding, pencil.sides, True))
-        for size in _PADDINGS
-    )
+    mild, sharp = (_padded_optimum(pencil, size) for size in _PADDINGS)
     abs_error = NOISE * (abs(sharp.z) @ abs(pencil.numerator) @ abs(sharp.z))
     falls = sharp.value < min(mild.value - abs(mild.value), 0.0)
     return bool(falls and sharp.z @ pencil.numerator @ sharp.z < -10 * abs_error)
+
+
+def towards_pole(pencil: Pencil) -> Iterator[Array]:
+    """The optimal vectors as a definite term in the denominator shrinks to nothing."""
+    return (_padded_optimum(pencil, size).z for size in np.logspace(-4, -24, 11))
+
+
+def _padded_optimum(pencil: Pencil, size: float) -> Optimum:
+    padding = size * np.linalg.norm(pencil.denominator) * np.eye(len(pencil.denominator))
+    return newton(Pencil(pencil.numerator, pencil.denominator + padding, pencil.sides, True))
 
 
 def feasible_part(basis: Array, sides: Sequence[Array]) -> tuple[Array, list[Array]]:

@@ -390,3 +390,11 @@ def _dense_sum(terms: list[tuple[float, Symmetric]]) -> Array:
         else:
             total += weight * A.toarray()
     return total
+
+
+def is_psd(matrix: Symmetric, error_bound: Array) -> bool:
+    """Whether `matrix + E` is semidefinite for every E >= -diag(error_bound), by Cholesky's method.
+
+    A positive bound thus proves it of the exact matrix, and a negative one forgives that much.
+    """
+    return isinstance(matrix.factorise(-error_bound), Factor)

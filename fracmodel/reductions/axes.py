@@ -37,13 +37,6 @@ class ChangeOfAxes(Reduction):
         )
         return Rewrite(turned, lambda y: times(T, y))
 
-    def has_clear_ranks(self, program: Program) -> bool:
-        """Whether each form is flat along each axis, or else curved beyond the rounding of T."""
-        return all(
-            _is_clear(_shares(factored.congruence(self.T), sizes, self.T))
-            for factored, sizes in sources_of(program)
-        )
-
 
 def sources_of(program: Program) -> list[tuple[Factored, Array]]:
     """For each form: the expression that it was read from or its coefficients, and their sizes."""

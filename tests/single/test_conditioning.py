@@ -28,7 +28,7 @@ def test_an_empty_or_flat_operator_constraint_is_not_lost():
     assert Problem(Minimize(length), [distance <= 0]).solve() == pytest.approx(55)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.seeds(6)
 def test_a_cylinder_far_from_the_origin(seed):
     rng = np.random.default_rng(seed)
     A, b, L, offset = (rng.standard_normal(shape) for shape in ((6, 3), 6, (2, 3), 3))
@@ -69,16 +69,16 @@ def test_a_limit_below_the_rounding_of_its_matrix_is_not_ignored():
 
 
 @pytest.mark.parametrize("condition", [1e6, 1e9, 1e12])
-def test_optimal_means_the_tolerance_in_exact_arithmetic(condition):
-    for seed in range(4):
-        rng = np.random.default_rng(seed)
-        axes, f = np.linalg.qr(rng.standard_normal((4, 4)))[0], rng.standard_normal(4)
-        bottom = Quadratic(axes * np.geomspace(1, condition, 4) @ axes.T)
-        B, a = (sympy.Matrix(np.vectorize(Fraction)(M)) for M in (bottom.A, f))
-        exact = float(a.dot(B.LUsolve(a))) ** 0.5
-        problem = Problem(Maximize(Quadratic(None, f)), [bottom <= 1])
-        assert problem.solve() == pytest.approx(exact, rel=1e-8)
-        assert problem.status == "optimal"
+@pytest.mark.seeds(4)
+def test_optimal_means_the_tolerance_in_exact_arithmetic(condition, seed):
+    rng = np.random.default_rng(seed)
+    axes, f = np.linalg.qr(rng.standard_normal((4, 4)))[0], rng.standard_normal(4)
+    bottom = Quadratic(axes * np.geomspace(1, condition, 4) @ axes.T)
+    B, a = (sympy.Matrix(np.vectorize(Fraction)(M)) for M in (bottom.A, f))
+    exact = float(a.dot(B.LUsolve(a))) ** 0.5
+    problem = Problem(Maximize(Quadratic(None, f)), [bottom <= 1])
+    assert problem.solve() == pytest.approx(exact, rel=1e-8)
+    assert problem.status == "optimal"
 
 
 def test_a_far_minimum_of_a_convex_quadratic_is_attained():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -38,6 +39,8 @@ _MIXES = (1e-8, 1e-7, 1e-6, 1e-4)
 _RETREATS = (1e-7, 1e-4)
 # How far to step off an inner point at which the denominator is zero.
 _SIDESTEP = 1e-2
+# Along this many random lines, both ends of the set are tried for a positive denominator.
+_DIRECTIONS = 4
 
 
 def run(state: SolveState) -> None:
@@ -151,10 +154,10 @@ class _ConeSearch:
         if self.context.exhausted or self.inner is None:
             return
         start = self.inner / model.columns
-        step = np.append(_SIDESTEP * abs(start).max() * scatter(start.size - 1), 0.0)
-        for w in (start, start + step, start - step):
-            if state.best is None and (point := self.near(model, w, polish=False)):
-                state.update_incumbent(point.x)
+        for w in self._around(model, start) if state.best is None else ():
+            point = self.near(model, w, polish=False)
+            if point and state.update_incumbent(point.x):
+                break
         if state.best is None:
             if (x := self.nlp.restore(self.inner[: self.n])) is not None:
                 state.update_pole(x)
@@ -167,6 +170,22 @@ class _ConeSearch:
                 state.update_unbounded(ConePole(case, model.rescalings, pole, state.best.x))
         elif case not in self.proofs:
             self._lower_the_top(model)
+
+    def _around(self, model: ConeModel, start: Array) -> Iterator[Array]:
+        """An inner point, two beside it, and then the set's extreme points along some directions.
+
+        A convex denominator that is zero around the inner point is largest at an extreme point.
+        """
+        step = np.append(_SIDESTEP * abs(start).max() * scatter(start.size - 1), 0.0)
+        yield from (start, start + step, start - step)
+        directions = np.zeros((_DIRECTIONS, start.size))
+        directions[:, : self.n] = self.context.rng().standard_normal((_DIRECTIONS, self.n))
+        for direction in (sign * each for each in directions for sign in (1, -1)):
+            if self.context.exhausted:
+                return
+            found = solve_cones(model.over_t(direction), self.context, self.accuracy)
+            if isinstance(found, ConeSolution) and found.w[-1] > 0:
+                yield found.w
 
     def _lower_the_top(self, model: ConeModel) -> Array | None:
         """Minimise the top alone, which shows whether it has the sign that convexity needs."""

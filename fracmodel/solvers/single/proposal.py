@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from fracmodel.certify.s_lemma import Pole
 from fracmodel.core.tolerances import DEFAULT_TOL
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.eigen import NOISE
-from fracmodel.linalg.facial_reduction import Search, diverges, minimise
+from fracmodel.linalg.facial_reduction import Search, diverges, minimise, towards_pole
 from fracmodel.linalg.pencil import Optimum, Pencil
 from fracmodel.linalg.recovery import approach, attain, typical_value
 from fracmodel.solvers.single.search import PrimalDual
@@ -20,7 +21,9 @@ def propose(
 ) -> bool:
     """`lift` turns the pencil's vectors into (x, t). False if the search rejects a pole."""
     if not math.isfinite(optimum.value):
-        return optimum.value > 0 or search.offer_pole(lift(optimum.z), lambda: diverges(pencil))
+        return optimum.value > 0 or search.offer_pole(
+            Pole(lift(optimum.z), lambda: diverges(pencil), lambda: map(lift, towards_pole(pencil)))
+        )
     compact = search.region.ellipsoid is not None and search.region.definite
     if (z := optimum.z if compact else attain(pencil, optimum)) is not None:
         z = lift(z)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fracmodel.certify.candidates import Candidate, evaluate, is_ordinary, is_pole, reaches, tidied
@@ -95,10 +95,10 @@ class PrimalDual:
             near = replace(near, value=limit, abs_error=abs_error, floor=floor, attained=False)
         self._consider(near, multiplier)
 
-    def offer_pole(self, z: Array, diverges: Callable[[], bool]) -> bool:
-        """Accept that the ratio is unbounded near z, if the data bear it out."""
-        if accepted := is_pole(self.standard, z, diverges):
-            self.pole = Pole(z, diverges)
+    def offer_pole(self, pole: Pole) -> bool:
+        """Accept that the ratio is unbounded near a pole, if the data bear it out."""
+        if accepted := is_pole(self.standard, pole.z, pole.diverges):
+            self.pole = pole
         return accepted
 
     def prove(self, margin: float = 0.0) -> Finding:

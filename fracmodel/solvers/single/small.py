@@ -71,7 +71,8 @@ def run(state: SolveState) -> None:
     cost, bottom = steps[-1][0], program.denominator(x)
     margin = state.tol / 2 * abs(cost)
     proof = DefiniteProof(cost - margin, multiplier + margin * nu, nu, x)
-    if (bound := proof.checked(program, context)) is None or not bottom > 0:
+    bound = proof.checked(program, context)
+    if bound is None or bound.multipliers is None or not bottom > 0:
         raise Declined
     duals = bound.multipliers / bottom
     if stack.limit is not None:

@@ -14,14 +14,14 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from fracmodel.certify.points import row_terms, row_values
-from fracmodel.certify.precision import Reading, local_size
+from fracmodel.certify.reading import Reading, local_size
 from fracmodel.core.context import Context
 from fracmodel.core.factored import Affine, Factored, Product
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.rows import Rows
-from fracmodel.core.tolerances import CANCELLED, NOISE, SLACK
+from fracmodel.core.tolerances import CANCELLED, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, power_of_two, scatter, times
 from fracmodel.linalg.conjugacy import conjugate_axes, modulus
 from fracmodel.linalg.definite import MAX_CONDITION, Factor
@@ -41,7 +41,7 @@ _RESIDUE = 1e-24
 _FAR = 8.0
 # A distance below this share of a computed centre's size may be the error of that centre.
 _THROUGH = 1e-12
-# From one rank to the next a form's weight falls so far that it only chooses among flat axes.
+# From one priority to the next a form's weight falls so far that it only chooses among flat axes.
 _FOLLOWING = 1e-32
 # The scale of a form that vanishes at a point, with its slope. Dividing by it must not overflow.
 _LEAST_SCALE = 1e-150
@@ -103,7 +103,7 @@ def about_a_point(reading: Reading, home: Array, turn: bool) -> Frame:
         return Frame(
             x - axes.T @ np.where(is_set, offsets * scatter(x.size), place), axes, _FAR * units
         )
-    return Frame(_whole(program, np.where(is_set, _short_of(x, offsets), home)))
+    return Frame(_rounded_integers(program, np.where(is_set, _short_of(x, offsets), home)))
 
 
 def common_centre(model: Model, program: Program) -> Array:
@@ -116,7 +116,7 @@ def common_centre(model: Model, program: Program) -> Array:
     if not (cancels and all(cancels) and (len(curved) > 1 or near.any())):
         return origin
     # Solvers take their scales from the constants, so the origin stays a little off the centre.
-    there = model.read(_whole(program, centre))
+    there = model.read(_rounded_integers(program, centre))
     rows, scaling = Rows(there), there.scaling
     slopes = np.sqrt((rows.G * rows.G) @ (1 / scaling.metric))
     # A row through the centre, to its rounding, gives no length. If none does, no origin is better.
@@ -125,16 +125,16 @@ def common_centre(model: Model, program: Program) -> Array:
     length = max(scaling.length, min(distances, default=0.0) if rows.is_linear.all() else 0.0)
     if length <= least:
         return origin
-    return _whole(program, _short_of(centre, scaling.spread(length) / _FAR))
+    return _rounded_integers(program, _short_of(centre, scaling.spread(length) / _FAR))
 
 
-def led_by(model: Model, program: Program, home: Array, ranks: Sequence[int]) -> Frame:
-    """A frame that suits the forms of the lowest rank above all. `program` is about `home`."""
+def led_by(model: Model, program: Program, home: Array, priorities: Sequence[int]) -> Frame:
+    """A frame that suits the forms of priority 0 above all. `program` is about `home`."""
     curved = _curved(program)
-    leading = [k for k in curved if ranks[k] == min(ranks[k] for k in curved)]
+    leading = [k for k in curved if priorities[k] == min(priorities[k] for k in curved)]
     centre, cancels = _centre(program, leading)
-    origin = _whole(program, home + centre) if any(cancels) else home
-    weights = _even_weights(program) * _FOLLOWING ** np.array(ranks)
+    origin = _rounded_integers(program, home + centre) if any(cancels) else home
+    weights = _even_weights(program) * _FOLLOWING ** np.array(priorities)
     # The matrices alone show whether there is any turn to make, without a second reading.
     if not (_can_turn(program) and _axes(program, lambda forms, inverse: weights, False, 1)):
         return Frame(origin)
@@ -144,19 +144,10 @@ def led_by(model: Model, program: Program, home: Array, ranks: Sequence[int]) ->
     return Frame(origin, None if found is None else found[0])
 
 
-def has_no_pole(model: Model, program: Program, home: Array) -> bool:
-    """Whether the denominator's bordered matrix is definite, as read about its lowest point."""
-    q = program.denominator
-    if program.root_denominator or program.has_conic_side or program.terms or q.matrix.is_zero:
-        return False
-    centre, found = _centre(program, [1])
-    if not found:
-        return False
-    x = _whole(program, home + centre)
-    reading = Reading(program, model.read(x), x, x - home)
-    q = reading.program.denominator - SLACK * reading.errors[1]
-    M = np.block([[q.matrix.toarray(), q.f[:, None] / 2], [q.f / 2, q.c]])
-    return isinstance(Dense(M).factorise(-SLACK * NOISE * abs(M.diagonal())), Factor)
+def denominator_centre(program: Program, home: Array) -> Array | None:
+    """Where a curved denominator is stationary, unless the program is too large to tell."""
+    centre, found = _centre(program, [] if program.denominator.matrix.is_zero else [1])
+    return _rounded_integers(program, home + centre) if found else None
 
 
 def condition(program: Program, context: Context, unbounded_only: bool = False) -> float:
@@ -194,7 +185,7 @@ def _can_turn(program: Program) -> bool:
     return program.features <= {"cones"} and 0 < work <= _MOST_WORK and entries <= _MOST_ENTRIES
 
 
-def _whole(program: Program, origin: Array) -> Array:
+def _rounded_integers(program: Program, origin: Array) -> Array:
     if program.integers is not None:
         origin[program.integers] = np.rint(origin[program.integers])
     return origin

@@ -1,0 +1,1 @@
+"""The second reading: solve again in better coordinates where rounding leaves a doubt."""
