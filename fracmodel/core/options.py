@@ -66,7 +66,8 @@ class Options:
             value: Any = getattr(self, name)
             if value is None:
                 continue
-            if isinstance(value, bool) or not (isinstance(value, kind) and least <= value <= most):
+            is_number = isinstance(value, kind) and not isinstance(value, bool)
+            if not (is_number and least <= value <= most):
                 raise OptionError(f"{name} must be {wanted}, not {value!r}.")
         if self.solver is not None and not isinstance(self.solver, str):
             raise OptionError(f"solver must be the name of a CVXPY solver, not {self.solver!r}.")

@@ -341,7 +341,8 @@ def _solved_for(G: Matrix, rows: Array, basic: Array, free: Array) -> Substituti
 
 def _pivoted_triangle(A: Array) -> tuple[Array, Array]:
     """The R and the order of the columns in a pivoted QR factorisation."""
-    return uninterruptible(("QR", A.size), lambda: scipy.linalg.qr(A, mode="r", pivoting=True))
+    R, order = uninterruptible(("QR", A.size), lambda: scipy.linalg.qr(A, mode="r", pivoting=True))
+    return R, order
 
 
 def _long_rows(G: Matrix, rows: Array, units: Array, sizes: Array) -> tuple[_Stage, Array]:
