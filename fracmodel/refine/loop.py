@@ -90,6 +90,8 @@ class _Refinement:
         """Try frames until a pass is final, or else choose among these and the `earlier` passes."""
         candidates = self._frames()
         while not self.is_final():
+            if self._is_cut_short():
+                return self.last.outcome(None)
             if self.context.exhausted or (frame := next(candidates, None)) is None:
                 return best_of(earlier + self.passes)
             if frame.axes is None and np.array_equal(frame.origin, self.home):
@@ -156,6 +158,13 @@ class _Refinement:
         if proved is not None and proved[1].condition is not None:
             return proved[1].condition
         return frames.condition(self.program, self.context, unbounded_only=True)
+
+    def _is_cut_short(self) -> bool:
+        """Whether time ended the only pass, at a point that is certain without a second reading."""
+        last = self.last
+        if self.context.seconds_left or len(self.passes) > 1 or last.state.converged:
+            return False
+        return last.has_incumbent and last.allowance is None
 
     def _gap_is_structural(self) -> bool:
         """Whether an open gap is that of a relaxation, which no change of coordinates closes."""
