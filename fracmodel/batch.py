@@ -42,7 +42,7 @@ _CHUNK_ENTRIES = 1 << 16
 _JOB_MEMBERS, _WAITING_JOBS = 8, 128
 # CVXPY takes longer to evaluate one member than the kernel to solve several. All the members of a
 # stack are read by the same steps, so one in this many is compared with the user's expressions.
-_CHECK_EVERY = 512
+_CHECK_EVERY = 256
 
 
 class _Proved(NamedTuple):
@@ -220,6 +220,10 @@ def _run_kernel(
     if first is None:
         return
     model, width = members.model(i), first.numerator.shape[1]
+    try:
+        crosscheck.check_reading(model, model.read())
+    except MisreadingError:  # each member's own solve will report it
+        return
     images = [[model.stacked(e), *model.values(e).values()] for e in np.eye(width - 1)]
     axes = [np.array(column) for column in zip(*images, strict=True)]
     step = _CHUNK_ENTRIES // width**2
@@ -247,13 +251,13 @@ def _prove_chunk(members: Members, options: Options) -> list[_Proved]:
 def _check_sample(members: Members, proved: _Proved) -> None:
     """Compare some answers with the user's expressions, from the last back at even steps."""
     for k in range(len(proved.places) - 1, -1, -_CHECK_EVERY):
-        model, x = members.model(proved.places[k]), proved.claims.x[k]
-        program, value = model.read(), proved.sign * proved.cost[k]
-        if k == len(proved.places) - 1:
-            crosscheck.check_reading(model, program)
-        crosscheck.check_answer(
-            model.original, x, value, partial(crosscheck.units_near, program, x)
-        )
+        i, x = proved.places[k], proved.claims.x[k]
+        value, units = proved.sign * proved.cost[k], partial(_units, members, i, x)
+        crosscheck.check_answer(members.original(i), x, value, units)
+
+
+def _units(members: Members, i: int, x: Array) -> Array:
+    return crosscheck.units_near(members.model(i).read(), x)
 
 
 def _run_singly(

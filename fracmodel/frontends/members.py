@@ -15,12 +15,14 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.errors import DataError, FracModelError, ModelError
+from fracmodel.core.evaluation import Original
 from fracmodel.core.inputs import as_stack, common_length
 from fracmodel.core.model import Model
 from fracmodel.core.program_stack import ProgramStack, RowStack
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.quadratic_stack import QuadraticStack, coefficients, has_complex_data, labels_in
 from fracmodel.frontends.cvx import internals
+from fracmodel.frontends.cvx.evaluation import CvxpyOriginal
 from fracmodel.frontends.cvx.layout import Layout, attributes_of
 from fracmodel.frontends.cvx.stacked import StackReader, TooLarge
 from fracmodel.frontends.cvx.values import Refusal
@@ -49,6 +51,10 @@ class Members(ABC):
     @abstractmethod
     def model(self, i: int) -> Model:
         """One member, good until the next is asked for."""
+
+    def original(self, i: int) -> Original:
+        """One member's own expressions, without reading them. It is good as long as a `model`."""
+        return self.model(i).original
 
     @abstractmethod
     def blank(self) -> tuple[Array, list[Array]]:
@@ -177,6 +183,11 @@ class ParameterMembers(Members):
             except ValueError as error:
                 raise DataError(f"{parameter.name()} cannot take this value: {error}") from None
         return model
+
+    def original(self, i: int) -> Original:
+        if isinstance(original := super().original(i), CvxpyOriginal):
+            original.load({})  # a member that needs a repair is not in a stack
+        return original
 
     def blank(self) -> tuple[Array, list[Array]]:
         layout = Layout(self._copy()[2].variables())

@@ -115,8 +115,8 @@ class CvxpyModel:
                 if covariances.repair(self._tree, guards.refused_roots, layout):
                     known = self._tree.evaluate(layout, guards)
                 self._program = self._build(known, None, guards)
-                self.original.load(self._tree.repairs)
             if origin is None:
+                self.original.load(self._tree.repairs)
                 return self._program
             return self._build(self._tree.evaluate_about(origin, layout), origin, None)
 
