@@ -50,7 +50,7 @@ def run(
     structure = program.row_count, len(program.terms), len(program.features)
     cache.cached(("reading", model, *structure), lambda: crosscheck.check_reading(model, program))
     try:
-        with context:
+        with context, np.errstate(all="ignore"):  # what is not finite fails a check of its own
             judged = small.solve(program, context) or _by_the_table(model, program, context)
             outcome = scale.natural(program, judged)
     except DenominatorError as error:

@@ -6,6 +6,7 @@ The meaning is the atom's documented value on its documented domain, with expone
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,6 +24,7 @@ from fracmodel.linalg.arrays import EPS, power_of_two
 _SMALL_DIAGONAL = 1e-6
 # The largest denominator to which CVXPY rounds an exponent, by default.
 _DENOMINATOR = 1024
+_SHOWN = 120  # characters of a message of CVXPY's
 
 
 def operands(node: Any) -> list[Any]:
@@ -34,10 +36,10 @@ def operands(node: Any) -> list[Any]:
         return [*node.args, node.p]
     if cp.perspective in kinds:
         return [*node.args, *(f for f in (node.f, node.f_recession) if f is not None)]
-    if internals.SuppFuncAtom in kinds or not (internals.Atom in kinds or cp.Constraint in kinds):
+    if internals.Atom not in kinds and cp.Constraint not in kinds:
         raise ModelError(
-            f"the model holds a {type(node).__name__}, which has a problem or constraints inside "
-            "it and no formula. Write its variables and constraints into the model itself."
+            f"the model holds CVXPY's {type(node).__name__}, which has constraints inside it "
+            "and no formula. Write its variables and constraints into the model itself."
         )
     return [*node.args, *(e for e in node.get_data() or () if isinstance(e, cp.Expression))]
 
@@ -168,8 +170,6 @@ def _equilibrated(x: Any, matrix: Any) -> Any:
 
 def cannot_take(nodes: list[Any], error: Exception) -> ModelError:
     """The error for terms on which CVXPY itself fails."""
+    said = textwrap.shorten(f"{type(error).__name__}: {error}", _SHOWN).rstrip(":.")
     shown = " or ".join(map(describe, nodes[:3])) + " or another term" * (len(nodes) > 3)
-    return ModelError(
-        f"CVXPY fails on {shown} with {type(error).__name__}: {str(error).rstrip('.')}. "
-        "Write that term with other atoms."
-    )
+    return ModelError(f"CVXPY fails on {shown}, with {said}. Write that term with other atoms.")

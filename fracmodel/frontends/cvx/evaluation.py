@@ -6,7 +6,7 @@ No variable's `value` is touched, nothing recurses, and no rule of the parser is
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import cvxpy as cp
@@ -17,7 +17,7 @@ from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided, p
 from fracmodel.frontends.cvx import atoms, constants, internals
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe
-from fracmodel.linalg.arrays import EPS, ROUNDING, Array, times, to_dense
+from fracmodel.linalg.arrays import EPS, ROUNDING, THREADED_SIZE, Array, times, to_dense
 from fracmodel.linalg.cones import Exponential, Power
 
 _DIFFERENCES = (internals.Inequality, cp.NonPos, *internals.EQUALITIES)
@@ -247,6 +247,8 @@ def _estimate(node: Any, apply: _Function, args: list[Measured]) -> Measured:
             slope = abs(values[1] @ values[0])
             return Measured(apply(values), np.sum(e * (2 * slope + b @ e) + a * (f @ a)))
         return Measured(apply(values), _sized(apply, e, b + f) + _sized(apply, a, f))
+    if isinstance(node, cp.maximum | cp.minimum):  # also a bound for (a + b) / 2 +- |a - b| / 2
+        return Measured(value := apply(values), reduce(np.maximum, errors, np.zeros(value.shape)))
     if isinstance(node, _KEEP_SIZES):
         return Measured(apply(values), errors[0])
     if type(node) in _DIFFERENCES:
@@ -269,8 +271,12 @@ def _function(node: Any, shape: Any, layout: Layout) -> _Function:
         return lambda args: np.zeros(shape)
     if kind is internals.MulExpression and len(shape) == 1 and node.args[0].ndim == 2:
         return _matrix_product
+    if kind is cp.QuadForm and node.args[1].shape[0] ** 2 >= THREADED_SIZE:
+        return lambda args: np.sum(args[0].conj() * _matrix_product(args[::-1])).real
     if kind is cp.perspective:
         return partial(_perspective, node, layout)
+    if kind is internals.SuppFuncAtom:  # it has no `numeric`, and solves a problem for its value
+        return lambda args: internals.copied(node, [cp.Constant(args[0])]).value
     exact = atoms.unrounded(node) if "approx_error" in vars(node) else node
     return exact.numeric  # type: ignore[no-any-return]
 

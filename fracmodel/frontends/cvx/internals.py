@@ -77,6 +77,8 @@ def settings(node: Any) -> list[Any]:
     """What a node's constructor takes after its arguments. CVXPY's own list has gaps."""
     if isinstance(node, cp.norm1 | cp.norm_inf):
         return [node.axis, node.keepdims]
+    if isinstance(node, SuppFuncAtom):
+        return [node._parent]
     if isinstance(node, cp.GeoMean):
         weights = np.zeros(node._keep.size, np.asarray(node.p).dtype)
         weights[node._keep] = node.p
@@ -86,7 +88,7 @@ def settings(node: Any) -> list[Any]:
 
 def copied(node: Any, args: list[Any]) -> Any:
     """The node with other arguments."""
-    if isinstance(node, cp.norm1 | cp.norm_inf):
+    if isinstance(node, cp.norm1 | cp.norm_inf | SuppFuncAtom):
         return type(node)(*args, *settings(node))
     if isinstance(node, cp.perspective):  # its arguments are s, and the variables of its function
         done = {id(old): new for old, new in zip(node.args, args, strict=True)} | {id(None): None}

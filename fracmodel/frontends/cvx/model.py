@@ -109,14 +109,16 @@ class CvxpyModel:
         with np.errstate(all="ignore"):  # what is not finite gets an error of its own
             if self._tree.refresh() | self._refresh_bounds():
                 self._program = None
+            is_stale = self._program is None or self._tree.parameters  # a batch loads others
             if self._program is None:
                 guards, self._expects_limits = Guards(layout.size, self._tree.rounding), True
                 known = self._tree.evaluate(layout, guards)
                 if covariances.repair(self._tree, guards.refused_roots, layout):
                     known = self._tree.evaluate(layout, guards)
                 self._program = self._build(known, None, guards)
-            if origin is None:
+            if is_stale:
                 self.original.load(self._tree.repairs)
+            if origin is None:
                 return self._program
             return self._build(self._tree.evaluate_about(origin, layout), origin, None)
 

@@ -66,14 +66,26 @@ class Record:
                 made.append(cp.Constant(node))
                 continue
             kind = getattr(importlib.import_module(node.module), node.name)
-            given = [made[a.place] if isinstance(a, _Earlier) else a for a in node.arguments]
+            given = [_argument(a, made) for a in node.arguments]
             made.append(kind(given) if kind is internals.AddExpression else kind(*given))
         return [made[place] for place in self.roots], layout
+
+
+def _argument(recorded: Any, made: list[Any]) -> Any:
+    if isinstance(recorded, Record):  # the set of a support function
+        (x, *constraints), _ = recorded.rebuilt()
+        return cp.suppfunc(x, constraints)
+    return made[recorded.place] if isinstance(recorded, _Earlier) else recorded
 
 
 def _call(node: Any, places: dict[int, int]) -> _Call:
     if isinstance(node, cp.perspective):
         given = [node.f, node.args[0], node.f_recession]
+    elif isinstance(node, internals.SuppFuncAtom):
+        (support,) = internals.settings(node)
+        roots = [support.x, *support.constraints]
+        variables = dict.fromkeys(v for root in roots for v in root.variables())
+        given = [*node.args, Record.of(roots, Layout(list(variables)))]
     elif isinstance(node, cp.Power):
         given = [*node.args, float(node.p.value), node.max_denom]
     else:
