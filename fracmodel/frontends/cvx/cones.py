@@ -19,7 +19,6 @@ from fracmodel.core.errors import NotConvexError, NotQuadraticError
 from fracmodel.frontends.cvx import atoms, internals
 from fracmodel.frontends.cvx.cone_check import ResidualColumns, check_cones
 from fracmodel.frontends.cvx.constants import snapshot
-from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe
@@ -76,7 +75,6 @@ class Compiler:
         self._layout, self._written, self._sides = layout, constraints, sides
         roots = [*constraints, *(side for side, curvature in sides if curvature is not None)]
         leaves = (node for node in atoms.nodes_of(roots) if not node.args)
-        self._powers = [e for e in Evaluator(roots, layout).atoms if isinstance(e, cp.Power)]
         self._data = dict.fromkeys(leaf for leaf in leaves if not isinstance(leaf, cp.Variable))
         self._lifting: CvxpyLifting | None = None
         self._is_fixed = False
@@ -117,10 +115,6 @@ class Compiler:
                 self._slacks.append(ResidualColumns(written, columns))
                 self._size += slack.size
                 ours.append(slack)
-        # The cones of x**3 imply x >= 0, but with no multipliers to prove it by. A row has them.
-        for node in self._powers:
-            if node.p.value > 1 and (base := rewritten(node.args[0])).is_affine():
-                links += [base >= 0] * atoms.needs_a_sign(float(node.p.value))
         tagged = np.arange(1.0, self._size + 1) @ cp.hstack([cp.vec(v, order="F") for v in ours])
         self._problem = cp.Problem(cp.Minimize(tagged), [*links, *self._constraints])
         self._is_fixed = rewritten.is_fixed

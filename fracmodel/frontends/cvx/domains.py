@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -22,15 +22,27 @@ from fracmodel.linalg.arrays import ROUNDING
 Mark = tuple[int, int, int]
 
 
-def lost(functions: Iterable[Any], kept: set[Mark], conic: Iterable[Any]) -> list[Any]:
+def lost(
+    functions: Iterable[Any], kept: set[Mark], conic: Iterable[Any], speller: Speller
+) -> list[Any]:
     """The logarithms and powers with an entry that neither a term nor a cone holds to its domain.
 
-    A weight of zero does that, and so does an index.
+    A weight of zero does that, and so does an index. The cones of a whole power do not count: they
+    imply that its base is not negative, but have no multipliers to prove it with.
     """
     whole = {key for key, i, n in kept if not i and all((key, k, n) in kept for k in range(n))}
     found = [node for node in functions if id(node) not in whole and _is_marked(node)]
     in_cones = set(map(id, atoms.nodes_of(conic))) if found else set()
-    return [node for node in found if id(node) not in in_cones]
+    return [node for node in found if id(node) not in in_cones or _affine_base(node, speller)]
+
+
+def _affine_base(node: Any, speller: Speller) -> Polynomial | None:
+    """The base of a whole power that needs a sign, such as x**3, if that is affine."""
+    p = float(node.p.value) if isinstance(node, cp.Power) else 0.0
+    if not (p > 2 and p.is_integer() and atoms.needs_a_sign(p)):
+        return None
+    base = speller.value(node.args[0])
+    return base if isinstance(base, Polynomial) and base.degree == 1 else None
 
 
 def _is_marked(node: Any) -> bool:
@@ -39,14 +51,11 @@ def _is_marked(node: Any) -> bool:
     return isinstance(node, cp.log)
 
 
-def surprise(nodes: Iterable[Any], program: Program, speller: Speller) -> str:
+def surprise(nodes: Iterable[Any], stated: Callable[[], Program], speller: Speller) -> str:
     """The warning, if a whole power such as x**3 excludes values that the bounds allow."""
     for node in nodes:
-        p = float(node.p.value) if isinstance(node, cp.Power) else 0.0
-        if not (p > 2 and p.is_integer() and atoms.needs_a_sign(p)):
-            continue
-        base = speller.value(node.args[0])
-        if isinstance(base, Polynomial) and base.degree == 1 and _may_be_negative(base, program):
+        if (base := _affine_base(node, speller)) and _may_be_negative(base, stated()):
+            p = float(node.p.value)
             spelling = "x * x**2" if p == 3 else "it as a product of x, x**2, x**4 and so on"
             return (
                 f"{describe(node)} is defined only where its base is at least zero, as in CVXPY, "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -165,9 +166,17 @@ class CvxpyModel:
             found["repair"] = covariances.warning(moved)
         if (nodes := self._tree.unread()) and self._program is not None:
             speller = Speller(self._layout, None, self._tree)
-            if message := domains.surprise(nodes, self._program, speller):
+            if message := domains.surprise(nodes, self._as_stated, speller):
                 found["domain"] = message
         return found
+
+    def _as_stated(self) -> Program:
+        """The program without the rows that restore domains."""
+        ours = {id(b) for r in self._domains for b in getattr(self._readings[r], "blocks", ())}
+        program = self.read()
+        return replace(
+            program, constraints=tuple(b for b in program.constraints if id(b) not in ours)
+        )
 
     def stacked(self, x: Array) -> Array:
         totals = sum(self._layout.slots[v].columns.size for v in self._tree.totals.values())
@@ -227,9 +236,10 @@ class CvxpyModel:
         )
         if guards is not None:
             self._restore_domains(
-                guards, [*read.cones, objective.top.conic, objective.bottom.conic]
+                guards, speller, [*read.cones, objective.top.conic, objective.bottom.conic]
             )
-        read.read((reader, speller.value(reader.expression)) for reader in self._domains)
+        for reader in self._domains:
+            read.read([(reader, speller.value(reader.expression))])
         readings, cones, blocks = read.readings, read.cones, read.blocks + read.divisors
         reasons = [objective.reason] * bool(objective.reason) + read.reasons
         for slot in self._layout.slots.values():
@@ -272,10 +282,10 @@ class CvxpyModel:
             return self._build(known, origin, guards)
         return program
 
-    def _restore_domains(self, guards: Guards, conic: list[Any]) -> None:
+    def _restore_domains(self, guards: Guards, speller: Speller, conic: list[Any]) -> None:
         """Give a constraint of its own to each atom whose domain nothing else imposes."""
         held = (part for part in conic if part is not None)
-        lost = domains.lost(self._tree.unread(Ratios), guards.kept_domains, held)
+        lost = domains.lost(self._tree.unread(Ratios), guards.kept_domains, held, speller)
         self._domains = [
             ConstraintReader(atoms.domain(atom)[0], f"implied constraint {k}, on {describe(atom)}")
             for k, atom in enumerate(lost)

@@ -28,6 +28,7 @@ class SympyOriginal:
         symbols: Sequence[Any],
     ) -> None:
         self._objective, self._comparisons, self._symbols = objective, comparisons, symbols
+        self._numbers: dict[int, float] = {}
         self._written_out: dict[Any, Any] = {}
 
     def at(
@@ -48,20 +49,22 @@ class SympyOriginal:
         if (found := known.get(e)) is not None:
             return found
         estimate = partial(self._estimate, known, rtol, quick)
-        if e.is_Number or not (e.args or e.is_Symbol):
-            value = _real(e)
-            found = Measured(value, rtol * abs(value))
-        elif e.is_Add:
+        if e.is_Add:
             values, errors = zip(*map(estimate, e.args), strict=True)
             found = Measured(sum(values), sum(errors))
         elif e.is_Mul:
             value, error = 1.0, 0.0
-            for factor, its_error in map(estimate, e.args):
+            for arg in e.args:
+                if arg.is_Number:
+                    factor = self._number(arg)
+                    its_error = rtol * abs(factor)
+                else:
+                    factor, its_error = known.get(arg) or estimate(arg)
                 error = error * (abs(factor) + its_error) + abs(value) * its_error
                 value *= factor
-            found = Measured(value, error)
+            return Measured(value, error)
         elif e.is_number:
-            value = _real(e)
+            value = self._number(e)
             found = Measured(value, rtol * abs(value))
         elif e.is_Pow and e.exp.is_Number and float(e.exp).is_integer():
             (base, error), p = estimate(e.base), abs(float(e.exp))
@@ -76,6 +79,11 @@ class SympyOriginal:
             found = estimate(self._scalar_form(e))
         known[e] = found
         return found
+
+    def _number(self, e: Any) -> float:
+        if (value := self._numbers.get(id(e))) is None:  # to hash a SymPy number is slow
+            value = self._numbers[id(e)] = _real(e)
+        return value
 
     def _scalar_form(self, e: Any) -> Any:
         """A sum, a trace or an entry of a matrix expression, written out."""
