@@ -41,8 +41,8 @@ _CHUNK_ENTRIES = 1 << 16
 # How many of the members that are solved singly make one job, and how many jobs may be waiting.
 _JOB_MEMBERS, _WAITING_JOBS = 8, 128
 # CVXPY takes longer to evaluate one member than the kernel to solve several. All the members of a
-# stack are read by the same steps, so one in this many is compared with the user's expressions.
-_CHECK_EVERY = 256
+# stack are read by the same steps, so one in this many is compared, and one at least.
+_CHECK_EVERY = 1024
 
 
 class _Proved(NamedTuple):

@@ -58,6 +58,13 @@ def convex(state: SolveState) -> None:
         raise BackendError(
             f'backend="convex" cannot take this problem: {reason}. Use backend="{other}" or "auto".'
         ) from None
+    if program.conic is not None and state.best is None and state.proved is None:
+        in_good_units(state, _by_rows_alone)
+
+
+def _by_rows_alone(state: SolveState) -> None:
+    """Cones that take no part in a contradiction need multipliers of exactly zero: drop them."""
+    prove_empty(state)
 
 
 def by_trees(state: SolveState, root_only: bool = False) -> None:
