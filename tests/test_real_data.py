@@ -1,13 +1,15 @@
 """Ill-conditioned fits and far coordinates, against answers in exact arithmetic."""
 
 import warnings
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic
+from fracmodel import FracModelWarning, Maximize, Minimize, Problem, Quadratic, SolverError
 from fracmodel.linalg.substitution import Substitution
+from fracmodel.refine import loop
 from tests import exact
 
 
@@ -175,6 +177,21 @@ def test_a_tiny_denominator_is_no_pole(backend, rows):
     if backend == "auto" or problem.status != "feasible":  # a conic solver has too few digits
         assert value == pytest.approx(-(2.0**48), rel=1e-6)
     assert value == pytest.approx(problem.objective.value, rel=1e-6)
+
+
+def test_a_conic_backend_that_finds_a_false_pole_is_an_error(monkeypatch):
+    x = cp.Variable(2)
+    problem = Problem(Minimize(x[0] / (1 + cp.sum_squares(x))), [cp.sum_squares(x - 1e6) <= 1])
+    refined = loop._refined
+
+    def lie(model, program, context, plain):
+        outcome = refined(model, program, context, plain)
+        is_conic = context.options.backend == "sdp"
+        return replace(outcome, status="unbounded", value=-np.inf) if is_conic else outcome
+
+    monkeypatch.setattr(loop, "_refined", lie)
+    with pytest.raises(SolverError, match="too few digits"):
+        problem.solve("sdp")
 
 
 @pytest.mark.seeds(3)

@@ -10,18 +10,10 @@ import numpy as np
 
 from fracmodel.core.lines import crossing
 from fracmodel.core.standard_form import StandardForm
-from fracmodel.core.tolerances import SLACK
+from fracmodel.core.tolerances import FAR_OUT, FIRST_ORDER, POLE_CANCELLATION, SLACK, TINY_ENTRY
 from fracmodel.linalg.arrays import ROUNDING, Array, dot
 from fracmodel.linalg.recovery import AT_INFINITY
 
-# Entries this small, relative to the rest, may stand for an exact zero.
-_NEGLIGIBLE = 1e-11
-# A value this small, relative to its terms, is zero to first order in a computed point's error.
-_FIRST_ORDER = 1e-6
-# A denominator that cancels by more than this is near a pole, and may not widen the floor.
-_MOST_CANCELLATION = 1e6
-# A point this many times longer than any length in the data is on its way to infinity.
-_FAR = 1e3
 _REPAIRS = 3
 
 
@@ -52,14 +44,14 @@ def evaluate(standard: StandardForm, given: Array, multiplier: float) -> Candida
     # The constraint's rounding counts, but a vast multiplier may not excuse a wide gap. An entry
     # that should be zero holds rounding too, from the size of the others.
     typical = standard.abs_errors(standard.scaling.spread(standard.scaling.norm(x)))[0]
-    floor = top_error + min(limit_error, SLACK * typical) + _NEGLIGIBLE * typical
-    floor /= max(bottom, bottom_error / (ROUNDING * _MOST_CANCELLATION))
+    floor = top_error + min(limit_error, SLACK * typical) + TINY_ENTRY * typical
+    floor /= max(bottom, bottom_error / (ROUNDING * POLE_CANCELLATION))
     return (
         Candidate(x, value, bottom, abs_error / bottom, floor) if math.isfinite(abs_error) else None
     )
 
 
-def tidied(standard: StandardForm, x: Array, t: float = 1.0, share: float = _NEGLIGIBLE) -> Array:
+def tidied(standard: StandardForm, x: Array, t: float = 1.0, share: float = TINY_ENTRY) -> Array:
     """x with its tiny entries set to zero; x itself if it has none."""
     scaling = standard.scaling
     tiny = x * x * scaling.metric <= (share * (scaling.norm(x) + abs(t) * scaling.length)) ** 2
@@ -70,8 +62,8 @@ def is_ordinary(standard: StandardForm, point: Candidate) -> bool:
     """Whether a point is attained, and far from both infinity and the poles."""
     scaling = standard.scaling
     size = standard.abs_errors(abs(point.x) + scaling.spread(scaling.length))[1] / ROUNDING
-    near = scaling.norm(point.x) <= _FAR * scaling.length
-    return point.attained and near and point.denominator * _MOST_CANCELLATION >= size
+    near = scaling.norm(point.x) <= FAR_OUT * scaling.length
+    return point.attained and near and point.denominator * POLE_CANCELLATION >= size
 
 
 def reaches(standard: StandardForm, point: Candidate, limit: float) -> bool:
@@ -82,7 +74,7 @@ def reaches(standard: StandardForm, point: Candidate, limit: float) -> bool:
     q1, q2, _ = standard.forms
     distance = standard.scaling.norm(point.x) / standard.scaling.length
     ignores_scale = not (q1.c or q2.c or q1.f.any() or q2.f.any())
-    is_near = distance >= 1 / _FAR and (distance <= _FAR or ignores_scale)
+    is_near = distance >= 1 / FAR_OUT and (distance <= FAR_OUT or ignores_scale)
     is_level = abs(point.value - limit) <= ROUNDING * abs(limit)
     return (is_near and is_level) or is_ordinary(standard, point)
 
@@ -102,8 +94,8 @@ def is_pole(standard: StandardForm, z: Array, diverges: Callable[[], bool]) -> b
         top_error, bottom_error, limit_error = standard.abs_errors(y, s)
         # The error in z is second order in q2, which is at its minimum, but first order in q1,
         # unless z could move freely and stay a pole.
-        first_order_error = top_error * (_FIRST_ORDER / ROUNDING)
-        free = not bottom_error and abs(limit) >= limit_error * (_FIRST_ORDER / ROUNDING)
+        first_order_error = top_error * (FIRST_ORDER / ROUNDING)
+        free = not bottom_error and abs(limit) >= limit_error * (FIRST_ORDER / ROUNDING)
         zero = top <= (top_error if free else first_order_error)
         if bottom <= SLACK * bottom_error and zero and (top < -first_order_error or diverges()):
             return True
@@ -127,7 +119,7 @@ def _feasible(standard: StandardForm, x: Array, multiplier: float) -> Array | No
         # Once repaired, what is left is the rounding of a sum, which grows with its length.
         if distance <= abs_error * (1 + math.sqrt(x.size) / SLACK if repair else 1 / 4):
             return x
-        if not violated and distance > abs_error * (_FIRST_ORDER / ROUNDING):
+        if not violated and distance > abs_error * (FIRST_ORDER / ROUNDING):
             return x
         if (moved := crossing(limit, x, (Ax + q3.f / 2) / standard.scaling.metric)) is None:
             return x if not violated or distance <= abs_error else None

@@ -21,14 +21,12 @@ from fracmodel.core.conic import CONCAVE
 from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.rows import padded
-from fracmodel.core.tolerances import FEASIBLE, NOISE, SLACK
+from fracmodel.core.tolerances import FEASIBLE, LOWEST_RATIO, NOISE, SLACK
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.least_change import least_change
 from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
 
-# Times a balanced ratio lower than this, rounding in the denominator could hide a pole.
-_LOWEST_RATIO = -1e8
 # The most corrections, and how many in a row may fail to halve the error.
 _REPAIRS, _PATIENCE = 25, 4
 # A multiplier on the boundary of its cone may move as freely as one this share of the residual.
@@ -119,7 +117,7 @@ def repair(
     """Nearby multipliers and ratio that meet the dual equation to rounding, if any are found."""
     for start, movable in starts(form, y):
         moved, reached = approach(form, start, ratio, movable, pinned=pinned)
-        if not reached > _LOWEST_RATIO:
+        if not reached > LOWEST_RATIO:
             continue
         if _residual(form, moved, reached)[1]:
             return moved, reached

@@ -15,14 +15,13 @@ from fracmodel.core.errors import SolverError
 from fracmodel.core.lines import crossing
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.standard_form import Ellipsoid, FeasibleSet, StandardForm
+from fracmodel.core.tolerances import STRICTLY_FEASIBLE
 from fracmodel.linalg.arrays import Array, dot, scatter
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.symmetric import Dense, combine
 from fracmodel.reductions.sense import is_constant
 
-# A direction is inside a limit beyond doubt at this share of the form's size.
-_CLEARLY_INSIDE = 1e-10
 # A form's value at its minimum has the square of this error.
 _CG_ACCURACY = 1e-12
 
@@ -141,5 +140,5 @@ def _steeper(standard: StandardForm, sign: float, line: Array) -> Array:
     V = orth(span / abs(span).max(axis=0)) * (scaling.length / root)[:, None]
     images = np.column_stack([q.matrix.dot(v) for v in V.T])
     values, vectors = eigh(sign * Dense(V.T @ images).bordered(q.f @ V, q.c).toarray())
-    clear = values[0] < -_CLEARLY_INSIDE * abs(values).max() and vectors[:-1, 0].any()
+    clear = values[0] < -STRICTLY_FEASIBLE * abs(values).max() and vectors[:-1, 0].any()
     return V @ vectors[:-1, 0] if clear else line

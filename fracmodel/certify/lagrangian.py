@@ -15,14 +15,12 @@ import numpy as np
 
 from fracmodel.core.context import Context
 from fracmodel.core.standard_form import StandardForm, Weights
+from fracmodel.core.tolerances import LONGEST_SUM
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot
 from fracmodel.linalg.curvature import FAILURE_PROBABILITY, find_negative_curvature
 from fracmodel.linalg.definite import MAX_CONDITION, Factor, Indefinite
 
 Preconditioner = Callable[[Array], Array]
-
-# The error of a factorisation grows with the length of its inner products, taken as at most this.
-_LONGEST_SUM = 4000
 
 
 class Finding(NamedTuple):
@@ -137,7 +135,7 @@ def _by_factorisation(
         if isinstance(first, Factor) or (d := first.direction) is None:
             return first
         # Rounding adds up in a singular matrix whose rows are alike, and may be all that failed.
-        more = 2 * EPS * min(standard.size, _LONGEST_SUM) * total.sizes
+        more = 2 * EPS * min(standard.size, LONGEST_SUM) * total.sizes
         if dot(d, total.product(d) + more * d) < 0:
             return first
         return standard.hessian(weights).solver(total.shift + more, context, overwrite=True)

@@ -19,16 +19,13 @@ from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import constant, form
 from fracmodel.core.standard_form import FeasibleSet, StandardForm
-from fracmodel.core.tolerances import AGREEMENT, SLACK, TANGENT
+from fracmodel.core.tolerances import AGREEMENT, SLACK, TANGENT, ZERO_MINIMUM
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, scatter
 from fracmodel.linalg.recovery import AT_INFINITY
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.sense import is_constant, is_plain_ratio
 from fracmodel.reductions.single_constraint import SingleConstraint, single_constraint
 from fracmodel.reductions.standardisation import Standardisation, standardise
-
-# A minimum is zero if it is within this many times the rounding error at a typical point.
-_RESOLUTION = 16
 
 
 def shape_of(program: Program, context: Context) -> SingleConstraint | None:
@@ -74,7 +71,7 @@ def denominator_form(
             extent = scaling.length / np.sqrt(scaling.metric)
             w = form(Sparse(sp.diags_array(extent**-2.0, format="csr")), np.zeros(n), 1.0)
         inherited = standard.inherited[1], 0.0, standard.inherited[2]
-        resolution = _RESOLUTION * standard.abs_errors(extent)[1] / w(extent)
+        resolution = ZERO_MINIMUM * standard.abs_errors(extent)[1] / w(extent)
         return StandardForm.of((q2, w, q3), standard.low, inherited), resolution
 
     return context.memo.cached(("denominator form", standard), build)

@@ -21,8 +21,7 @@ from fracmodel.core.ratios import IDENTITY, Term
 from fracmodel.core.rows import Rows
 from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.definite import Factor
-from fracmodel.linalg.symmetric import Dense, combine
+from fracmodel.linalg.symmetric import Dense, combine, is_psd
 from fracmodel.reductions.level_sets import costs
 
 
@@ -105,5 +104,5 @@ def _is_nonneg(parts: list[tuple[float, Quadratic]], y: Array, rows: Rows) -> bo
     A = Dense(combine(matrices).toarray()[np.ix_(curved, curved)])
     margin = NOISE * math.sqrt(curved.size) * diagonal
     if c == 0 and not f_terms[curved].any():
-        return isinstance(A.factorise(-margin), Factor)
-    return isinstance(A.bordered(f[curved], c).factorise(-np.append(margin, 0.0)), Factor)
+        return is_psd(A, margin)
+    return is_psd(A.bordered(f[curved], c), np.append(margin, 0.0))

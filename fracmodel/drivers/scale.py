@@ -21,14 +21,12 @@ from fracmodel.core.errors import Declined, DenominatorError, FracModelError, No
 from fracmodel.core.homogeneity import Limits, degree, ignores_scale
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import SLACK
+from fracmodel.core.tolerances import LOST_CONSTANT, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, times
 from fracmodel.reductions.scale import WithoutLimits
 
 # The multiples of a point between which a conic limit's boundary is sought, and their inverses.
 _MULTIPLES = [2.0 ** (k * k) for k in range(11)]
-# A point is far if entries of its size would give a limit terms of this many times its constant.
-_FAR = 1e5
 
 
 def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
@@ -94,7 +92,7 @@ def _is_far(program: Program, limits: Limits, x: Array) -> bool:
     if not limits.strict or "nonconvex limits" in program.features:
         return False
     far, near = (row_terms(program, np.full(x.size, size)) for size in (abs(x).max(), 0.0))
-    return bool((far > _FAR * near)[limits.rows].any())
+    return bool((far > LOST_CONSTANT * near)[limits.rows].any())
 
 
 def _rescaled(program: Program, limits: Limits, given: Point, sign: float = 1.0) -> Point | None:

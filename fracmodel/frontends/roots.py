@@ -9,7 +9,7 @@ import numpy as np
 from fracmodel.core.inputs import require_finite
 from fracmodel.core.quadratic import Quadratic, form, with_factors
 from fracmodel.linalg.arrays import scatter
-from fracmodel.linalg.definite import Factor
+from fracmodel.linalg.symmetric import is_psd
 
 # A computed covariance matrix falls short of semidefinite by less than this share of its diagonal.
 ROUNDING = 1e-10
@@ -23,7 +23,7 @@ def is_nonnegative(q: Quadratic, tolerance: float = ROUNDING) -> bool:
     empty = diagonal == 0
     if M.dot(empty * scatter(empty.size)).any():
         return False
-    return isinstance(M.factorise(np.where(empty, 1.0, tolerance * abs(diagonal))), Factor)
+    return is_psd(M, -np.where(empty, 1.0, tolerance * abs(diagonal)))
 
 
 def sign_of_row(scale: float, equality: bool) -> float:

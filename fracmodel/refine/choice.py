@@ -43,6 +43,8 @@ def best_of(passes: list[Pass]) -> Outcome:
         later = (other.cost(AS_WRITTEN) for other in passes[k + 1 :] if other in ranked)
         if not any(cost <= each.cost(AS_WRITTEN) for cost in later):
             return each.outcome(AS_WRITTEN, rival)
+    if passes[-1].may_be_unbounded:  # then no bound from a worse frame is sure either
+        outcomes = [each.outcome(AS_WRITTEN, -math.inf) for each in ranked]
     if outcomes:
         return min(outcomes, key=lambda outcome: outcome.status == "feasible")
     for each in reversed(passes):

@@ -48,6 +48,7 @@ def check(solved: Pass) -> None:
     state = solved.state
     if state.is_unbounded and not _confirm_unbounded(solved):
         state.withdraw_witness()
+        solved.may_be_unbounded = True
     if state.unattained is not None and not state.is_unbounded and not _confirm_infimum(solved):
         state.withdraw_infimum()
 

@@ -34,6 +34,7 @@ from fracmodel.core.result import Outcome
 from fracmodel.core.tolerances import (
     AS_WRITTEN,
     CANCELLED,
+    CONIC_TOL,
     LARGE_RESIDUAL,
     PESSIMISM,
     REFINED,
@@ -56,15 +57,52 @@ from fracmodel.refine.polish import after_newton_steps
 _REFINEMENTS = 3
 # The denominator leads a frame, unless the numerator keeps this much less of its magnitude.
 _FAR_WORSE = 1e-8
+_CONIC_BACKENDS = "sdp", "sdp-newton", "convex", "tree"
 
 
 def solve(model: Model, program: Program, context: Context) -> Outcome:
     """The judged answer, from the first pass that is final or else from the best of them."""
-    zero, plain = np.zeros(program.size), None
-    if shape_of(program, context) is not None:  # one constraint: cheaper than finding a centre
-        plain = _Refinement(model, program, zero, context)
-        if plain.last.has_incumbent and plain.is_final() and plain.condition < MAX_CONDITION:
-            return plain.final_outcome()
+    if shape_of(program, context) is None:
+        return _refined(model, program, context, None)
+    # Under one constraint, a solve costs less than the search for a centre.
+    plain = _Refinement(model, program, np.zeros(program.size), context)
+    if plain.last.has_incumbent and plain.is_final() and plain.condition < MAX_CONDITION:
+        return plain.final_outcome()
+    outcome = _refined(model, program, context, plain)
+    if context.options.backend in _CONIC_BACKENDS:
+        _require_agreement(outcome, model, program, context)
+    return outcome
+
+
+def _require_agreement(outcome: Outcome, model: Model, program: Program, context: Context) -> None:
+    """Raise if the exact method for one constraint contradicts a conic solver's doubtful answer.
+
+    A conic solver keeps twelve digits at best, so it can take a denominator of 1e-11 for zero.
+    """
+    if outcome.status not in ("optimal", "unbounded", "unattained"):
+        return
+    try:
+        exact = solve(model, program, _afresh(context.aside(backend="auto", verbose=False)))
+    except FracModelError:
+        return
+    if outcome.status == "optimal":
+        gain = (exact.value - outcome.bound) * (1 if program.maximize else -1)
+        agrees = gain <= loose(CONIC_TOL) * abs(outcome.bound) + ZERO_LIMIT * typical_cost(program)
+    else:
+        agrees = exact.status in (outcome.status, "user_limit")
+    if not agrees:
+        raise SolverError(
+            f"backend={context.options.backend!r} has too few digits for this problem: it finds "
+            f"{outcome.value:.6g} ({outcome.status}), and the exact method {exact.value:.6g} "
+            f'({exact.status}). Use backend="auto".'
+        )
+
+
+def _refined(
+    model: Model, program: Program, context: Context, plain: _Refinement | None
+) -> Outcome:
+    """Refine about the forms' common centre, or else go on from any `plain` pass."""
+    zero = np.zeros(program.size)
     if context.exhausted or not (centre := frames.common_centre(model, program)).any():
         return (plain or _Refinement(model, program, zero, context)).run([])
     context.say("recentre", "terms cancel, so the model is read about its centre")

@@ -26,6 +26,7 @@ class Pass:
         first: The program of the first pass, which is the model about the origin `home`.
         state: The solve itself, in the coordinates of `frame`.
         y: The point that goes with the answer, in those coordinates, if there is one.
+        may_be_unbounded: Whether its solver said so, and the model left that unconfirmed.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Pass:
         self.frame, self.state = frame, state
         self.error: FracModelError | None = None
         self.y: Array | None = None
+        self.may_be_unbounded = False
         self._reading: Reading | None = None
 
     def place(self, y: Array, reading: Reading | None = None) -> None:

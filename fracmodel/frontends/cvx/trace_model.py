@@ -22,8 +22,7 @@ from fracmodel.frontends.cvx.trace_rules import SUPPORTED, TraceQuotient, TraceR
 from fracmodel.frontends.cvx.values import describe, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
 from fracmodel.linalg.arrays import ROUNDING, Array
-from fracmodel.linalg.definite import Factor
-from fracmodel.linalg.symmetric import Dense
+from fracmodel.linalg.symmetric import Dense, is_psd
 
 
 def is_orthogonality(constraint: Any) -> bool:
@@ -173,7 +172,7 @@ class TraceModel:
         if (multiple := words.multiple_of_identity(M)) is not None:
             return multiple.real > 0
         real = np.block([[M.real, -M.imag], [M.imag, M.real]]) if M.dtype.kind == "c" else M
-        return isinstance(Dense(real).factorise(), Factor)
+        return is_psd(Dense(real), np.zeros(len(real)))
 
     def _sides(self, reader: TraceReader) -> tuple[TraceSum, TraceSum]:
         value = reader.read(self._objective)

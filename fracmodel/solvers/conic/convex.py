@@ -14,7 +14,7 @@ from fracmodel.certify.duality import Case, ConePole, ConeProof, repair
 from fracmodel.certify.state import SolveState
 from fracmodel.core.conic import CONCAVE, CONVEX
 from fracmodel.core.errors import NotConvexError
-from fracmodel.core.tolerances import CONIC_TOL, FEASIBLE
+from fracmodel.core.tolerances import CONIC_TOL, CONIC_ZERO, FEASIBLE, ORDINARY_DISTANCE, TIE
 from fracmodel.linalg.arrays import Array, scatter
 from fracmodel.linalg.cones import ConeProgram, Nonnegative
 from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
@@ -25,14 +25,9 @@ from fracmodel.solvers.local.nlp import LocalNLP
 # What is asked of the solver, as a share of `tol`, and the most and least that makes sense.
 _ACCURACY, _FINEST, _COARSEST = 1e-4, 1e-12, 1e-9
 _ROUNDS = 4
-# The solver cannot tell a balanced number from zero below this.
-_ZERO = 1e-8
 # A point whose t is below this share of its x may be a direction to infinity. Below the second
 # share, it is not believed before the set is known to have a point.
 _INFINITE, _DOUBTFUL = 1e-7, 1e-4
-# An ordinary point is within this many units of the origin, and is as good as a limit if their
-# costs agree to this share.
-_ORDINARY, _SAME = 1e2, 1e-7
 # Shares of an inner point to mix in, in turn, until a point is feasible.
 _MIXES = (1e-8, 1e-7, 1e-6, 1e-4)
 # Shares by which a ratio is lowered, in turn, until its multipliers can be repaired.
@@ -81,7 +76,7 @@ class _ConeSearch:
         solution = self._solve(model.form, attempt)
         if isinstance(solution, ConeSolution):
             self._take_point(case, solution, self._take_bound(case, solution))
-            if abs(solution.ratio) <= _ZERO and not state.converged:
+            if abs(solution.ratio) <= CONIC_ZERO and not state.converged:
                 self._try_zero(case, model, solution)
         if not state.converged and (case not in self.proofs or state.best is None):
             self._without_an_optimum(case, may_have_pole=solution != "infeasible")
@@ -98,7 +93,7 @@ class _ConeSearch:
         model, ratio = self.models[case], solution.ratio
         found = repair(model.form, solution.y, ratio)
         for share in _RETREATS:
-            lower = ratio - share * max(abs(ratio), _ZERO)
+            lower = ratio - share * max(abs(ratio), CONIC_ZERO)
             found = found or repair(model.form, solution.y, lower, pinned=True)
         if found is None:
             return solution.y
@@ -108,7 +103,7 @@ class _ConeSearch:
     def _take_point(self, case: int, solution: ConeSolution, y: Array) -> None:
         model, w = self.models[case], solution.w
         reach = abs(w[: self.n]).max()
-        if self.shape.bottom.curvature == CONVEX and solution.ratio > -_ZERO:
+        if self.shape.bottom.curvature == CONVEX and solution.ratio > -CONIC_ZERO:
             # The solver reached the ratio 0 by inflating the bottom. If the top can be negative,
             # then it was the units that hid it.
             lowest = self._lower_the_top(model)
@@ -131,7 +126,7 @@ class _ConeSearch:
         Where a whole ray is optimal, some solvers return its far end.
         """
         form = model.form
-        row = model.over_t(form.top).bottom - form.bottom * abs(far.w).max() / _ORDINARY
+        row = model.over_t(form.top).bottom - form.bottom * abs(far.w).max() / ORDINARY_DISTANCE
         G = sp.vstack([sp.csr_array(row[None]), form.G], format="csr")
         nearer = replace(form, G=G, cones=(Nonnegative(1), *form.cones))
         found = solve_cones(nearer, self.context, self.accuracy)
@@ -139,14 +134,14 @@ class _ConeSearch:
             return False
         self._offer(model, found.w, y)
         best, limit = self.state.best, self.shape.levels.cost(model.unit * far.ratio)
-        return best is not None and self.state.is_near(best, limit, _SAME)
+        return best is not None and self.state.is_near(best, limit, TIE)
 
     def _try_zero(self, case: int, model: ConeModel, solution: ConeSolution) -> None:
         """An optimum of zero has no relative gap, so its bound and its point must be exact."""
         if found := repair(model.form, solution.y, 0.0, pinned=True):
             self._prove(case, model, *found)
-        if (w := solution.w)[-1] > _ZERO:
-            self._offer(model, np.where(abs(w) > _ZERO * w[-1], w, 0.0))
+        if (w := solution.w)[-1] > CONIC_ZERO:
+            self._offer(model, np.where(abs(w) > CONIC_ZERO * w[-1], w, 0.0))
 
     def _without_an_optimum(self, case: int, may_have_pole: bool) -> None:
         """Show the set empty or the ratio unbounded, or else find some point."""
@@ -219,7 +214,7 @@ class _ConeSearch:
         G = sp.vstack([sp.csr_array(form.bottom[None]), form.G], format="csr")
         inverted = ConeProgram(G, (Nonnegative(1), *form.cones), form.bottom, -form.top)
         solution = solve_cones(inverted, self.context, self.accuracy)
-        if not isinstance(solution, ConeSolution) or solution.ratio > _ZERO:
+        if not isinstance(solution, ConeSolution) or solution.ratio > CONIC_ZERO:
             return None
         for zeros in ([bottom, -1], [bottom]):
             w = solution.w.copy()
