@@ -133,8 +133,8 @@ def solve_scs(problem: ConicProblem, limits: StoppingRule) -> Answer:
         settings["max_iters"] = limits.steps
     if math.isfinite(limits.seconds):
         settings["time_limit_secs"] = limits.seconds
-    P = None if problem.P is None else sp.csc_matrix(_upper(problem))
-    data = {"P": P, "A": sp.csc_matrix(A), "b": b, "c": problem.c}  # SCS 3.2 warns of an array
+    P = None if problem.P is None else sp.csc_array(_upper(problem))
+    data = {"P": P, "A": sp.csc_array(A), "b": b, "c": problem.c}
     try:
         build = partial(scs.SCS, data, cones, verbose=False, **settings)
         solution = interruptible(lambda _: build(), seconds=limits.seconds).solve()
