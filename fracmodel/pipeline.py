@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from fracmodel.certify import crosscheck
+from fracmodel import routing
 from fracmodel.certify.certificate import ReplayedCertificate
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
@@ -19,12 +19,9 @@ from fracmodel.core.errors import (
 )
 from fracmodel.core.model import CautiousModel, Model
 from fracmodel.core.options import Options
-from fracmodel.core.program import Program
 from fracmodel.core.result import Certificate, Iteration, Outcome, Result
 from fracmodel.core.tolerances import CONIC_TOL
-from fracmodel.drivers import scale
 from fracmodel.linalg.sparse_methods import FactorTooLarge
-from fracmodel.solvers.single import small
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",
@@ -44,15 +41,9 @@ def run(
     """The outcome, its history and the seconds taken, leaving the model untouched."""
     cache.begin()
     context = Context(options, cache)
-    program = model.read()
-    if options.verbose:
-        context.say("parsed", program.describe())
-    structure = program.row_count, len(program.terms), len(program.features)
-    cache.cached(("reading", model, *structure), lambda: crosscheck.check_reading(model, program))
     try:
         with context, np.errstate(all="ignore"):  # what is not finite fails a check of its own
-            judged = small.solve(program, context) or _by_the_table(model, program, context)
-            outcome = scale.natural(program, judged)
+            outcome = routing.solve(model, context)
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise
@@ -62,20 +53,11 @@ def run(
         raise SolverError(
             f"a factorisation failed ({error}). Change the units of the variables or the data."
         ) from error
-    if (x := outcome.x) is not None:
-        value = None if outcome.status == "unattained" else outcome.value
-        crosscheck.check_answer(model.original, x, value, lambda: crosscheck.units_near(program, x))
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )
     outcome = replace(outcome, certificate=_recorded(outcome.certificate), tol=options.tol)
     return outcome, tuple(context.history), context.elapsed
-
-
-def _by_the_table(model: Model, program: Program, context: Context) -> Outcome:
-    from fracmodel.refine import loop  # with every solver, which is half of the package
-
-    return loop.solve(model, program, context)
 
 
 def _recorded(certificate: Certificate | None) -> Certificate | None:

@@ -66,6 +66,7 @@ class Problem:
         backend: str = "auto",
         *,
         tol: float | None = None,
+        abs_tol: float = 0.0,
         max_iters: int | None = None,
         time_limit: float | None = None,
         warm_start: bool = True,
@@ -82,6 +83,7 @@ class Problem:
                 As in CVXPY, the name of a solver here stands for `solver`.
             tol: The gap allowed between the value and its proved bound, relative to the value.
                 The default is 1e-8, or 1e-6 where a conic solver limits the accuracy.
+            abs_tol: A gap that is allowed whatever the value, so that zero can be proved.
             max_iters: Stop after this many iterations, keeping the best point so far.
             time_limit: Stop after this many seconds, keeping the best point so far.
             warm_start: Start from the last answer.
@@ -100,6 +102,7 @@ class Problem:
             {
                 "backend": backend,
                 "tol": tol,
+                "abs_tol": abs_tol,
                 "max_iters": max_iters,
                 "time_limit": time_limit,
                 "warm_start": warm_start,
@@ -196,7 +199,8 @@ class Problem:
     def _adopt(self, outcome: Outcome, history: Sequence[Iteration], seconds: float) -> Result:
         """Take as our own what `pipeline.run` returned for a copy of this problem."""
         self._clear()
-        self._model.read()  # which tells the model whose dual each row carries
+        if outcome.row_sources is None:
+            self._model.read()  # which tells the model whose dual each row carries
         self._result = pipeline.report(self._model, outcome, tuple(history), seconds)
         return self._result
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.ratios import combined
 from fracmodel.core.tolerances import LEAST_ENTRY, MISREADING
 from fracmodel.linalg.arrays import Array, scatter
+from fracmodel.model.graph import DEFINITION, Graph
 
 
 def check_answer(
@@ -71,11 +73,46 @@ def _compare(model: Model, program: Program, x: Array) -> None:
         rows = rows.copy()
         for row in program.ratio_rows:
             rows[row.place] = sum(term(x) for term in row.terms)
-    value, residuals = _objective(program, x), model.residuals(rows, x)
+    _require_agreement(model, x, _objective(program, x), model.residuals(rows, x))
 
+
+def check_graph(model: Model, graph: Graph) -> None:
+    """As `check_reading`, but for what depends on a variable that only bounds an atom."""
+    (G, h, _), n = graph.matrix, graph.own_size
+    is_loose = graph.descendants(range(n, graph.size))
+    sources = np.array([row.source for row in graph.rows], int)
+    order = np.argsort(sources, kind="stable")
+    count = sources[sources < DEFINITION].max(initial=-1) + 1
+    ends = sources[order].searchsorted(np.arange(count + 1))
+    lower, upper = graph.bounds[np.arange(n)]
+    with np.errstate(all="ignore"):
+        for spread in (scatter(n + 1)[1:], -scatter(n + 1)[1:]):
+            x = np.clip(np.clip(0.0, lower, upper) + spread * units_of(graph), lower, upper)
+            x = np.where(
+                np.isfinite(upper - lower), (lower + upper + spread * (upper - lower)) / 2, x
+            )
+            x[graph.integers] = np.rint(x[graph.integers])
+            x = model.probe(x)
+            v = graph.evaluate(np.append(x, np.zeros(graph.size - n)))
+            outside = [each.column for each in graph.domains if not v[each.column] > 0]
+            v[graph.descendants(outside) | is_loose] = np.nan
+            rows = (G @ v + h)[order]
+            residuals = [rows[start:end] if end > start else None for start, end in pairwise(ends)]
+            _require_agreement(model, x, graph.value_of(v[graph.objective]), residuals)
+
+
+def units_of(graph: Graph) -> Array:
+    """The size of each of the user's variables: the length of its interval, or else one."""
+    widths = graph.bounds.widths[: graph.own_size]
+    return np.where(np.isfinite(widths), widths, 1.0)
+
+
+def _require_agreement(model: Model, x: Array, value: float, residuals: list[Any]) -> None:
     def fault(found: Evaluation) -> str:
         theirs = [("the objective", *found.objective, False), *found.residuals]
         for ours, (name, written, error, _) in zip([value, *residuals], theirs, strict=False):
+            if np.size(ours) == 2 * np.size(written):  # real parts, and then imaginary parts
+                ours = np.array([1, 1j]) @ ours.reshape(2, -1)
             if ours is None or _everywhere((gap := abs(ours - written)) <= error):
                 continue
             if np.any(wrong := (gap > error) & np.isfinite(gap)):

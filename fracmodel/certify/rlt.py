@@ -97,7 +97,7 @@ class TreeProof(Proof):
 
     leaves: tuple[Leaf, ...]
     positive: SignProof | None
-    multipliers: Array
+    multipliers: Array | None
 
     def check(self, program: Program, context: Context) -> Bound | None:
         if program.features or not covers(leaf.path for leaf in self.leaves):

@@ -71,6 +71,7 @@ class Context:
         self.memo = Cache()
         self.history: list[Iteration] = []
         self.steps = 0
+        self.prefers_search = False  # to a semidefinite relaxation, for a step that is not convex
         self.given_limit: float = np.inf if options.time_limit is None else options.time_limit
         self.clock, self._is_stopped = Clock(self.given_limit), False
         self._advice: set[str] = set()

@@ -8,6 +8,7 @@ from fracmodel.core.evaluation import Original
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.graph import Graph
 
 
 class Model(Protocol):
@@ -20,6 +21,12 @@ class Model(Protocol):
         program is in d = x - origin, expanded about that point from the expressions themselves,
         so that `(x - 1e8)**2 - 1` keeps its 1. Each coefficient is then rounded once, and each
         form is `factored`, unless it is a large operator. The origin must be whole wherever x is.
+        """
+
+    def graph(self) -> Graph:
+        """The whole model at the parameters' present values, over the program's x and then more.
+
+        The `source` of a row is the place of its constraint among the `original`'s residuals.
         """
 
     @property

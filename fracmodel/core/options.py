@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import sys
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -27,6 +28,7 @@ class Options:
 
     backend: str = "auto"
     tol: float | None = None
+    abs_tol: float = 0.0
     max_iters: int | None = None
     time_limit: float | None = None
     warm_start: bool = True
@@ -59,6 +61,7 @@ class Options:
             raise _unknown("backend", self.backend, list(BACKENDS))
         for name, kind, least, most, wanted in (
             ("tol", Real, math.ulp(0), math.nextafter(1, 0), "a number between 0 and 1"),
+            ("abs_tol", Real, 0, sys.float_info.max, "a number, zero or more"),
             ("max_iters", Integral, 1, math.inf, "a positive whole number"),
             ("time_limit", Real, 0, math.inf, "a number of seconds, zero or more"),
             ("seed", Integral, 0, math.inf, "a whole number, zero or more"),

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import cvxpy as cp
+import numpy as np
 
 from fracmodel.core import display
 from fracmodel.linalg.arrays import Array
@@ -75,7 +76,8 @@ class Outcome:
     `duals` has one entry for each scalar row: the rate at which the objective improves as the row
     is relaxed from `<= 0` (or `== 0`) to `<= t` (or `== t`). `conic_duals` holds the
     `dual_value` of each constraint in `Program.conic`. `note` is added to the status's warning.
-    `tol` is the user's, if one was given.
+    `tol` is the user's, if one was given. If the rows are a graph's, `row_sources` has the `source`
+    of each.
     """
 
     status: Status
@@ -88,6 +90,15 @@ class Outcome:
     certificate: Certificate | None = None
     note: str = ""
     tol: float | None = None
+    row_sources: Array | None = None
+
+    def duals_by_source(self) -> dict[int, Array]:
+        """The duals of a graph's rows, for each constraint."""
+        if self.duals is None or self.row_sources is None:
+            return {}
+        order = np.argsort(self.row_sources, kind="stable")
+        sources, starts = np.unique(self.row_sources[order], return_index=True)
+        return dict(zip(sources.tolist(), np.split(self.duals[order], starts[1:]), strict=False))
 
 
 class Values(dict[Any, Any]):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
@@ -15,14 +14,13 @@ from fracmodel.core.errors import (
     BackendError,
     DenominatorError,
     NotConvexError,
-    NotQuadraticError,
     SolverError,
     detached,
 )
 from fracmodel.core.program import Program
-from fracmodel.drivers import symmetry
-from fracmodel.drivers.branch_and_bound import Race
+from fracmodel.drivers import semidefinite, symmetry
 from fracmodel.drivers.emptiness import prove_empty
+from fracmodel.drivers.semidefinite import CuttingPlanes
 from fracmodel.drivers.sign import require_nonneg_denominator, sign_of
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.clock import OutOfTime
@@ -40,7 +38,7 @@ _TRIAL_WORK = 100.0
 
 def supports(program: Program, context: Context) -> str | None:
     """A single constraint is left to the solvers that are exact for it, unless one is named."""
-    if context.options.backend in ("convex", "tree") or program.features:
+    if context.options.backend == "convex" or program.features:
         return None
     if shape_of(program, context) is None:
         return None
@@ -67,40 +65,35 @@ def _by_rows_alone(state: SolveState) -> None:
     prove_empty(state)
 
 
-def by_trees(state: SolveState, root_only: bool = False) -> None:
-    """Solve a ratio that is not convex, or has integers, by relaxations and branching."""
-    symmetry.run(state, _by_trees, root_only)
+def suits_planes(program: Program, context: Context) -> str | None:
+    """As `supports`, for the semidefinite relaxation."""
+    return supports(program, context) or semidefinite.unsuited(program, context)
 
 
-def _by_trees(state: SolveState, root_only: bool) -> None:
-    conic, races = state.program.conic, list[Race]()
+def by_planes(state: SolveState, root_only: bool = False) -> None:
+    """Solve a ratio that is not convex by its semidefinite relaxation, cut by planes."""
+    symmetry.run(state, _by_planes, root_only)
+
+
+def _by_planes(state: SolveState, root_only: bool) -> None:
+    trees = list[CuttingPlanes]()
 
     def trial(balanced: SolveState) -> None:
-        if (race := _race(balanced)) is not None and not root_only:
-            race.run(_TRIAL_WORK)
-            races.append(race)
+        if prove_empty(balanced):
+            return
+        program, signed = balanced.program, signed_root(balanced.program)
+        positive = (
+            None if signed is None else sign_of(signed, None, program, balanced.context).proof
+        )
+        tree = CuttingPlanes(balanced, positive)
+        if not root_only:
+            tree.run(_TRIAL_WORK)
+            trees.append(tree)
 
-    try:
-        in_good_units(state, trial)
-        if races and not (state.converged or state.context.exhausted):
-            (race := max(races, key=lambda race: race.state.bound)).finish()
-            state.absorb(race.state)
-    except NotConvexError as reason:
-        raise NotQuadraticError(
-            f"{conic.reason if conic else ''} Such a term must be convex where it stands, but "
-            f"{reason}. Write it with quadratic constraints on new variables if you can."
-        ) from None
-
-
-def _race(state: SolveState) -> Race | None:
-    program, context, signed = state.program, state.context, None
-    if not program.features:
-        if prove_empty(state):
-            return None
-        with suppress(BackendError):  # a quartic, which only a tree of boxes takes
-            signed = signed_root(program)
-    positive = None if signed is None else sign_of(signed, None, program, context).proof
-    return Race(state, positive)
+    in_good_units(state, trial)
+    if trees and not (state.converged or state.context.exhausted):
+        (tree := max(trees, key=lambda tree: tree.state.bound)).run()
+        state.absorb(tree.state)
 
 
 def in_good_units(state: SolveState, search: Callable[[SolveState], None]) -> None:

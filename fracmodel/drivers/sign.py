@@ -26,7 +26,7 @@ from fracmodel.core.errors import BackendError, SolverError
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.tolerances import SLACK
-from fracmodel.drivers import branch_and_bound
+from fracmodel.drivers import semidefinite
 from fracmodel.linalg.arrays import Array
 from fracmodel.solvers.conic import convex
 from fracmodel.solvers.single.denominator import not_positive
@@ -79,7 +79,7 @@ def sign_of(
         return Sign()
     state = SolveState(lowest, context.share(share), sign_only=True)
     searches: list[Callable[[SolveState], None]] = [convex.run]
-    for search in [*searches, branch_and_bound.run] if side is None else searches:
+    for search in [*searches, _by_planes] if side is None else searches:
         with suppress(BackendError, SolverError):
             search(state)
         if (best := state.best) is not None and best.cost < -SLACK * best.floor:
@@ -87,6 +87,11 @@ def sign_of(
         if state.converged and state.proved is not None:
             return Sign(Minimum(state.proved[0], None if best is None else best.x))
     return Sign()
+
+
+def _by_planes(state: SolveState) -> None:
+    if not (state.program.features or semidefinite.unsuited(state.program, state.context)):
+        semidefinite.CuttingPlanes(state).run()
 
 
 def _at_vertices(lowest: Program, context: Context) -> Sign:

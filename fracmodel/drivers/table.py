@@ -27,7 +27,6 @@ from fracmodel.drivers import (
     saddle,
     scale,
     several,
-    sums,
 )
 from fracmodel.drivers.active_set import under_one_row, without_cones
 from fracmodel.linalg.clock import checkpoint
@@ -120,7 +119,7 @@ def _driver(run: Callable[..., None], rows: Sequence[Solver] | None = None) -> R
 
 _AUTO = ("auto",)
 # The `Program.features`, by short names.
-_CONES, _WHOLE, _SUM, _MAX_MIN = ("cones",), ("integers",), ("terms",), ("max-min",)
+_CONES, _SUM, _MAX_MIN = ("cones",), ("terms",), ("max-min",)
 _RATIO_ROWS, _LIMITS = ("ratios in constraints",), ("cones", "nonconvex limits")
 
 SINGLE_CONSTRAINT = [
@@ -140,7 +139,7 @@ _EXACT = [
     Solver("convex", ("auto", "convex"), several.supports, polyhedral.run),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, _CONES),
 ]
-_ROOT_NODE = Solver("sdp", _AUTO, several.supports, partial(several.by_trees, root_only=True))
+_ROOT_NODE = Solver("sdp", _AUTO, several.suits_planes, partial(several.by_planes, root_only=True))
 
 SOLVERS = [
     # Several ratios. All but the first and the last of these rewrite them for later rows.
@@ -150,17 +149,14 @@ SOLVERS = [
         BACKENDS,
         ratio_rows.supports,
         _driver(ratio_rows.run),
-        _RATIO_ROWS + _MAX_MIN + _SUM + _LIMITS + _WHOLE,
+        _RATIO_ROWS + _MAX_MIN + _SUM + _LIMITS,
     ),
-    Solver("auto", _AUTO, max_min.is_normalised, _driver(scale.run), _MAX_MIN + _LIMITS + _WHOLE),
-    Solver("auto", BACKENDS, max_min.supports, _driver(max_min.run), _MAX_MIN + _CONES + _WHOLE),
-    Solver("auto", BACKENDS, monotone.supports, _driver(monotone.run), _SUM + _LIMITS + _WHOLE),
-    Solver("auto", _AUTO, sums.supports, _driver(scale.run), _SUM + _LIMITS),
-    Solver("sum", ("auto", "tree"), sums.supports, _driver(sums.run), _SUM + _CONES + _WHOLE),
+    Solver("auto", _AUTO, max_min.is_normalised, _driver(scale.run), _MAX_MIN + _LIMITS),
+    Solver("auto", BACKENDS, max_min.supports, _driver(max_min.run), _MAX_MIN + _CONES),
+    Solver("auto", BACKENDS, monotone.supports, _driver(monotone.run), _SUM + _LIMITS),
     # One ratio.
     Solver("trace", _AUTO, traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     *_EXACT,
     Solver("sdp", _AUTO, _always, _driver(without_cones, [*_EXACT, _ROOT_NODE]), _CONES),
-    Solver("sdp", ("sdp",), several.supports, several.by_trees),
-    Solver("tree", ("auto", "tree"), several.supports, several.by_trees, _CONES + _WHOLE),
+    Solver("sdp", ("auto", "sdp"), several.suits_planes, several.by_planes),
 ]

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from fracmodel.core.errors import DataError, ModelError
+from fracmodel.core.errors import BackendError, DataError, ModelError
 from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided
 from fracmodel.core.factored import Factored
 from fracmodel.core.program import Coefficients, LinearRows, Program
@@ -34,6 +34,8 @@ from fracmodel.core.result import Outcome
 from fracmodel.frontends.terms import Placeholder, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
+from fracmodel.model.graph import Affine, Graph
+from fracmodel.model.node_table import combination, forms_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +87,12 @@ class QuadraticModel:
         if not self._is_stacked:
             self._given = aligned(self._given)
         self._real: list[Quadratic] = []
+        self._graph: Graph | None = None
         self._rows: dict[int, Array] = {}
         self._fingerprints: dict[int, Array] = {}
 
-    def read(self, origin: Array | None = None) -> Program:
+    def _forms(self) -> list[Quadratic]:
+        """Its quadratics, in real coordinates."""
         if self._is_stacked:
             raise DataError(
                 "a Quadratic here has an extra first axis, so this is a batch of problems. Pass it "
@@ -96,9 +100,14 @@ class QuadraticModel:
             )
         if not self._real:
             self._real = [_realified(q) if self._complex else q for q in self._given]
+        return self._real
+
+    def read(self, origin: Array | None = None) -> Program:
+        forms = self._forms()
         if origin is None:
             self._notice_changed_operators()
-        forms = self._real if origin is None else [_about(q, origin) for q in self._real]
+        else:
+            forms = [_about(q, origin) for q in forms]
         numbered = enumerate(forms)
 
         def terms(e: Fractional, place: str) -> list[Term]:
@@ -121,14 +130,53 @@ class QuadraticModel:
                 blocks.append(LinearRows(self._row(found[0]), np.array([q.c]), c.equality))
             else:
                 blocks.append(Constraint(q, c.equality))
-        pairs = np.arange(2 * self._size).reshape(2, -1).T if self._complex else None
-        program = Program(forms[0], forms[1], tuple(blocks), self._maximize, complex_pairs=pairs)
+        program = Program(
+            forms[0], forms[1], tuple(blocks), self._maximize, complex_pairs=self._pairs
+        )
         if sums[1:] or sums[0][1:]:
             zero, one = (constant(program.size, c) for c in (0.0, 1.0))
             program = with_terms(
                 replace(program, numerator=zero, denominator=one), sums, self._combine
             )
         return with_ratio_rows(program)
+
+    def graph(self) -> Graph:
+        if self._graph is None or any(q.matrix.is_matrix_free for q in self._real):
+            self._graph = self._read_graph()
+        return self._graph
+
+    def _read_graph(self) -> Graph:
+        from fracmodel.frontends.builder import Builder
+
+        n = self._forms()[0].f.size
+        if n > DENSE_ORDER and any(q.matrix.is_matrix_free for q in self._real):
+            raise BackendError(
+                f"this model needs a search, which takes operators of up to {DENSE_ORDER} "
+                "variables. Give the matrices themselves, or use one quadratic constraint."
+            )
+        builder, columns = Builder(n), np.arange(n)
+
+        def read(q: Quadratic) -> Affine:
+            A = q.matrix.entries if q.matrix.storage in ("dense", "sparse") else q.matrix.toarray()
+            linear = forms_of(q.f[None], np.array([q.c]), columns)[0]
+            return combination([(1.0, builder.table.quad(columns, A)), (1.0, linear)])
+
+        def total(e: Fractional, constant: float = 0.0) -> Affine:
+            ratios = (builder.divide(next(forms), next(forms)) for _ in e.ratios)
+            return combination(((1.0, each) for each in ratios), constant)
+
+        forms = map(read, self._real)
+        extreme = builder.minimum if self._combine == "min" else builder.maximum
+        objective = extreme([total(e) for e in self._sums])
+        for source, (place, c) in enumerate(zip(self._places, self._constraints, strict=True)):
+            builder.enter(f"constraint {place}")
+            side = next(forms) if isinstance(c, Constraint) else total(c.side, -c.limit)
+            builder.constrain(side, c.equality, source)
+        return builder.finish(objective, self._maximize, [columns], self._pairs)
+
+    @property
+    def _pairs(self) -> Array | None:
+        return np.arange(2 * self._size).reshape(2, -1).T if self._complex else None
 
     @property
     def original(self) -> QuadraticModel:

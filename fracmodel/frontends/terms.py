@@ -64,6 +64,8 @@ def with_terms(program: Program, sums: Sequence[Sequence[Term]], combine: Combin
             raise NotQuadraticError(f"the objective {_SUM_IN_AN_EXTREME}.")
         return replace(program, terms=tuple(filter(None, terms)), combine=combine)
     term, *others = gathered(sums[0])
-    if others or term.outer != IDENTITY or program.has_conic_side:
-        return replace(program, terms=(term, *others))
+    if others:
+        raise NotQuadraticError("the objective is a sum of ratios, or of functions of them.")
+    if term.outer != IDENTITY:
+        return replace(program, terms=(term,))
     return with_ratio(program, term)

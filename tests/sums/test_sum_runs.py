@@ -10,12 +10,6 @@ import sympy
 
 from examples.benchmarks import sums
 from fracmodel import FracModelWarning, Maximize, NotQuadraticError, Problem, Quadratic, solve_many
-from fracmodel.certify.polytope import enclose
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import constant
-from fracmodel.core.rows import Rows
-from fracmodel.linalg.propagation import Box
-from tests.proofs import core, with_core
 from tests.sums.support import (
     assert_proved,
     gains,
@@ -124,23 +118,3 @@ def test_a_rate_over_a_power_is_refused_with_dinkelbachs_steps():
     assert level.value == pytest.approx(greatest_on_a_box(efficiency, [0, 0], [1, 1]), rel=1e-3)
 
 
-def test_a_proof_fails_without_a_leaf_its_multipliers_or_its_data():
-    problem, other = sum_rate(gains(2, 0)), sum_rate(2 * gains(2, 0))
-    problem.solve(), other.solve()
-    certificate = problem.result.certificate
-    proof = core(certificate)
-    bare = {path: [(None, cutoff) for _, cutoff in steps] for path, steps in proof.nodes.items()}
-    assert certificate.verify()
-    assert not with_core(certificate, leaves=proof.leaves[1:]).verify()
-    assert not with_core(certificate, nodes=bare).verify()
-    assert not replace(certificate, program=other.result.certificate.program).verify()
-
-
-@pytest.mark.parametrize(("weights", "holds"), [([1, 1, 1], True), ([1, 1, 3], False)])
-def test_weights_enclose_a_triangle_only_if_they_balance(weights, holds):
-    rows = LinearRows(np.array([[1.0, 1], [1, -2], [-2, 1]]), -np.ones(3), False)
-    box = Box(np.full(2, -np.inf), np.full(2, np.inf))
-    enclose(Rows(Program(constant(2, 0), constant(2, 1), (rows,))), box, np.array(weights, float))
-    assert np.isfinite(box.widths).all() == holds
-    assert (box.lower <= -1).all()
-    assert (box.upper >= 1).all()

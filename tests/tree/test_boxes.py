@@ -9,9 +9,6 @@ import pytest
 
 from examples.benchmarks import search
 from fracmodel import Maximize, Minimize, Problem
-from fracmodel.certify.boxes import Deduction
-from fracmodel.certify.cover import Branch
-from tests.proofs import core, with_core
 from tests.several.support import Portfolio, indefinite, solved
 from tests.tree.support import integer_problem
 
@@ -42,45 +39,3 @@ def test_a_concave_objective_in_a_cross_polytope():
     solved(problem, 4 * (B**2).sum(axis=0).max())
 
 
-@pytest.fixture(scope="module")
-def certificate():
-    problem, _, best = integer_problem("integer", "convex", "knapsack", 2)
-    certificate = solved(problem, best).certificate
-    assert len(core(certificate).leaves) > 2
-    return certificate
-
-
-def test_every_leaf_is_needed(certificate):
-    leaves = core(certificate).leaves
-    for k in range(len(leaves)):
-        assert not with_core(certificate, leaves=leaves[:k] + leaves[k + 1 :]).verify()
-
-
-def moved(step):
-    return step._replace(value=step.value + 1) if isinstance(step, Branch) else step
-
-
-@pytest.mark.parametrize(
-    "forge",
-    [
-        lambda leaf: replace(leaf, y=None),
-        lambda leaf: replace(leaf, y=-leaf.y),
-        lambda leaf: replace(leaf, y=leaf.y[1:]),
-        lambda leaf: replace(leaf, y=leaf.y * np.nan),
-        lambda leaf: replace(leaf, steps=tuple(map(moved, leaf.steps))),
-        # This empties the box, but only of points below a level that is no bound.
-        lambda leaf: replace(leaf, steps=(*leaf.steps, Deduction(0 * leaf.y, 1.0, -1e6))),
-    ],
-)
-def test_a_forged_leaf_fails(certificate, forge):
-    leaves = list(core(certificate).leaves)
-    k = next(k for k, leaf in enumerate(leaves) if leaf.y is not None)
-    leaves[k] = forge(leaves[k])
-    assert not with_core(certificate, leaves=tuple(leaves)).verify()
-
-
-def test_a_bound_is_no_proof_for_another_objective():
-    x = cp.Variable(2, integer=True, bounds=[0, 3])
-    first, second = (Problem(Minimize(x[0] * x[1] - k * x[0])) for k in (1, 2))
-    ours, theirs = solved(first, -3).certificate, solved(second, -6).certificate
-    assert not replace(ours, program=theirs.program).verify()

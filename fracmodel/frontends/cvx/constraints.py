@@ -140,6 +140,11 @@ class ConstraintReader:
         (np.add if self._equality else np.maximum).at(residual, owners, units * values)
         return residual
 
+    def write_entries(self, duals: Array) -> None:
+        """Set `dual_value` from a dual for each real part, and then for any imaginary part."""
+        real, imag = np.split(duals, [self.expression.size])
+        self._save(real + 1j * imag if imag.size else real)
+
     def write_cone(self, dual_value: Any) -> None:
         """Set `dual_value` from that of `cone`."""
         if self.divisor is not None and dual_value is not None:

@@ -61,6 +61,7 @@ __all__ = [
     "special_index",
     "stored_value",
     "substituted",
+    "weighted_entries",
 ]
 
 EQUALITIES = (Equality, cp.Zero)
@@ -120,6 +121,11 @@ def substituted(node: Any, change: Callable[[Any], Any], done: dict[int, Any]) -
             else:
                 waiting += [(part, True), *((arg, False) for arg in reversed(part.args))]
     return done[id(node)]
+
+
+def weighted_entries(geo_mean: Any) -> Any:
+    """Which entries of a geometric mean's argument have a weight that is not zero."""
+    return geo_mean._keep
 
 
 def stored_value(leaf: Any) -> Any:

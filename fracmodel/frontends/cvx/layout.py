@@ -89,6 +89,11 @@ class Slot:
         entries = np.union1d(self.declared("boolean"), self.declared("integer"))
         return np.asarray(self.columns[np.searchsorted(self.real, entries)])
 
+    def booleans(self) -> list[int]:
+        """The coordinates that are boolean."""
+        columns: list[int] = self.columns[self.real.searchsorted(self.declared("boolean"))].tolist()
+        return columns
+
     def signs(self) -> list[float]:
         """Each s for which an attribute says s * variable <= 0."""
         return sorted({sign for name, sign in _SIGNS.items() if name in self.attributes})

@@ -15,7 +15,6 @@ from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint
-from fracmodel.core.ratios import IDENTITY
 from fracmodel.core.result import Outcome
 from fracmodel.frontends.cvx import atoms, covariances, domains, internals, maps, values
 from fracmodel.frontends.cvx.assembly import Assembler
@@ -26,13 +25,7 @@ from fracmodel.frontends.cvx.discrete import Choice
 from fracmodel.frontends.cvx.evaluation import CvxpyOriginal, Evaluator
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
-from fracmodel.frontends.cvx.objective import (
-    NO_RATIO,
-    Objective,
-    follows_dcp,
-    read_objective,
-    read_penalty,
-)
+from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objective
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.ratio_rules import Ratios
 from fracmodel.frontends.cvx.spelling import Speller
@@ -41,6 +34,7 @@ from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
 from fracmodel.frontends.terms import Placeholder, Sums, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.graph import DEFINITION, Graph
 
 
 class CvxpyModel:
@@ -80,6 +74,7 @@ class CvxpyModel:
         self._fixed_bounds: list[Array] = []
         self._domains: list[ConstraintReader] = []
         self._program: Program | None = None
+        self._graph: Graph | None = None
         self._expects_limits = True
         self._readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
 
@@ -106,22 +101,57 @@ class CvxpyModel:
         return Assembler(self._layout.size)
 
     def read(self, origin: Array | None = None) -> Program:
-        layout = self._layout
         with np.errstate(all="ignore"):  # what is not finite gets an error of its own
-            if self._tree.refresh() | self._refresh_bounds():
-                self._program = None
-            is_stale = self._program is None or self._tree.parameters  # a batch loads others
+            self._refresh()
             if self._program is None:
-                guards, self._expects_limits = Guards(layout.size, self._tree.rounding), True
-                known = self._tree.evaluate(layout, guards)
-                if covariances.repair(self._tree, guards.refused_roots, layout):
-                    known = self._tree.evaluate(layout, guards)
+                self._expects_limits = True
+                known, guards = self._evaluate()
                 self._program = self._build(known, None, guards)
-            if is_stale:
-                self.original.load(self._tree.repairs)
             if origin is None:
                 return self._program
-            return self._build(self._tree.evaluate_about(origin, layout), origin, None)
+            return self._build(self._tree.evaluate_about(origin, self._layout), origin, None)
+
+    def graph(self) -> Graph:
+        from fracmodel.frontends.cvx.graph_reader import GraphReader
+
+        with np.errstate(all="ignore"):
+            self._refresh()
+            if self._graph is None:
+                known, _ = self._evaluate()
+                if (covariance := self._tree.indefinite_covariance()) is not None:
+                    raise covariance.error("the model")
+                slots = self._layout.slots.values()
+                bounds = [
+                    rows for slot in slots for rows in self._attribute_rows(slot, known, None)
+                ]
+                reader = GraphReader(self._layout, self._tree.affine_values(), self._tree.rounding)
+                self._graph = reader.read(
+                    self._objective, self._maximize, self._sources, [(b.G, b.h) for b in bounds]
+                )
+            return self._graph
+
+    @cached_property
+    def _sources(self) -> dict[ConstraintReader, int]:
+        """The place of each reader's constraint among the user's distinct ones."""
+        distinct = dict.fromkeys(id(c) for c in self._constraints if c is not True)
+        places = {key: place for place, key in enumerate(distinct)}
+        readers = *self._readers, *self._definitions
+        return {reader: places.get(id(reader.constraint), DEFINITION) for reader in readers}
+
+    def _refresh(self) -> None:
+        if self._tree.refresh() | self._refresh_bounds():
+            self._program = self._graph = None
+        elif self._tree.parameters:  # a batch loads other values
+            self.original.load(self._tree.repairs)
+
+    def _evaluate(self) -> tuple[dict[int, Value], Guards]:
+        """The values of the expressions, with any rounded covariance repaired."""
+        guards = Guards(self._layout.size, self._tree.rounding)
+        known = self._tree.evaluate(self._layout, guards)
+        if covariances.repair(self._tree, guards.refused_roots, self._layout):
+            known = self._tree.evaluate(self._layout, guards)
+        self.original.load(self._tree.repairs)
+        return known, guards
 
     @cached_property
     def original(self) -> CvxpyOriginal:
@@ -200,6 +230,12 @@ class CvxpyModel:
         if outcome is None or outcome.x is None:
             return
         self._layout.assign(self._snapped(outcome.x))
+        if outcome.row_sources is not None:
+            duals = outcome.duals_by_source()
+            for reader, source in self._sources.items():
+                if source in duals and source != DEFINITION:
+                    reader.write_entries(duals[source])
+            return
         start, conic_duals = 0, iter(outcome.conic_duals)
         for reader, rows in self._readings.items():
             if isinstance(rows, Unread):
@@ -299,14 +335,7 @@ class CvxpyModel:
         try:
             objective = read_objective(*speller.objective(self._objective, value), self._maximize)
         except NotQuadraticError:
-            several = terms.objective(value)
-            if several is None or several[1] != "sum" or _has_roots(several):
-                wanted = "is_concave" if self._maximize else "is_convex"
-                smooth, rest = speller.penalised(self._objective) or (None, None)
-                summed = None if smooth is None else terms.objective(smooth)
-                if summed and _has_terms(summed) and (not several or follows_dcp(rest, wanted)):
-                    return read_penalty(rest, self._maximize), summed
-            if several is None:
+            if (several := terms.objective(value)) is None:
                 raise
             return NO_RATIO, several
         # A convex max is left to CVXPY's cones, unless the constraints need more than cones.
@@ -360,17 +389,6 @@ def _unless_normalisations(
             pass
         return error
     return None
-
-
-def _has_roots(several: Sums) -> bool:
-    """Whether it adds a norm or a modulus."""
-    return any(term.root_numerator and not term.divides for term in several[0][0])
-
-
-def _has_terms(several: Sums) -> bool:
-    """Whether it is one sum that is more than a quadratic."""
-    sums, combine = several
-    return combine == "sum" and any(t.divides or t.outer != IDENTITY for t in sums[0])
 
 
 def _is_convex(block: Constraint | LinearRows) -> bool:

@@ -77,18 +77,6 @@ def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
     return Objective(top, bottom, scale, offset, unread[0].reason("the objective"))
 
 
-def read_penalty(node: Any, maximize: bool) -> Objective:
-    """What is added to a sum of ratios, and is not quadratic."""
-    wanted = "concave" if maximize else "convex"
-    reason = f"the objective adds {values.describe(node)} to a ratio"
-    if not follows_dcp(node, f"is_{wanted}"):
-        raise NotQuadraticError(
-            f"{reason}. That part must be a sum of ratios of quadratics or norms, or else {wanted} "
-            "by CVXPY's rules. If a Parameter weighs it, declare that with nonneg=True."
-        )
-    return Objective(Part(Polynomial(np.zeros(1)), conic=node), Part(), reason=f"{reason}.")
-
-
 def follows_dcp(node: Any, test: str = "is_dcp") -> bool:
     """CVXPY's verdict on the curvature of an expression or constraint."""
     try:

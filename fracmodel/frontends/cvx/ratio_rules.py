@@ -73,7 +73,9 @@ Entry = tuple[list[tuple[float, Quotients]], Polynomial]
 def read(node: Any, args: Sequence[Value], unread: Unread, guards: Guards | None) -> Unread:
     """The atom as `Ratios` if it can be, and else `unread`, or a closer reason than that."""
     for arg in args:
-        if type(arg) is Unread:  # `unread` may be the `Ratios` of another argument alone
+        if isinstance(arg, Unread) and not isinstance(
+            arg, Ratios
+        ):  # `unread` may be the `Ratios` of another argument alone
             return arg
     try:
         mix, blocks = _apply(node, [lifted(arg) for arg in args], guards)

@@ -22,7 +22,7 @@ from fracmodel.frontends.cvx.internals import substituted
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.tree import Tree
-from fracmodel.frontends.cvx.values import Fraction, Peak, Root, Side, Unread, Value
+from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
 from fracmodel.linalg.arrays import EPS, Array
 
 # Weights such as 1 / T and p[i] / T are proportional only up to their own few roundings.
@@ -63,19 +63,6 @@ class Speller:
             return (self.with_norms(node) if isinstance(value, Unread) else node), value
         value = self._without_shared_kinks(value)
         return node, replace(value, top=self._side(value.top), bottom=self._side(value.bottom))
-
-    def penalised(self, node: Any) -> tuple[Value, Any] | None:
-        """A sum as the value of its ratios and quadratics, and the expression of what is left."""
-        smooth, kinked = list[Any](), list[Any]()
-        for addend in _addends(substituted(node, _keep, dict(self._replaced))):
-            value = self._read(addend, self._layout)
-            is_modulus = isinstance(value, Root) and value.signed is not None
-            is_kinked = is_modulus or type(value) is Unread or isinstance(value, Peak)
-            (kinked if is_kinked else smooth).append(addend)
-        if not (smooth and kinked):
-            return None
-        value = self._read(cp.sum(cp.hstack(smooth)), self._layout, self._origin)
-        return value, self.with_norms(cp.sum(cp.hstack(kinked)))
 
     def value(self, node: Any) -> Value:
         """The value of a part of the model."""

@@ -23,6 +23,7 @@ from fracmodel.frontends.cvx.values import describe, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.linalg.symmetric import Dense, is_psd
+from fracmodel.model.graph import Graph
 
 
 def is_orthogonality(constraint: Any) -> bool:
@@ -52,6 +53,9 @@ class TraceModel:
         self._variables = list({v.id: v for e in self._parts for v in e.variables()}.values())
         self._variable = next(filter(is_orthogonality, constraints)).variables()[0]
         self._is_wide = self._variable.ndim == 2 and np.diff(self._variable.shape).item() > 0
+
+    def graph(self) -> Graph:
+        raise NotQuadraticError("the model is not a ratio of traces.")
 
     def read(self, origin: Array | None = None) -> Program:
         self._refuse_anything_else()

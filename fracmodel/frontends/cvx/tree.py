@@ -22,6 +22,7 @@ from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import (
     BadCovariance,
+    Indefinite,
     Refusal,
     Unlimited,
     Unread,
@@ -106,6 +107,18 @@ class Tree:
         found = {id(self._nodes[i]): made_semidefinite(self._given[i]) for i in places}
         return {key: matrix for key, matrix in found.items() if matrix is not None}
 
+    def affine_values(self) -> dict[int, Value]:
+        """The data, and those of the last values that are kept and are affine, by `id`."""
+        return {
+            id(self._nodes[i]): value
+            for i, value in self._values.items()
+            if is_constant(value) or (type(value) is Polynomial and value.degree < 2)
+        }
+
+    def indefinite_covariance(self) -> Unread | None:
+        """A root of a covariance that is too far from semidefinite to be repaired."""
+        return next((each for each in self._refused.values() if type(each) is Indefinite), None)
+
     def unread(self, kind: type = Unread) -> list[Any]:
         """The nodes whose last values were of this kind, and so not quadratic."""
         return [self._nodes[i] for i, value in self._refused.items() if isinstance(value, kind)]
@@ -158,7 +171,9 @@ class Tree:
     def evaluate_about(self, origin: Array, layout: Layout) -> dict[int, Value]:
         """The same as functions of x - origin, where `evaluate` has seen the present data."""
         known = {i: self._values[i] for i in self._data}
-        known |= {i: value for i, value in self._refused.items() if type(value) is Unread}
+        known |= {
+            i: value for i, value in self._refused.items() if type(value) in (Unread, Indefinite)
+        }
         return self._run(known, layout, origin, None)
 
     def _place(self, node: Any, children: list[Any]) -> None:
@@ -276,7 +291,7 @@ def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:
             guards.check(node, args)
         return rule_for(type(node))(node, *args)
     except BadCovariance as refusal:
-        return Unread(node, refusal.why)
+        return Indefinite(node, refusal.why)
     except Refusal as refusal:
         deeper = (arg for arg in args if isinstance(arg, Unread))
         return ratio_rules.read(node, args, next(deeper, Unread(node, refusal.why)), guards)

@@ -70,6 +70,10 @@ class Unread:
         return NotQuadraticError(f"in {place}, {describe(self.culprit)} {why}. {advice}")
 
 
+class Indefinite(Unread):
+    """What holds a `BadCovariance`. It is a fault in the data, so the graph does not take it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Root:
     """`scale * sqrt(radicand) + offset`, the radicand never negative; `signed**2`, if given."""

@@ -6,6 +6,7 @@ import decimal
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -24,15 +25,18 @@ from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
 from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term
 from fracmodel.core.result import Outcome
 from fracmodel.frontends import roots
+from fracmodel.frontends.builder import Builder
 from fracmodel.frontends.symbolic import polynomial
 from fracmodel.frontends.symbolic.evaluation import SympyOriginal
 from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction, scalar
+from fracmodel.frontends.symbolic.graph_reader import SymbolicReader, symbols_of
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
 from fracmodel.frontends.symbolic.summands import Summand, candidates, read_sum
 from fracmodel.frontends.terms import EITHER, Placeholder, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
+from fracmodel.model.graph import Graph
 
 # Up to this many symbols, or above this share of non-zeros, matrices are dense.
 _DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8
@@ -68,12 +72,29 @@ class SympyModel:
         self._objective, self._maximize, self._constraints = objective, maximize, constraints
 
     @cached_property
+    def _statement(self) -> _Statement:
+        with _sympy_arithmetic():
+            return _Statement(scalar(self._objective), self._constraints)
+
+    @cached_property
     def _reading(self) -> _Reading:
-        try:
-            with decimal.localcontext(polynomial.ARITHMETIC):
-                return _Reading(scalar(self._objective), self._maximize, self._constraints)
-        except RecursionError:
-            raise ModelError("the model is nested too deeply for SymPy. Expand it.") from None
+        with _sympy_arithmetic():
+            return _Reading(self._statement, self._maximize)
+
+    @cached_property
+    def _graph(self) -> Graph:
+        statement, size = self._statement, len(self._statement.coordinates)
+        builder = Builder(size, statement.integers)
+        reader = SymbolicReader(builder, statement.coordinates)
+        with _sympy_arithmetic(), np.errstate(all="ignore"):
+            objective = reader.read(statement.objective)
+            for source, (place, low, high, equality) in enumerate(statement.compared):
+                builder.enter(place)
+                builder.constrain(reader.difference(low, high), equality, source)
+            return builder.finish(objective, self._maximize, [np.arange(size)])
+
+    def graph(self) -> Graph:
+        return self._graph
 
     def read(self, origin: Array | None = None) -> Program:
         if origin is None:
@@ -83,7 +104,7 @@ class SympyModel:
 
     @property
     def original(self) -> SympyOriginal:
-        return self._reading.original
+        return self._statement.original
 
     def probe(self, x: Array) -> Array:
         return x
@@ -101,7 +122,7 @@ class SympyModel:
 
     def values(self, x: Array) -> dict[Any, Any]:
         found: dict[Any, Any] = {}
-        for symbol, value in zip(self._reading.coordinates, x.tolist(), strict=True):
+        for symbol, value in zip(self._statement.coordinates, x.tolist(), strict=True):
             if isinstance(symbol, MatrixElement):
                 if symbol.parent not in found:
                     found[symbol.parent] = np.zeros(tuple(map(int, symbol.parent.shape)))
@@ -114,17 +135,46 @@ class SympyModel:
         """SymPy objects are immutable: the answer is in `result.values`."""
 
     def variables(self) -> list[Any]:
-        return list(self.values(np.zeros(len(self._reading.coordinates))))
+        return list(self.values(np.zeros(len(self._statement.coordinates))))
 
     def parameters(self) -> list[Any]:
         return []
 
 
+@contextmanager
+def _sympy_arithmetic() -> Iterator[None]:
+    try:
+        with decimal.localcontext(polynomial.ARITHMETIC):
+            yield
+    except RecursionError:
+        raise ModelError("the model is nested too deeply for SymPy. Expand it.") from None
+
+
+class _Statement:
+    """The model as scalar expressions. `compared` holds a name, and then what `comparisons` gives."""
+
+    def __init__(self, objective: Any, constraints: tuple[Any, ...]) -> None:
+        self.objective = objective
+        self.compared = [
+            (f"constraint {i}", *each) for i, c in enumerate(constraints) for each in comparisons(c)
+        ]
+        sides = [side for _, low, high, _ in self.compared for side in (low, high)]
+        self.coordinates = _coordinates(symbols_of([objective, *sides]))
+        self.compared += [
+            (f"the assumption on {symbol}", side, sympy.S.Zero, False)
+            for symbol in self.coordinates
+            for side in assumed(symbol)
+        ]
+        integers = np.flatnonzero([_is_integer(symbol) for symbol in self.coordinates])
+        self.integers = integers if integers.size else None
+        self.original = SympyOriginal(objective, self.compared, self.coordinates)
+
+
 class _Reading:
     """The model's exact polynomials, and the program that rounds them."""
 
-    def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
-        expander = Expander()
+    def __init__(self, statement: _Statement, maximize: bool) -> None:
+        expander, objective = Expander(), statement.objective
         self._fraction, self._maximize = SymbolicRatio({}, ONE), maximize
         self._sums: list[list[Summand]] = []
         self._combine: Combine = "sum"
@@ -133,21 +183,11 @@ class _Reading:
         except NotQuadraticError:
             options, self._combine = candidates(objective)
             self._sums = [read_sum(option, expander) for option in options]
-        compared = [
-            (f"constraint {i}", *each) for i, c in enumerate(constraints) for each in comparisons(c)
-        ]
-        self.groups = [_compared(low, high, equal, expander) for _, low, high, equal in compared]
-        self.coordinates = _coordinates(list(expander.symbols))
-        for symbol in self.coordinates:
-            for side in assumed(symbol):
-                compared.append((f"the assumption on {symbol}", side, sympy.S.Zero, False))
-                self.groups.append([_Row(expander.expand(side), False)])
+        self.groups = [_compared(a, b, equal, expander) for _, a, b, equal in statement.compared]
+        self.coordinates, self._integers = statement.coordinates, statement.integers
         self._rows = [row for group in self.groups for row in group]
-        self.original = SympyOriginal(objective, compared, self.coordinates)
         place = {symbol: i for i, symbol in enumerate(self.coordinates)}
         self._places = [place[symbol] for symbol in expander.symbols]
-        whole = np.flatnonzero([_is_integer(symbol) for symbol in self.coordinates])
-        self._integers = whole if whole.size else None
         self._matrices: dict[Any, Any] = {}
         radicands = [(row.terms, row.source) for row in self._rows if row.root]
         radicands += [(self._fraction.top, objective)] if self._fraction.root_top else []

@@ -13,14 +13,10 @@ import numpy as np
 from fracmodel.certify.rlt import Leaf, TreeProof
 from fracmodel.certify.sign import SignProof
 from fracmodel.certify.state import SolveState
-from fracmodel.core.context import Context
-from fracmodel.core.errors import BackendError
-from fracmodel.core.program import Program
-from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.rank_one import factor
-from fracmodel.reductions.homogenisation import homogenised, signed_root
+from fracmodel.reductions.homogenisation import homogenised
 from fracmodel.reductions.lifted import Region
 from fracmodel.solvers.conic import cuts, interface, relaxation, simplex
 from fracmodel.solvers.conic.relaxation import Relaxed, SolverAccuracy
@@ -37,25 +33,6 @@ _CUTS_A_COORDINATE = 4
 _ROUNDS = 10
 # What a node spends on points and on its proof, in the units of `work_of`.
 _SEARCH_WORK = 15.0
-# Unless the backend is named, a larger order takes too long. Between these two, a tree of boxes
-# with its triangles does better on a set that has only linear inequalities.
-_LARGEST_ORDER, _BOXES_WIN = 500, range(16, 130)
-
-
-def suits(program: Program, rows: Rows, context: Context) -> bool:
-    """Whether this tree should have the first turn. Raises if it is named and does not fit."""
-    order = program.size + 1 - int((rows.equality & rows.is_linear).sum())
-    if context.options.backend == "sdp":
-        signed_root(program)
-        interface.require_fits(order, context)
-        return True
-    try:
-        signed_root(program)
-        interface.require_fits(order, context)
-    except BackendError:
-        return False
-    is_box = np.isfinite(rows.upper - rows.lower).all() and not (rows.curved or rows.equality.any())
-    return order <= _LARGEST_ORDER and not (is_box and order in _BOXES_WIN)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -95,7 +72,7 @@ class PlaneTree:
         self.state.note = searched.note
         return searched.count >= nodes
 
-    def proof(self, multipliers: Array) -> TreeProof:
+    def proof(self, multipliers: Array | None = None) -> TreeProof:
         """What the nodes prove together."""
         leaves = tuple(dict.fromkeys(node.leaf for node in self.nodes))
         return TreeProof(leaves, self.positive, multipliers)
@@ -231,7 +208,7 @@ class PlaneTree:
         if leaf.ratio > node.leaf.ratio:
             node.leaf, node.bound = leaf, self.homogenisation.cost(leaf.ratio)
             if not len(node.region.branches):
-                self.state.update_bound(self.proof(np.zeros(self.program.row_count)))
+                self.state.update_bound(self.proof())
             else:  # now, so that no check is left for when the time is up
                 leaf.checked(self.lifted, self.context)
 

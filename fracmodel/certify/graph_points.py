@@ -1,0 +1,88 @@
+"""Check a point against a graph: its feasibility, its cost, and their rounding.
+
+Each error is the radius of an interval, which encloses the graph over a small box around the point.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, SLACK
+from fracmodel.linalg.arrays import EPS, Array
+from fracmodel.model.graph import Graph
+from fracmodel.model.intervals import Box
+
+
+@dataclass(frozen=True, eq=False)
+class GraphPoint:
+    """A feasible point as v, its cost, and the rounding error of that cost.
+
+    `floor` is how far the cost moves within the tolerance of feasibility. A cost below it in size
+    cannot be told from zero.
+    """
+
+    v: Array
+    cost: float
+    abs_error: float
+    floor: float
+
+
+def typical_sizes(graph: Graph, box: Box) -> Array:
+    """For each column, the length of its interval or, if that is infinite, a size of its own."""
+    nearest = abs(np.clip(0.0, box.lower, box.upper))
+    ordinary = np.nan_to_num(graph.evaluate(np.maximum(nearest, 1.0)[: graph.size]), posinf=0)
+    own = np.maximum(nearest, abs(np.where(np.isfinite(box.widths), 0.0, ordinary)))
+    sizes = np.where(np.isfinite(box.widths) & (box.widths > 0), box.widths, own)
+    return np.where((sizes > 0) & (sizes < 1e100), sizes, 1.0)
+
+
+def radii(graph: Graph, v: Array, uncertainty: Array | float = 0.0) -> Array:
+    """How far each entry of v moves by rounding, and as continuous variables move this much."""
+    x, box = v[: graph.size], Box(np.full(v.size, -np.inf), np.full(v.size, np.inf))
+    steps = uncertainty + 2 * EPS * abs(x)
+    steps[graph.integers] = 0.0
+    box.lower[: x.size], box.upper[: x.size] = x - steps, x + steps
+    graph.enclose(box)
+    return np.where(graph.needed, np.maximum(box.upper - v, v - box.lower), 0.0)
+
+
+def assess_point(graph: Graph, v: Array, sizes: Array, pole: int = -1) -> GraphPoint | None:
+    """The point, if it is feasible. v must be `graph.evaluate` of its variables. `pole` may be zero.
+
+    A row may miss by what it changes when each continuous variable moves by `MAX_VIOLATION` of its
+    size. Integers do not move, so a big-M coefficient buys no tolerance.
+    """
+    x, sizes = v[: graph.size], sizes[: graph.width]
+    if not np.isfinite(v).all() or np.count_nonzero(x[graph.integers] % 1):
+        return None
+    G, h, equality = graph.matrix
+    values = G @ v + h
+    missed = np.where(equality, abs(values), values)
+    # Beside a pole or a vertical tangent the radius is no guide, so it has a cap.
+    cap = MAX_CONE_VIOLATION * np.maximum(abs(v), sizes)
+    rounding = 2 * EPS * (graph.absolute @ abs(v) + abs(h))
+    if np.count_nonzero(missed > graph.absolute @ cap + rounding):
+        return None
+    own = sizes[: x.size]
+    uncertainty = MAX_VIOLATION * np.minimum(np.maximum(abs(x), LEAST_ENTRY * own), own)
+    reach = np.fmin(radii(graph, v, uncertainty), cap)
+    if np.count_nonzero(missed > graph.absolute @ reach + rounding):
+        return None
+    errors = radii(graph, v)
+    domains = [each.column for each in graph.domains]
+    if (v[domains] < -errors[domains]).any():
+        return None
+    poles = graph.poles[graph.poles != pole]
+    if not (abs(v[poles]) > SLACK * errors[poles]).all():
+        return None
+    for cone, A, c in graph.cone_matrices:
+        shape = cone.count, cone.size
+        terms = abs(A) @ np.maximum(abs(v), LEAST_ENTRY * np.minimum(sizes, abs(v).max())) + abs(c)
+        allowed = MAX_CONE_VIOLATION * terms.reshape(shape).max(axis=1)
+        if not (cone.excess((A @ v + c).reshape(shape)) <= allowed).all():
+            return None
+    cost, error = float(v[graph.objective]), float(errors[graph.objective])
+    return GraphPoint(v, cost, error, float(reach[graph.objective])) if error < math.inf else None

@@ -1,0 +1,1 @@
+"""Local optimisation on the expression graph."""

@@ -1,0 +1,1 @@
+"""The kinds of node of the expression graph, one class each."""

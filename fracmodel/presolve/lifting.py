@@ -1,0 +1,198 @@
+"""Add the nodes, rows and cones that a graph implies, and that make its relaxation tighter.
+
+Columns keep their numbers, and every feasible point stays feasible, so nothing has to be undone.
+Each rule in `RULES` reads the graph and its root box, and adds to the `Lifting`.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from fracmodel.certify.propagation import Propagator
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
+from fracmodel.linalg.cones import Cone, Lorentz, Rotated, Semidefinite
+from fracmodel.model.graph import Affine, ConeRows, Domain, Graph, Row
+from fracmodel.model.node_table import NodeTable, combination, entry, number
+from fracmodel.model.nodes.functions import Log, Power
+from fracmodel.model.nodes.linear import Linear
+from fracmodel.model.nodes.product import Product, Quotient
+from fracmodel.model.nodes.quad import Quad
+from fracmodel.presolve import quadratics
+
+# A matrix of more entries gets no products, and is only bounded by its extreme eigenvalues.
+_MOST_PRODUCTS = 20_000
+# Shor's matrix is added for this many factors, if this share of their pairs are multiplied.
+_SHOR_ORDERS, _DENSE_SHARE = range(5, 32), 0.5
+# A square of a sum of booleans is multiplied out if the sum has at most this many terms.
+_SHORT_SUM = 3
+
+
+class Lifting:
+    """A graph, its root box, and what has been added to it."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.box = graph, Propagator(graph).root()
+        is_boolean = graph.is_integer & (self.box.lower >= 0) & (self.box.upper <= 1)
+        self.table = NodeTable(graph.size, graph.nodes, np.flatnonzero(is_boolean).tolist())
+        self.down, self.up = graph.pushes(self.box)
+        self.rows: list[Row] = []
+        self.domains: list[Domain] = []
+        self._cones: dict[tuple[type[Cone], int], list[Affine]] = defaultdict(list)
+
+    def imply(self, left: Affine, right: Affine, equality: bool = True) -> None:
+        """Add `left == right`, or else `left <= right`."""
+        if (form := combination([(1.0, left), (-1.0, right)])).columns.size:
+            self.rows.append(Row(form, equality))
+
+    def imply_cone(self, kind: type[Cone], forms: list[Affine]) -> None:
+        """Add that these forms lie in one cone."""
+        self._cones[kind, len(forms)] += forms
+
+    def finish(self) -> Graph:
+        """The graph with all that was added."""
+        graph = self.graph
+        cones = [
+            ConeRows(kind(len(forms) // size, size), tuple(forms))
+            for (kind, size), forms in self._cones.items()
+        ]
+        if not (self.rows or cones):
+            return graph
+        return replace(
+            graph,
+            nodes=tuple(self.table.nodes),
+            rows=(*graph.rows, *self.rows),
+            cones=(*graph.cones, *cones),
+            domains=(*graph.domains, *self.domains),
+        )
+
+
+def lifted(graph: Graph) -> Graph:
+    """The graph that the tree searches."""
+    lifting = Lifting(graph)
+    for rule in () if lifting.box.is_empty else RULES:
+        rule(lifting)
+    return lifting.finish()
+
+
+def _split_forms(lifting: Lifting) -> None:
+    """A semidefinite form is a sum of squares. One that is pushed the other way needs products."""
+    table = lifting.table
+    for column, node in lifting.graph.nodes_of(Quad):
+        columns, A = np.array(node.inputs), node.data
+        sign = _imply_squares(lifting, entry(column), columns, A)
+        is_convex = sign and not (lifting.up if sign > 0 else lifting.down)[column]
+        if is_convex and not table.booleans.issuperset(node.inputs):
+            continue
+        if A.nnz <= 2 * _MOST_PRODUCTS:
+            lifting.imply(entry(column), table.products(columns, A))
+            continue
+        values = eigvalsh(A.toarray())
+        margin = ROUNDING * columns.size * abs(values).max()
+        squares = [table.power(entry(each), 2.0) for each in node.inputs]
+        least, most = (
+            combination((weight, each) for each in squares)
+            for weight in (values[0] - margin, values[-1] + margin)
+        )
+        lifting.imply(least, entry(column), equality=False)
+        lifting.imply(entry(column), most, equality=False)
+
+
+def _find_convex_sums(lifting: Lifting) -> None:
+    """The same for a form that was typed multiplied out, as x*x - x*y + y*y."""
+    graph, table = lifting.graph, lifting.table
+    linear = (table.form(column) for column, _ in graph.nodes_of(Linear))
+    for form in (*(row.form for row in graph.rows), *linear):
+        if (part := quadratics.coupled_part(table, form)) is not None:
+            _imply_squares(lifting, *part)
+
+
+def _imply_squares(lifting: Lifting, form: Affine, columns: Array, A: Matrix) -> float:
+    if (root := quadratics.semidefinite_factor(columns, A)) is None:
+        return 0.0
+    sign, parts = root
+    lifting.imply(form, combination((sign, lifting.table.power(part, 2.0)) for part in parts))
+    return sign
+
+
+def _expand_boolean_squares(lifting: Lifting) -> None:
+    """A product of booleans is exact as linear rows, and the tangents of a square are not."""
+    table = lifting.table
+    for column, node in lifting.graph.nodes_of(Power):
+        base = table.form(node.inputs[0])
+        is_short = node.data == 2 and base.columns.size <= _SHORT_SUM
+        if is_short and table.booleans.issuperset(base.columns.tolist()):
+            terms = [*map(entry, base.columns.tolist(), base.weights), number(base.constant)]
+            products = ((1.0, table.product(a, b)) for a in terms for b in terms)
+            lifting.imply(entry(column), combination(products))
+
+
+def _add_norms(lifting: Lifting) -> None:
+    """The root of a sum of squares is convex, although the root is concave."""
+    for column, node in lifting.graph.nodes_of(Power):
+        if node.data != 0.5 or not (lifting.down[column] or column in lifting.graph.poles):
+            continue
+        if parts := quadratics.as_squares(lifting.table, node.inputs[0]):
+            lifting.imply_cone(Lorentz, [entry(column), *parts])
+
+
+def _add_convex_quotients(lifting: Lifting) -> None:
+    """For b > 0, 1 / b is a convex power, and |r|^2 / b is a rotated cone."""
+    table = lifting.table
+    for column, node in lifting.graph.nodes_of(Quotient):
+        above, below = node.inputs
+        if lifting.box.lower[below] < 0:
+            continue
+        if table.reciprocal_of(column) is not None:
+            lifting.imply(entry(column), table.power(entry(below), -1.0))
+        elif lifting.down[column] and (parts := quadratics.as_squares(table, above)):
+            lifting.imply_cone(Rotated, [entry(column), entry(below, 0.5), *parts])
+
+
+def _split_logarithms(lifting: Lifting) -> None:
+    """log(c + k a / b) = log(c b + k a) - log(b), of which only one term is not concave."""
+    table = lifting.table
+    for column, node in lifting.graph.nodes_of(Log):
+        inner = table.form(node.inputs[0])
+        quotient = table.node(int(inner.columns[0]), Quotient) if inner.columns.size == 1 else None
+        if quotient is None or not lifting.box.lower[quotient.inputs[1]] > 0:
+            continue
+        above, below = map(table.form, quotient.inputs)
+        total = combination([(inner.weights[0], above), (inner.constant, below)])
+        if total.columns.size:
+            lifting.domains.append(Domain(table.column(total), True))
+            parts = (1.0, table.apply(Log, total)), (-1.0, table.apply(Log, below))
+            lifting.imply(entry(column), combination(parts))
+
+
+def _add_shors_matrix(lifting: Lifting) -> None:
+    """(u, 1)(u, 1)' is semidefinite, for the factors u of dense products (Shor, 1987)."""
+    table, graph = lifting.table, lifting.finish()
+    pairs = [node.inputs for _, node in graph.nodes_of(Product)]
+    columns = sorted({column for pair in pairs for column in pair})
+    order = len(columns)
+    if order not in _SHOR_ORDERS or len(pairs) < _DENSE_SHARE * order * (order - 1) / 2:
+        return
+    if graph.is_integer[columns].any():
+        return
+    factors = [*map(entry, columns), number(1.0)]
+    packed = [
+        combination([(1.0 if i == j else 2**0.5, table.product(factors[i], factors[j]))])
+        for i, j in zip(*np.triu_indices(order + 1), strict=True)
+    ]
+    lifting.imply_cone(Semidefinite, packed)
+
+
+RULES: list[Callable[[Lifting], None]] = [
+    _split_forms,
+    _find_convex_sums,
+    _expand_boolean_squares,
+    _add_norms,
+    _add_convex_quotients,
+    _split_logarithms,
+    _add_shors_matrix,
+]

@@ -1,0 +1,130 @@
+"""Fix the scale of variables whose scale changes nothing, as in a sum of Rayleigh quotients.
+
+If the cost has degree zero in a group of variables, and each row is either homogeneous in them or
+holds throughout a small cube, then every feasible point has a multiple on a sphere in that cube
+with the same cost. The search is then bounded, and keeps away from 0 / 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from fracmodel.linalg.arrays import Array
+from fracmodel.model.graph import Affine, Graph, Row
+from fracmodel.model.intervals import Box
+from fracmodel.model.node_table import NodeTable, combination, entry
+from fracmodel.model.nodes.base import Node
+from fracmodel.model.nodes.functions import Abs, Power
+from fracmodel.model.nodes.linear import Linear
+from fracmodel.model.nodes.maximum import Max
+from fracmodel.model.nodes.product import Product, Quotient
+from fracmodel.model.nodes.quad import Quad
+
+# Each group costs a pass over the graph.
+_MOST_GROUPS = 8
+# A form of a worse condition would make an ellipsoid that is too long to search.
+_CONDITION = 1e6
+_RADII = 4.0 ** -np.arange(30)
+
+
+def normalised(graph: Graph) -> tuple[Graph, list[Array]]:
+    """The graph with a normalisation for each group that can take one, and those groups."""
+    fixed: list[Array] = []
+    if not graph.poles.size or graph.cones:
+        return graph, fixed
+    groups = [np.setdiff1d(group, graph.integers) for group in graph.groups]
+    everything = np.setdiff1d(np.arange(graph.size), graph.integers)
+    for group in [*(groups if 1 < len(groups) <= _MOST_GROUPS else []), everything]:
+        if group is everything and fixed:
+            break
+        if group.size and (radius := _radius(graph, group)) is not None:
+            graph = _on_a_sphere(graph, group, radius)
+            fixed.append(group)
+    return graph, fixed
+
+
+def _degrees(graph: Graph, group: Array) -> list[float]:
+    """For each column, the d with v(t x) = t**d v(x) for t > 0, or NaN."""
+    degrees = np.isin(np.arange(graph.size), group).astype(float).tolist()
+    for node in graph.nodes:
+        degrees.append(_degree(graph, node, degrees))
+    return list(degrees)
+
+
+def _degree(graph: Graph, node: Node, degrees: list[float]) -> float:
+    given = [degrees[column] for column in node.inputs]
+    if not any(given):
+        return 0.0
+    if node.kind is Product or node.kind is Quotient:
+        return given[0] + (given[1] if node.kind is Product else -given[1])
+    if node.kind is Linear:
+        return _common(given + [0.0] * bool(node.data[1]))
+    if node.kind is Max:  # the constant zero has every degree
+        return _common(degrees[c] for c in node.inputs if not _is_zero(graph.node(c)))
+    factor = {Quad: 2.0, Abs: 1.0, Power: node.data}.get(node.kind, math.nan)
+    return float(factor * _common(given))
+
+
+def _is_zero(node: Node | None) -> bool:
+    return node is not None and node.kind is Linear and not (node.inputs or node.data[1])
+
+
+def _common(degrees: Iterable[float]) -> float:
+    distinct = set(degrees) or {0.0}
+    return distinct.pop() if len(distinct) == 1 else math.nan
+
+
+def _radius(graph: Graph, group: Array) -> float | None:
+    """The half-width of the cube, or None if the group's scale matters."""
+    degrees = _degrees(graph, group)
+    if degrees[graph.objective] != 0:
+        return None
+    if any(math.isnan(degrees[each.column]) for each in (*graph.domains, *graph.divisors)):
+        return None
+    # The group must not be zero at any feasible point, so some pole must vanish with it.
+    if not any(degrees[column] > 0 for column in graph.poles.tolist()):
+        return None
+    others = [row for row in graph.rows if math.isnan(_row_degree(row.form, degrees))]
+    if any(row.equality for row in others):
+        return None
+    for radius in _RADII.tolist():
+        box = Box(np.full(graph.width, -np.inf), np.full(graph.width, np.inf))
+        box.lower[: graph.size], box.upper[: graph.size] = graph.bounds[np.arange(graph.size)]
+        box.lower[group], box.upper[group] = -radius, radius
+        graph.enclose(box)
+        if all(_largest(row.form, box) < 0 for row in others):
+            return float(radius)
+    return None
+
+
+def _row_degree(form: Affine, degrees: list[float]) -> float:
+    return _common([degrees[column] for column in form.columns] + [0.0] * bool(form.constant))
+
+
+def _largest(form: Affine, box: Box) -> float:
+    lower, upper = box[form.columns]
+    return float(form.weights @ np.where(form.weights > 0, upper, lower) + form.constant)
+
+
+def _on_a_sphere(graph: Graph, group: Array, radius: float) -> Graph:
+    """Normalise by the sum on an orthant, or else by a definite form that the model has."""
+    table = NodeTable(graph.size, graph.nodes)
+    if (graph.bounds.lower[group] >= 0).all():
+        norm, level = Affine(group, np.ones(group.size)), radius
+    else:
+        norm = combination((1.0, table.power(entry(column), 2.0)) for column in group.tolist())
+        level = radius**2
+        for column, node in graph.nodes_of(Quad):
+            if sorted(node.inputs) == group.tolist():
+                values = eigvalsh(node.data.toarray())
+                if values[0] * _CONDITION > values[-1] > 0:
+                    norm, level = entry(column), 0.5 * values[0] * radius**2
+                    break
+    rows = [Row(norm._replace(constant=-level), equality=True)]
+    rows += [Row(entry(c, s)._replace(constant=-radius)) for c in group.tolist() for s in (1, -1)]
+    return replace(graph, nodes=tuple(table.nodes), rows=(*graph.rows, *rows))

@@ -1,0 +1,87 @@
+"""When a search stops short of closing its gap, and what it tells the user on the way."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+from fracmodel.core.context import Context
+from fracmodel.model.graph import Graph
+from fracmodel.search.heuristics import Incumbent
+
+# What the boxes and the proof of one tree may hold, in bytes.
+MEMORY = 2**30
+# Without a limit from the user, the gap is first looked at after this much work, about a second a
+# thousand. The search stops when doubling its work leaves more than the share, or at the most work.
+FIRST_REVIEW, _STALLED, MOST_WORK = 2_000.0, 0.8, 128_000.0
+# The history takes each new point, and otherwise a line when the count has grown by this factor.
+_LOG_GROWTH = 1.1
+
+
+class Progress(Protocol):
+    """What is read of a search."""
+
+    incumbent: Incumbent
+    nodes: int
+    nbytes: int
+
+    @property
+    def bound(self) -> float: ...
+    @property
+    def work(self) -> float: ...
+    @property
+    def open_count(self) -> int: ...
+
+
+class StoppingRules:
+    """The limits of one run of a search, which had done `work` before. `reason` is for the user."""
+
+    def __init__(
+        self, graph: Graph, context: Context, work: float = 0.0, budget: float = math.inf
+    ) -> None:
+        self._graph, self._context, self._before, self._budget = graph, context, work, budget
+        self._review, self._gap, self._line = FIRST_REVIEW / 2, math.nan, (0, math.nan, math.nan)
+        self.reason = (
+            "The boxes that are left are too small to divide, so rounding or a pole keeps the "
+            "gap open."
+        )
+
+    def is_reached(self, search: Progress) -> bool:
+        """Whether to stop before the next node."""
+        context, work = self._context, search.work - self._before
+        if context.exhausted or work > self._budget:
+            why = "`max_iters` was reached" if context.seconds_left else "`time_limit` was reached"
+        elif search.nbytes > MEMORY:
+            why = "the tree has filled its memory"
+        elif work < self._review or (why := self._review_gap(search, work)) is None:
+            return False
+        self.reason = f"The search stopped after {search.nodes} nodes, as {why}."
+        return True
+
+    def _review_gap(self, search: Progress, work: float) -> str | None:
+        gap, before = search.incumbent.cost - search.bound, self._gap
+        self._review, self._gap = 2 * work, gap
+        if search.bound == -math.inf and before == math.inf:
+            return (
+                "it found no bound. The objective may have none: give each variable finite "
+                "bounds, and keep each denominator away from zero"
+            )
+        if self._context.is_limited:
+            return None
+        more = "; a `time_limit` or `max_iters` lets it go on"
+        if work >= MOST_WORK:
+            return "its budget was spent" + more
+        if gap == math.inf and search.bound > -math.inf:  # no point yet, so no gap to judge
+            return "it found no feasible point" + more if work >= MOST_WORK / 8 else None
+        return "the gap had stopped closing" + more if gap > _STALLED * before else None
+
+    def report(self, search: Progress, is_last: bool = False) -> None:
+        """Add a line to the history, for a new point and otherwise ever more rarely."""
+        context, cost, (step, known, _) = self._context, search.incumbent.cost, self._line
+        is_due = is_last or context.steps >= _LOG_GROWTH * step or cost != known
+        if is_due and context.steps > step:
+            bound = min(search.bound, cost)
+            self._line, value_of = (context.steps, cost, bound), self._graph.value_of
+            gap = cost - bound if cost < math.inf else math.inf
+            remark = f"nodes {context.steps} ({search.open_count} open)"
+            context.log(value_of(cost), value_of(bound), gap, remark)

@@ -1,0 +1,18 @@
+"""The rule that picks a relaxation from the structure of a graph. Nothing races."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from fracmodel.model.intervals import Box
+from fracmodel.search.linear import LinearRelaxation
+from fracmodel.search.subproblem import Relaxation
+
+# Each takes the linear relaxation, to fall back on, and the root box. It declines with None.
+RECOGNISERS: list[Callable[[LinearRelaxation, Box], Relaxation | None]] = []
+
+
+def relaxation_for(linear: LinearRelaxation, box: Box) -> Relaxation:
+    """The first special relaxation that suits the graph, or else the linear one."""
+    found = (recognise(linear, box) for recognise in ([] if box.is_empty else RECOGNISERS))
+    return next((each for each in found if each is not None), linear)

@@ -1,0 +1,149 @@
+"""Solve any graph: prove the signs of its denominators, search it, and judge what was found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fracmodel.certify import graph_certificate as signs
+from fracmodel.certify.graph_certificate import SignLemma, TreeCertificate
+from fracmodel.certify.graph_points import GraphPoint, assess_point
+from fracmodel.certify.propagation import Propagator
+from fracmodel.certify.verdict import verdict
+from fracmodel.core.context import Context
+from fracmodel.core.errors import DenominatorError, NotQuadraticError, SolverError
+from fracmodel.core.result import Outcome
+from fracmodel.linalg.arrays import Array
+from fracmodel.local.derivatives import SmoothModel
+from fracmodel.local.duals import kkt_multipliers
+from fracmodel.model.graph import DEFINITION, Divisor, Graph
+from fracmodel.search.limits import StoppingRules
+from fracmodel.search.tree import Search
+
+# The work that the sign of one denominator may take, and the share of the time for them all.
+_SIGN_WORK, _SIGN_SHARE = 1000.0, 0.5
+# Halvings and doublings in the search for the natural scale of a point.
+_SCALINGS = 60
+
+
+def solve(graph: Graph, context: Context, starts: Sequence[Array] = ()) -> Outcome:
+    """The judged answer. Each of `starts` gives values for the first variables."""
+    context.say("graph", graph.describe())
+    with np.errstate(all="ignore"):
+        signed, lemmas = _prove_signs(graph, context.share(_SIGN_SHARE))
+        _require_convex_use(signed)
+        search = Search(signed, context.options.seed)
+        for x in starts:
+            search.start_from(np.append(x, np.full(graph.size - x.size, np.nan)), context)
+        limits = StoppingRules(graph, context)
+        search.run(context, limits)
+        return _judge(graph, signed, lemmas, search, limits.reason, context)
+
+
+def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma, ...]]:
+    """The graph with each denominator positive that is never negative, and the proofs of that.
+
+    One whose sign stays open keeps both signs, so the bound holds all the same.
+    """
+    graph, lemmas = signs.with_evident_signs(graph), []
+    for divisor in signs.open_signs(graph):
+        if not (divisor.signed and graph.bounds.lower[divisor.column] < 0 < context.seconds_left):
+            continue
+        problem, aside = signs.sign_problem(graph, divisor.column), context.aside(abs_tol=0.0)
+        ceiling = -float(signs.sign_tolerances(problem)[divisor.column])
+        search = Search(problem, context.options.seed, ceiling)
+        search.run(aside, StoppingRules(problem, aside, budget=_SIGN_WORK))
+        if (best := search.incumbent.best) is not None and best.cost + best.floor < ceiling:
+            raise _negative(divisor, best.v, graph.size)
+        if search.bound >= ceiling:
+            lemmas.append(SignLemma(divisor.column, search.proof()))
+            graph = signs.with_evident_signs(signs.with_signs(graph, [divisor.column]))
+    return graph, tuple(lemmas)
+
+
+def _negative(divisor: Divisor, v: Array, size: int) -> DenominatorError:
+    return DenominatorError(
+        f"the denominator of {divisor.name} is negative at a point that the other constraints "
+        "allow (see this error's `point`), and must be positive. Constrain it to be at least zero "
+        "or, if it is negative throughout, negate both parts of the ratio.",
+        v[:size],
+    )
+
+
+def _require_convex_use(graph: Graph) -> None:
+    if not graph.epigraphs:
+        return
+    rows = tuple(row for row in graph.rows if row.source != DEFINITION)
+    down, up = replace(graph, rows=rows).pushes(Propagator(graph).root())
+    for column, sign, name in graph.epigraphs:
+        if (up if sign > 0 else down)[column]:
+            kind, way = ("convex", "smaller") if sign > 0 else ("concave", "larger")
+            raise NotQuadraticError(
+                f"{name} has no node in fracmodel, and is held by cones. That needs it to be "
+                f"{kind} where it stands: a {way} value must never be worse. Write it with max, "
+                "min, abs and products if you can."
+            )
+
+
+def _judge(
+    graph: Graph,
+    signed: Graph,
+    lemmas: tuple[SignLemma, ...],
+    search: Search,
+    reason: str,
+    context: Context,
+) -> Outcome:
+    if search.is_unbounded:
+        return Outcome("unbounded", graph.value_of(-math.inf), graph.value_of(-math.inf), "tree")
+    point, bound = search.incumbent.best, search.bound
+    status = verdict(point, bound, context.options, context.exhausted and search.open_count > 0)
+    if status is None:
+        raise SolverError(f"found no feasible point, and no proof that there is none. {reason}")
+    duals = None
+    if point is not None:
+        for divisor in signs.open_signs(signed):
+            if divisor.signed and point.v[divisor.column] < 0:
+                raise _negative(divisor, point.v, graph.size)
+        for group in search.scale_free:
+            point = _at_natural_scale(signed, point, group, search.sizes)
+        bound = min(bound, point.cost)
+        if status.startswith("optimal"):
+            smooth = SmoothModel(signed, signed.bounds) if not signed.integers.size else None
+            duals = smooth and kkt_multipliers(smooth, point.v[: graph.size], search.sizes)
+    certificate = None
+    if bound > -math.inf:
+        certificate = TreeCertificate(graph.value_of(bound), duals, graph, lemmas, search.proof())
+    return Outcome(
+        status,
+        graph.value_of(math.inf if point is None else point.cost),
+        graph.value_of(bound),
+        "tree",
+        None if point is None else point.v[: graph.size],
+        duals,
+        certificate=certificate,
+        note=reason if status in ("feasible", "optimal_inaccurate") else "",
+        row_sources=np.array([row.source for row in graph.rows], int),
+    )
+
+
+def _at_natural_scale(graph: Graph, point: GraphPoint, group: Array, sizes: Array) -> GraphPoint:
+    """The longest multiple of the group that the rows allow or, if they allow any, of length one."""
+    x = point.v[: graph.size]
+
+    def scaled(t: float) -> GraphPoint | None:
+        y = x.copy()
+        y[group] *= t
+        found = assess_point(graph, graph.evaluate(y), np.minimum(sizes, 0.0))
+        is_same = found and abs(found.cost - point.cost) <= point.floor + found.abs_error
+        return found if is_same else None
+
+    low, high = 1.0, 2.0**_SCALINGS
+    if scaled(high) is not None:
+        return scaled(1 / float(np.linalg.norm(x[group]))) or point
+    for _ in range(_SCALINGS):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if scaled(middle) is None else (middle, high)
+    return scaled(low) or point

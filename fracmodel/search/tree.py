@@ -1,0 +1,257 @@
+"""Branch and bound (Land and Doig, 1960): select, propagate, relax, look for points, branch.
+
+The search can be left and resumed at any time. Its open boxes always cover what may be better than
+the cutoff, and `proof` is always a valid tree.
+"""
+
+from __future__ import annotations
+
+import heapq
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fracmodel.certify.graph_points import typical_sizes
+from fracmodel.certify.outer_approximation import OuterApproximation
+from fracmodel.certify.tree import Cutoff, ProofNode, Propagation, child_box
+from fracmodel.certify.verdict import allowed_gap
+from fracmodel.core.context import Context
+from fracmodel.linalg.arrays import Array
+from fracmodel.model.graph import Graph
+from fracmodel.presolve.lifting import lifted
+from fracmodel.presolve.normalisation import normalised
+from fracmodel.search.branching import Branching
+from fracmodel.search.heuristics import Incumbent
+from fracmodel.search.limits import StoppingRules
+from fracmodel.search.linear import LinearRelaxation
+from fracmodel.search.relaxations import relaxation_for
+from fracmodel.search.subproblem import Estimate, Split, Subproblem
+
+# The cutoff lies this share of the allowed gap below the best cost. The rest is for rounding.
+_CUTOFF = 0.9
+# Bounds are tightened at the root while a round closes this share of the gap, up to so many rounds,
+# each of at most so much work.
+_WORTH_TIGHTENING, _TIGHTENING_ROUNDS, _TIGHTENING_WORK = 0.1, 8, 1000.0
+# Local solves may take this share of the relaxations' work, beyond the first number.
+_FREE_WORK, _LOCAL_SHARE = 10.0, 0.15
+# A local solve is due whenever the count of nodes has grown by this factor.
+_LOCAL_GROWTH = 2.0
+# HiGHS's search for integer points first runs after this much work, and then at each such multiple.
+_FIRST_MIP, _MIP_GROWTH, _MIP_NODES = 150.0, 5.0, 300
+# A way to a pole is sought at this count of nodes, and at each of its powers.
+_FIRST_POLE = 3
+# The search dives into a child whose bound is within this share of the gap from the least.
+_DIVE = 0.25
+
+_PROPAGATION = Propagation()
+
+
+class Search:
+    """One tree. With a `ceiling`, it ends at the first point that costs less, or when none can."""
+
+    def __init__(self, graph: Graph, seed: int = 0, ceiling: float = math.inf) -> None:
+        fixed, self.scale_free = normalised(graph)
+        self.outer = outer = OuterApproximation(lifted(fixed))
+        box = outer.propagator.root()
+        self.sizes = typical_sizes(outer.graph, box)
+        self.incumbent = Incumbent(graph, fixed, box, self.sizes)
+        self._linear = LinearRelaxation(outer, box, self.sizes)
+        self._relaxation = relaxation_for(self._linear, box)
+        self._branching = Branching(outer, box, self.sizes)
+        self._proof, self.nodes, self.nbytes = [ProofNode()], 0, 0
+        self._open: list[tuple[float, int, Subproblem]] = []
+        self._next: Subproblem | None = Subproblem(outer, box, self._proof[0])
+        self._ceiling, self._least_cutoff, self._least_stuck = ceiling, math.inf, math.inf
+        self._next_local, self._next_mip = 1.0, _FIRST_MIP
+        self._next_pole, self.is_unbounded = _FIRST_POLE, False
+        self._rng = np.random.default_rng(seed)
+
+    @property
+    def bound(self) -> float:
+        """The least cost that is proved."""
+        least = min(self._least_cutoff, self._least_stuck)
+        least = min(least, self._open[0][0]) if self._open else least
+        return least if self._next is None else min(least, self._next.bound)
+
+    @property
+    def work(self) -> float:
+        """See `Relaxation`."""
+        own = 0.0 if self._relaxation is self._linear else self._relaxation.work
+        return self._linear.work + own + self.incumbent.work + 0.4 * self.nodes
+
+    @property
+    def open_count(self) -> int:
+        """The number of boxes that wait."""
+        return len(self._open) + (self._next is not None)
+
+    def proof(self) -> tuple[ProofNode, ...]:
+        """The tree as it stands."""
+        return tuple(replace(node, steps=list(node.steps)) for node in self._proof)
+
+    def run(self, context: Context, limits: StoppingRules) -> None:
+        """Go on until the gap closes, or a limit is reached."""
+        while (node := self._select(context)) is not None and not limits.is_reached(self):
+            self._propagate(node, context)
+            estimate = self._relax(node, context) if node.depth else self._relax_root(node, context)
+            self.nodes += 1
+            context.steps += 1
+            self._branch(node, estimate, context)
+            limits.report(self)
+            self._look_for_a_pole(context)
+        limits.report(self, is_last=True)
+
+    def cutoff(self, context: Context) -> float:
+        """The cost above which no point is worth finding."""
+        if (best := self.incumbent.best) is None:
+            return self._ceiling
+        return min(best.cost - _CUTOFF * allowed_gap(best, context.options), self._ceiling)
+
+    def _select(self, context: Context) -> Subproblem | None:
+        """The child that is being dived into, or else the box of least bound."""
+        cutoff = self.cutoff(context)
+        if self.is_unbounded or self.incumbent.cost < self._ceiling < math.inf:
+            return None
+        if self._next is None and self._open and self._open[0][0] < cutoff:
+            self._next = heapq.heappop(self._open)[2]
+        return self._next
+
+    def _propagate(self, node: Subproblem, context: Context) -> None:
+        cutoff = self.cutoff(context)
+        if cutoff < node.box.upper[self.outer.graph.objective]:
+            self._least_cutoff = min(self._least_cutoff, cutoff)
+            node.deduce(Cutoff(cutoff))
+        node.deduce(_PROPAGATION)
+
+    def _relax(self, node: Subproblem, context: Context) -> Estimate | None:
+        if node.box.is_empty:
+            return None
+        estimate = self._relaxation.relax(node, context)
+        if node.box.is_empty:
+            self._branching.learn(node, self.cutoff(context))
+        elif estimate is not None:
+            self._branching.learn(node, estimate.cost)
+        if not node.box.is_empty and self._look_for_points(node, estimate, context):
+            self._propagate(node, context)
+        return estimate
+
+    def _relax_root(self, node: Subproblem, context: Context) -> Estimate | None:
+        """Relax and tighten in turn, for as long as that pays."""
+        graph, estimate = self.outer.graph, None
+        columns = np.union1d(self._branching.factors, graph.integers)
+        for _ in range(_TIGHTENING_ROUNDS):
+            before, best = node.box, self.incumbent.best
+            self._linear.start_at(
+                node, None if best is None else graph.evaluate(best.v[: graph.size])
+            )
+            estimate = self._relax(node, context) or estimate
+            if node.box.is_empty or not context.seconds_left:
+                break
+            if self.incumbent.best is not best and self.outer.point_count:
+                continue
+            is_wide = np.isinf(node.box.widths[columns])
+            if self._relaxation is self._linear:
+                is_wide |= np.isin(columns, self._branching.factors) & (
+                    node.box.widths[columns] > graph.is_integer[columns]
+                )
+            self._linear.tighten(node, columns[is_wide], _TIGHTENING_WORK, context)
+            watched = np.append(columns, graph.objective)
+            shares = np.nan_to_num(node.box.widths / before.widths, nan=1.0)[watched]
+            if node.box.is_empty or min(shares.mean(), shares[-1]) > 1 - _WORTH_TIGHTENING:
+                break
+        if not node.box.is_empty:
+            self._branching.measure(node.box)
+        return estimate
+
+    def _look_for_points(
+        self, node: Subproblem, estimate: Estimate | None, context: Context
+    ) -> bool:
+        """Whether a better point was found."""
+        incumbent, before = self.incumbent, self.incumbent.best
+        spare = _FREE_WORK + _LOCAL_SHARE * self.work - incumbent.work
+        is_due = self.nodes + 1 >= self._next_local
+        if is_due:
+            self._next_local = _LOCAL_GROWTH * self._next_local
+        if estimate is None:
+            if is_due or (before is None and spare > 0):
+                incumbent.descend(incumbent.random_point(self._rng), context)
+            return incumbent.best is not before
+        v = np.minimum(np.maximum(estimate.v, node.box.lower), node.box.upper)
+        has_integers = bool(self.outer.graph.integers.size)
+        is_integral = self._branching.is_integral(v)
+        is_better = (is_integral or is_due) and incumbent.offer(v)
+        if is_due or is_better or (has_integers and is_integral and incumbent.is_new(v)):
+            incumbent.descend(v, context)
+        elif is_integral and spare > 0:
+            is_far = self.nodes % 4 == 0 and not has_integers
+            incumbent.descend(incumbent.random_point(self._rng) if is_far else v, context)
+        if has_integers and self.work > self._next_mip:
+            self._search_integers(node, context)
+        return incumbent.best is not before
+
+    def _look_for_a_pole(self, context: Context) -> None:
+        """Now and then, while the bound is far from the best cost."""
+        if self.nodes >= self._next_pole or not self.open_count:
+            self._next_pole *= _FIRST_POLE
+            if self.incumbent.cost - self.bound > abs(self.incumbent.cost):
+                self.is_unbounded = self.incumbent.leads_to_a_pole(context)
+
+    def _search_integers(self, node: Subproblem, context: Context) -> None:
+        """HiGHS's points, at the root's box. Each is one of Dinkelbach's steps, for a ratio."""
+        root = Subproblem(
+            self.outer, self.outer.propagator.root(), ProofNode(), 1, node.starts.copy()
+        )
+        root.starts.pop("basis", None)
+        self._linear.start_at(root, None)
+        while context.seconds_left:
+            root.deduce(Cutoff(self.cutoff(context)))
+            root.deduce(_PROPAGATION)
+            if root.box.is_empty:
+                break
+            v = self._linear.integer_point(root, _MIP_NODES, context.share(0.25))
+            if v is None or not (self.incumbent.offer(v) | self.incumbent.descend(v, context)):
+                break
+        self._next_mip = _MIP_GROWTH * self.work
+
+    def _branch(self, node: Subproblem, estimate: Estimate | None, context: Context) -> None:
+        """Replace the node by its children, unless it is empty or cannot be divided."""
+        split = None if node.box.is_empty else self._branching.choose(node.box, estimate)
+        if split is None and not node.box.is_empty:  # it is as good as a point, so try that
+            x = np.clip(0.0, node.box.lower, node.box.upper)
+            if self.incumbent.offer(x) or self.incumbent.descend(x, context, nearby=True):
+                self._propagate(node, context)
+        self.nbytes += 200 + sum(step.nbytes for step in node.proof.steps) - self._box_bytes
+        if split is None:
+            self._least_stuck, self._next = min(self._least_stuck, node.bound), None
+            return
+        cost = node.bound if estimate is None else estimate.cost
+        children = [self._child(node, split, above, cost) for above in (False, True)]
+        node.proof.column, node.proof.value = split.column, split.value
+        self._proof += [child.proof for child in children]
+        node.proof.children = len(self._proof) - 2, len(self._proof) - 1
+        self.nbytes += 2 * self._box_bytes
+        least = min(self._open[0][0], node.bound) if self._open else node.bound
+        dives = split.at == split.at and not node.bound > least + _DIVE * (
+            self.cutoff(context) - least
+        )
+        chosen = children.pop(split.at > split.value - 0.2) if dives else None
+        for child in children:  # of equal bounds the newest goes first
+            heapq.heappush(
+                self._open, (child.bound, -2 * self.nodes - (child is children[0]), child)
+            )
+        self._next = chosen
+
+    def _child(self, node: Subproblem, split: Split, above: bool, cost: float) -> Subproblem:
+        box = child_box(self.outer, node.box, split.column, split.value, above)
+        origin = split, above, cost
+        return Subproblem(self.outer, box, ProofNode(), node.depth + 1, node.starts.copy(), origin)
+
+    @property
+    def _box_bytes(self) -> int:
+        return 600 + 17 * self.outer.graph.width + self.outer.equality.size
+
+    def start_from(self, x: Array, context: Context) -> None:
+        """Offer a point, and a local optimum from it. NaN stands for a value that is not known."""
+        x = np.where(np.isnan(x), self.incumbent.random_point(self._rng), x)
+        self.incumbent.offer(x)
+        self.incumbent.descend(x, context)

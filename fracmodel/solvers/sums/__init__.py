@@ -1,1 +1,0 @@
-"""Sums of ratios, and of monotone functions of ratios."""
