@@ -10,7 +10,6 @@ import numpy as np
 
 from fracmodel.certify.graph_points import radii
 from fracmodel.certify.outer_approximation import OuterApproximation
-from fracmodel.certify.propagation import Propagator
 from fracmodel.certify.tree import ProofNode, replayed_bound
 from fracmodel.core.result import Certificate
 from fracmodel.core.tolerances import SLACK
@@ -18,6 +17,7 @@ from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Divisor, Domain, Graph
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.product import Quotient
+from fracmodel.model.propagation import Propagator
 from fracmodel.presolve.lifting import lifted
 from fracmodel.presolve.normalisation import normalised
 

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from fracmodel.certify.propagation import Propagator
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.linalg.cones import Cone, Lorentz, Rotated, Semidefinite
 from fracmodel.model.graph import Affine, ConeRows, Domain, Graph, Row
@@ -22,6 +21,7 @@ from fracmodel.model.nodes.functions import Log, Power
 from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.propagation import Propagator
 from fracmodel.presolve import quadratics
 
 # A matrix of more entries gets no products, and is only bounded by its extreme eigenvalues.

@@ -11,7 +11,6 @@ import numpy as np
 from fracmodel.certify import graph_certificate as signs
 from fracmodel.certify.graph_certificate import SignLemma, TreeCertificate
 from fracmodel.certify.graph_points import GraphPoint, assess_point
-from fracmodel.certify.propagation import Propagator
 from fracmodel.certify.verdict import verdict
 from fracmodel.core.context import Context
 from fracmodel.core.errors import DenominatorError, NotQuadraticError, SolverError
@@ -20,6 +19,7 @@ from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.duals import kkt_multipliers
 from fracmodel.model.graph import DEFINITION, Divisor, Graph
+from fracmodel.model.propagation import Propagator
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.tree import Search
 

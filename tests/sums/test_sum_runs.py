@@ -1,7 +1,6 @@
 """Sums in each vocabulary, with parameters and limits, and the checks of their proofs."""
 
 import pickle
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -116,5 +115,3 @@ def test_a_rate_over_a_power_is_refused_with_dinkelbachs_steps():
         return np.log1p(sinr_at(G, u**2)).sum(axis=-1) / ((u**2).sum(axis=-1) + 0.1)
 
     assert level.value == pytest.approx(greatest_on_a_box(efficiency, [0, 0], [1, 1]), rel=1e-3)
-
-

@@ -1,16 +1,13 @@
 """Continuous problems that need a tree of boxes, and the proof that it leaves."""
 
-from dataclasses import replace
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
-import pytest
 
 from examples.benchmarks import search
-from fracmodel import Maximize, Minimize, Problem
+from fracmodel import Maximize, Problem
 from tests.several.support import Portfolio, indefinite, solved
-from tests.tree.support import integer_problem
 
 
 def test_outside_two_parabolas():
@@ -37,5 +34,3 @@ def test_a_concave_objective_in_a_cross_polytope():
     x, B = cp.Variable(4), indefinite(4)
     problem = Problem(Maximize(cp.sum_squares(B @ x)), [cp.norm1(x) <= 2])
     solved(problem, 4 * (B**2).sum(axis=0).max())
-
-
