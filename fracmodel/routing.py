@@ -56,7 +56,11 @@ def solve(model: Model, context: Context) -> Outcome:
         if isinstance(failure, SolverError):
             raise detached(failure) from None
         raise
-    return second if first is None else _better(first, second)
+    if program is not None and second.x is not None and math.isinf(second.bound):
+        from fracmodel.refine.rays import along_a_ray
+
+        second = along_a_ray(model, program, second.x, context) or second
+    return second if first is None or second.status == "unbounded" else _better(first, second)
 
 
 def _read(model: Model, context: Context) -> Program:
@@ -99,20 +103,25 @@ def _may_search(program: Program, context: Context) -> bool:
 
 
 def _by_search(model: Model, context: Context, first: Outcome | None) -> Outcome:
+    from fracmodel.presolve.centre import far_centre
     from fracmodel.search import solve as search
 
     graph = model.graph()
     key = "graph reading", model, graph.width, len(graph.rows)
     context.cache.cached(key, lambda: crosscheck.check_graph(model, graph))
+    if (origin := far_centre(graph)) is not None:
+        context.say("recentre", "terms cancel, so the model is read about its centre")
+        graph = model.graph(origin)
     starts = [] if first is None or first.x is None else [first.x]
+    starts = starts if origin is None else [x - origin for x in starts]
     try:
         outcome = search.solve(graph, context, starts)
     except DenominatorError as error:
-        error.point = None if error.point is None else error.point[: graph.own_size]
+        error.point = None if error.point is None else graph.user_point(error.point)
         raise
     if outcome.x is None:
         return outcome
-    x = outcome.x[: graph.own_size]
+    x = graph.user_point(outcome.x)
     crosscheck.check_answer(model.original, x, outcome.value, lambda: crosscheck.units_of(graph))
     return replace(outcome, x=x)
 

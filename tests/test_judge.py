@@ -121,7 +121,7 @@ def test_a_false_ray_is_withdrawn(boxed, direction, monkeypatch):
 
     monkeypatch.setattr(table, "solve", lie)
     problem = Problem(Minimize(x[1] - x[0]), [x >= 0, x[0] <= 1, *([x[1] <= 1] if boxed else [])])
-    assert problem.solve() == 0 and problem.status == "feasible"
+    assert problem.solve("convex") == 0 and problem.status == "feasible"
 
 
 def test_a_bounded_box_refutes_an_infimum(monkeypatch):

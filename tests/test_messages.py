@@ -31,9 +31,8 @@ def test_an_expression_is_shown_as_typed(typed):
 
 
 REFUSED = {
-    "numerator is not concave": lambda w: (cp.exp(MU @ w) / (1 + cp.sum_squares(A @ w)), []),
-    "constraint is not convex": lambda w: (MU @ w, [cp.norm(A @ w - 1, 3) >= 1]),
-    "degree above two": lambda w: (cp.quad_form(w, A.T @ A) * sum(w[i] for i in range(30)), []),
+    "has no node": lambda w: (cp.sum(cp.ceil(A @ w)) / (1 + cp.sum_squares(A @ w)), []),
+    "convex where it stands": lambda w: (MU @ w, [cp.sum_largest(A @ w - 1, 3) >= 1]),
     "divides by zero": lambda w: (cp.quad_form(w, A.T @ A) / 0, []),
     "not real": lambda w: (w @ (1j * A.T @ A @ w), []),
 }

@@ -108,6 +108,10 @@ def constants(program):
 # These take no `Reduction`. Most go through a standard form, which the next test corrupts.
 WITHOUT_REDUCTIONS = (
     "ball-",
+    "box-tree",
+    "lattice-",
+    "two_ratios-",
+    "two_quotients-",
     "capped_sharpe-convex",
     "ratio_floor-",
     "fairness-",

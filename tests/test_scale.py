@@ -15,7 +15,6 @@ from fracmodel import (
     FracModelWarning,
     Maximize,
     Minimize,
-    NotQuadraticError,
     Problem,
     Quadratic,
 )
@@ -108,8 +107,9 @@ def test_a_direction_is_turned_round_only_if_the_value_stays(sign):
     quotient = cp.quad_form(w, INDEFINITE) / cp.sum_squares(w)
     assert Problem(Minimize(quotient), limits).solve() == pytest.approx(eigh(INDEFINITE)[0][0])
     assert w.value.sum() == pytest.approx(sign)
-    with pytest.raises(NotQuadraticError, match="cannot be scaled"):
-        Problem(sharpe(w), [TANGENT @ w <= -1, cp.norm1(w) >= 1]).solve()
+    turned = Problem(sharpe(w), [TANGENT @ w <= -1, cp.norm1(w) >= 1])
+    turned.solve(max_iters=1)
+    assert turned.status == "user_limit" and TANGENT @ w.value <= -1 + 1e-9
 
 
 def test_duals_are_those_of_the_scaled_point():
@@ -131,12 +131,15 @@ def test_a_limit_that_the_best_direction_misses_is_not_met_far_away():
         assert problem.solve() == pytest.approx(1)
 
 
-def test_what_no_scale_can_meet_is_refused():
+def test_what_no_scale_can_meet_is_searched():
+    w, mean = cp.Variable(3), np.array([3.0, -1, 0.5])
+    capped = Problem(Maximize(mean @ w / cp.norm(w)), [cp.norm1(w) == 1, cp.abs(w) <= 0.4])
+    # The first weight is at its cap, and the others share what is left.
+    second = np.linspace(0.2, 0.4, 20001)
+    rest = np.array([np.full(second.size, 0.4), -second, 0.6 - second])
+    assert capped.solve() == pytest.approx((mean @ rest / np.linalg.norm(rest, axis=0)).max())
+    assert capped.status == "optimal" and capped.result.backend == "tree"
     w = cp.Variable(N)
-    with pytest.raises(NotQuadraticError, match=r"not convex.*cannot be scaled"):
-        Problem(sharpe(w), [cp.norm1(w) == 1, cp.abs(w) <= 0.2]).solve()
-    with pytest.raises(NotQuadraticError, match="not convex"):
-        Problem(Maximize(MU @ w / (1 + cp.norm(w))), [cp.norm1(w) == 1]).solve()
     with pytest.raises(DenominatorError) as caught:
         Problem(Maximize(w[0] / w[1]), [cp.norm1(w) == 3]).solve()
     assert abs(caught.value.point).sum() == pytest.approx(3)

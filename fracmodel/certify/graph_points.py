@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, SLACK
+from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, POINT, SLACK
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
@@ -31,11 +31,13 @@ class GraphPoint:
 
 
 def typical_sizes(graph: Graph, box: Box) -> Array:
-    """For each column, the length of its interval or, if that is infinite, a size of its own."""
-    nearest = abs(np.clip(0.0, box.lower, box.upper))
+    """For each column, the length of its interval or, if that is zero or infinite, its size."""
+    nearest, widths = abs(np.clip(0.0, box.lower, box.upper)), box.widths
     ordinary = np.nan_to_num(graph.evaluate(np.maximum(nearest, 1.0)[: graph.size]), posinf=0)
-    own = np.maximum(nearest, abs(np.where(np.isfinite(box.widths), 0.0, ordinary)))
-    sizes = np.where(np.isfinite(box.widths) & (box.widths > 0), box.widths, own)
+    declared = np.nan_to_num(graph.enclose(graph.bounds.copy()).widths, posinf=0.0)
+    is_point = widths <= POINT * np.maximum(nearest, np.minimum(declared, 1.0))
+    sizes = np.where(np.isinf(widths), np.maximum(nearest, abs(ordinary)), widths)
+    sizes = np.where(is_point, np.maximum(nearest, np.minimum(declared, 1.0)), sizes)
     return np.where((sizes > 0) & (sizes < 1e100), sizes, 1.0)
 
 

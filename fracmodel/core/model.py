@@ -23,10 +23,11 @@ class Model(Protocol):
         form is `factored`, unless it is a large operator. The origin must be whole wherever x is.
         """
 
-    def graph(self) -> Graph:
+    def graph(self, origin: Array | None = None) -> Graph:
         """The whole model at the parameters' present values, over the program's x and then more.
 
         The `source` of a row is the place of its constraint among the `original`'s residuals.
+        `origin` is as for `read`. It is the same object while nothing changes.
         """
 
     @property

@@ -107,9 +107,9 @@ LOST_CONSTANT = 1e5
 # An ordinary point is within this many units of the origin, and is as good as an infimum if their
 # costs agree to this fraction.
 ORDINARY_DISTANCE, TIE = 1e2, 1e-7
-# A denominator that the integers determine is zero if its interval holds zero, and is no longer than
-# this share of its whole range.
-DISCRETE_ZERO = 1e-12
+# An interval that propagation has left no longer than this fraction of its ends, or of its whole
+# range, is a point and its rounding.
+POINT = 1e-12
 # Duals are reported if they cancel the gradient to the first share of it, on the rows that hold
 # with equality to the second share of theirs.
 STATIONARY, ACTIVE_ROW = 1e-5, 1e-7

@@ -16,6 +16,7 @@ from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
 from fracmodel.core.errors import BackendError
 from fracmodel.core.program import Program
+from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.rows import Rows
 from fracmodel.core.tolerances import loose
 from fracmodel.reductions.homogenisation import signed_root
@@ -25,7 +26,7 @@ from fracmodel.solvers.tree.planes import PlaneTree
 
 # The gap is looked at after this much work, in the units of `work_of`, and then at each doubling.
 # Cutting stops once the gap has not halved since the last look, or at the most work.
-_FIRST_REVIEW, MOST_WORK = 300.0, 60_000.0
+FIRST_REVIEW, MOST_WORK = 300.0, 60_000.0
 # Each turn adds this share to the tree's nodes.
 _TURN = 0.25
 # Unless the backend is named, a larger order takes too long. Between these two, boxes with their
@@ -46,10 +47,19 @@ def unsuited(program: Program, context: Context) -> str | None:
         return str(error)
     if context.options.backend == "sdp":
         return None
+    if any(_says_boolean(q) for index, q in rows.curved.items() if rows.equality[index]):
+        return "it has booleans."
     is_box = np.isfinite(rows.upper - rows.lower).all() and not (rows.curved or rows.equality.any())
     if context.prefers_search or order > _LARGEST_ORDER or (is_box and order in _BOXES_WIN):
         return "it is better searched by boxes."
     return "it has few products." if _is_sparse(program) else None
+
+
+def _says_boolean(q: Quadratic) -> bool:
+    """Whether q is a multiple of z**2 - z."""
+    sums = q.matrix.absolute.dot(np.ones(q.f.size))
+    is_alone = q.c == 0 and np.count_nonzero(q.f) == np.count_nonzero(sums) == 1
+    return bool(is_alone and np.array_equal(q.matrix.diagonal(), -q.f))
 
 
 def _is_sparse(program: Program) -> bool:
@@ -65,7 +75,7 @@ class CuttingPlanes:
     def __init__(self, state: SolveState, positive: SignProof | None = None) -> None:
         self.state, self._nodes, self._is_open = state, 0, True
         self._tree, state.backend = PlaneTree(state, positive), "sdp"
-        self._review, self._gap = _FIRST_REVIEW, math.nan
+        self._review, self._gap = FIRST_REVIEW, math.nan
         self.run(0.0)
 
     def run(self, work: float = math.inf) -> None:

@@ -34,7 +34,7 @@ from fracmodel.core.result import Outcome
 from fracmodel.frontends.terms import Placeholder, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
-from fracmodel.model.graph import Affine, Graph
+from fracmodel.model.graph import Affine, Graph, Graphs
 from fracmodel.model.node_table import combination, forms_of
 
 
@@ -87,7 +87,7 @@ class QuadraticModel:
         if not self._is_stacked:
             self._given = aligned(self._given)
         self._real: list[Quadratic] = []
-        self._graph: Graph | None = None
+        self._graphs = Graphs()
         self._rows: dict[int, Array] = {}
         self._fingerprints: dict[int, Array] = {}
 
@@ -140,12 +140,12 @@ class QuadraticModel:
             )
         return with_ratio_rows(program)
 
-    def graph(self) -> Graph:
-        if self._graph is None or any(q.matrix.is_matrix_free for q in self._real):
-            self._graph = self._read_graph()
-        return self._graph
+    def graph(self, origin: Array | None = None) -> Graph:
+        if any(q.matrix.is_matrix_free for q in self._real):  # an operator may have changed
+            self._graphs = Graphs()
+        return self._graphs.about(origin, self._read_graph)
 
-    def _read_graph(self) -> Graph:
+    def _read_graph(self, origin: Array | None) -> Graph:
         from fracmodel.frontends.builder import Builder
 
         n = self._forms()[0].f.size
@@ -165,7 +165,7 @@ class QuadraticModel:
             ratios = (builder.divide(next(forms), next(forms)) for _ in e.ratios)
             return combination(((1.0, each) for each in ratios), constant)
 
-        forms = map(read, self._real)
+        forms = (read(q if origin is None else _about(q, origin)) for q in self._real)
         extreme = builder.minimum if self._combine == "min" else builder.maximum
         objective = extreme([total(e) for e in self._sums])
         for source, (place, c) in enumerate(zip(self._places, self._constraints, strict=True)):

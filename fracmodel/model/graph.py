@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -79,7 +79,8 @@ class Graph:
     """Minimise the cost `v[objective]`, which is minus the user's objective if `maximize`.
 
     Node k is entry `size + k` of v, and its inputs come before it. `integers` lists variables, and
-    `groups` has the columns of each of the user's variables. Later variables are our own.
+    `groups` has the columns of each of the user's variables. Later variables are our own. With an
+    `origin`, the user's variables are that plus the graph's.
     """
 
     size: int
@@ -94,6 +95,7 @@ class Graph:
     groups: tuple[Array, ...] = ()
     complex_pairs: Array | None = None
     maximize: bool = False
+    origin: Array | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -107,6 +109,10 @@ class Graph:
     def own_size(self) -> int:
         """The number of variables that the front end knows."""
         return sum(group.size for group in self.groups)
+
+    def user_point(self, x: Array) -> Array:
+        """The user's variables at a point of the graph."""
+        return x[: self.own_size] if self.origin is None else x[: self.own_size] + self.origin
 
     def node(self, column: int) -> Node | None:
         """The node of a column, or None for a variable."""
@@ -273,3 +279,17 @@ def stacked(forms: Sequence[Affine], width: int) -> tuple[Matrix, Array]:
     weights = np.concatenate([np.zeros(0), *(form.weights for form in forms)])
     G = sp.csr_array((weights, columns, starts), (len(forms), width))
     return G, np.array([form.constant for form in forms], float)
+
+
+class Graphs:
+    """The graphs that a front end keeps while its data do not change: about zero, and one other."""
+
+    def __init__(self) -> None:
+        self._kept: dict[bool, Graph] = {}
+
+    def about(self, origin: Array | None, read: Callable[[Array | None], Graph]) -> Graph:
+        """`read(origin)`, unless that is kept."""
+        graph = self._kept.get(origin is None)
+        if graph is None or not (origin is None or np.array_equal(graph.origin, origin)):  # type: ignore[arg-type]
+            graph = self._kept[origin is None] = replace(read(origin), origin=origin)
+        return graph

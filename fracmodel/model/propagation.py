@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.tolerances import DISCRETE_ZERO
+from fracmodel.core.tolerances import POINT
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.model.graph import Affine, Graph, stacked
 from fracmodel.model.intervals import Box
@@ -64,7 +64,7 @@ class Propagator:
         if ((np.diff(A.indptr) == 0) & (np.where(equality, -abs(c), c) < 0)).any():
             box.clear()
         poles = graph.poles[graph.is_discrete[graph.poles] & np.isfinite(box.widths[graph.poles])]
-        self._discrete_poles, self._zeros = poles, DISCRETE_ZERO * box.widths[poles]
+        self._discrete_poles, self._zeros = poles, POINT * box.widths[poles]
         return box
 
     def propagate(self, box: Box) -> Box:

@@ -72,12 +72,13 @@ class Incumbent:
         x, box, integers = self.rounded(x), self._box.copy(), self.graph.integers
         if integers.size == x.size or not np.isfinite(x).all():
             return self.offer(x)
+        is_first = self.best is None and self.offer(x)  # in case the descent ends at a pole
         box.lower[integers] = box.upper[integers] = x[integers]
         x = np.clip(x, self._variables.lower, self._variables.upper)
         local = LocalSolve(self.smooth, x, box, self._sizes, context)
         found = local.project() if nearby else local.solve()
         self.work += 1 + local.evaluations * self._step_work
-        return self.offer(found)
+        return self.offer(found) or is_first
 
     def leads_to_a_pole(self, context: Context) -> bool:
         """Whether the cost falls for ever from near the best point, towards one of the poles."""

@@ -184,6 +184,8 @@ class LinearRelaxation:
             if vertex is None or (v := vertex.v) is None or not v[below] > 0:
                 break
             ratio = sign * v[above] / v[below]
+            if not math.isfinite(ratio):
+                break
             if best is None or ratio < least:
                 best = v.copy()
                 best[column] = sign * ratio

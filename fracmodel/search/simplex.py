@@ -16,7 +16,7 @@ from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.model.intervals import Box
 
-_STATUS = highspy.HighsModelStatus
+_STATUS, _OK = highspy.HighsModelStatus, highspy.HighsStatus.kOk
 _OPTIONS = {
     "output_flag": False,
     "presolve": "off",
@@ -151,8 +151,8 @@ class Simplex:
         if (seconds := context.seconds_left) < np.inf:
             highs.setOptionValue("time_limit", highs.getRunTime() + float(seconds))
         highs.run()
-        steps = highs.getInfoValue("simplex_iteration_count")[1]
-        self.work += 0.2 + max(steps, 0) * (0.005 + self.data.size / 200_000)
+        status, steps = highs.getInfoValue("simplex_iteration_count")
+        self.work += 0.2 + steps * (status == _OK) * (0.005 + self.data.size / 200_000)
         return highs.getModelStatus()
 
     def _answer(self, status: Any, size: float) -> Vertex | None:

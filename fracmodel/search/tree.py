@@ -35,6 +35,8 @@ _CUTOFF = 0.9
 _WORTH_TIGHTENING, _TIGHTENING_ROUNDS, _TIGHTENING_WORK = 0.1, 8, 1000.0
 # Local solves may take this share of the relaxations' work, beyond the first number.
 _FREE_WORK, _LOCAL_SHARE = 10.0, 0.15
+# Random starts in a round at the root, while there is no point.
+_STARTS = 3
 # A local solve is due whenever the count of nodes has grown by this factor.
 _LOCAL_GROWTH = 2.0
 # HiGHS's search for integer points first runs after this much work, and then at each such multiple.
@@ -147,6 +149,10 @@ class Search:
             estimate = self._relax(node, context) or estimate
             if node.box.is_empty or not context.seconds_left:
                 break
+            if self.incumbent.best is None and not graph.integers.size:
+                starts = (self.incumbent.random_point(self._rng) for _ in range(_STARTS))
+                if any(self.incumbent.descend(x, context) for x in starts):
+                    self._propagate(node, context)
             if self.incumbent.best is not best and self.outer.point_count:
                 continue
             is_wide = np.isinf(node.box.widths[columns])
@@ -185,7 +191,11 @@ class Search:
         elif is_integral and spare > 0:
             is_far = self.nodes % 4 == 0 and not has_integers
             incumbent.descend(incumbent.random_point(self._rng) if is_far else v, context)
-        if has_integers and self.work > self._next_mip:
+        if (
+            has_integers
+            and self.work > self._next_mip
+            and (before is None or self.bound > -math.inf)
+        ):
             self._search_integers(node, context)
         return incumbent.best is not before
 

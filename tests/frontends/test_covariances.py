@@ -87,7 +87,7 @@ def test_an_indefinite_matrix_is_told_its_least_eigenvalue(matrix):
 @pytest.mark.parametrize("deficit", [1e-5, 1e-11])
 def test_an_indefinite_covariance_is_refused_where_convexity_is_needed(name, deficit):
     with pytest.raises(NotQuadraticError, match=f"least eigenvalue is -{deficit}"):
-        model(name, COV - deficit * np.eye(20)).solve()
+        model(name, COV - deficit * np.eye(20)).solve(backend="convex")
 
 
 def test_a_matrix_that_need_not_be_semidefinite_is_left_alone():

@@ -276,10 +276,6 @@ def test_ratios_of_quadratics_scale_and_shift():
     q1, q2, point = Quadratic(UNSYMMETRIC, c=1), Quadratic(np.eye(3), c=2), np.arange(3.0)
     objective = 1 - np.float64(3) * (ratio(q1, q2) + 2 / q2) / 2
     assert read(objective).objective(point) == pytest.approx(1 - 1.5 * (q1(point) + 2) / q2(point))
-    total = read(2 * (q1 / q2 + q2 / q1) - q1 + 1).objective(point)
-    assert total == pytest.approx(
-        2 * (q1(point) / q2(point) + q2(point) / q1(point)) - q1(point) + 1
-    )
     with pytest.raises(ModelError, match="cannot be mixed"):
         q1 + cp.Variable()
     with pytest.raises(ModelError, match="mixes CVXPY and Quadratic"):

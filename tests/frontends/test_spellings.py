@@ -103,4 +103,4 @@ def test_omega(gains, losses, weights, factor):
 )
 def test_near_misses_are_not_rewritten(objective):
     with pytest.raises(NotQuadraticError):
-        Problem(Maximize(objective), BUDGET).solve()
+        Problem(Maximize(objective), BUDGET).solve(backend="convex")

@@ -49,7 +49,9 @@ def solved(problem, expected=None, backend="auto", rel=1e-6, **options):
 
 def without_a_budget(monkeypatch):
     """Unless a limit is set, only the first root is relaxed."""
-    monkeypatch.setattr("fracmodel.drivers.branch_and_bound.WORK", 0)
+    for name in ("drivers.semidefinite", "search.limits"):
+        monkeypatch.setattr(f"fracmodel.{name}.FIRST_REVIEW", 0)
+        monkeypatch.setattr(f"fracmodel.{name}.MOST_WORK", 0)
     monkeypatch.setattr("fracmodel.drivers.several._TRIAL_WORK", 0)
 
 

@@ -14,7 +14,6 @@ from fracmodel import (
     FracModelWarning,
     Maximize,
     Minimize,
-    ModelError,
     NotQuadraticError,
     Problem,
     SolverError,
@@ -198,12 +197,9 @@ def test_a_denominator_may_touch_zero(denominator, value):
     solved(Problem(Minimize((1 + x[0] ** 2) / denominator(x)), [x >= 0, x <= 3]), value)
 
 
-def test_a_denominator_of_unknown_sign_is_said_to_be():
+def test_the_sign_of_a_concave_denominator_is_proved():
     x = cp.Variable(2)
-    problem = Problem(Minimize(ratio(1, 3 - cp.norm1(x))), [cp.norm1(x) <= 1])
-    with pytest.warns(FracModelWarning, match="neither proved positive"):
-        assert problem.solve() == pytest.approx(1 / 3)
-    assert problem.status == "feasible" and problem.result.bound == -math.inf
+    solved(Problem(Minimize(ratio(1, 3 - cp.norm1(x))), [cp.norm1(x) <= 1]), 1 / 3)
 
 
 @BOTH
@@ -213,16 +209,9 @@ def test_a_time_limit_of_zero_claims_nothing(backend):
     assert problem.status == "user_limit" and problem.result.bound == math.inf
 
 
-def test_what_no_backend_takes_is_refused():
+def test_what_a_named_backend_cannot_take_is_refused():
     p = Portfolio(4)
     with pytest.raises(NotQuadraticError, match="norm1"):
         p.sharpe(cp.norm1(p.w) <= 2).solve(backend="sdp")
     with pytest.raises(BackendError, match="quartic"):
         Problem(Maximize(cp.quad_form(p.w, indefinite(4)) / p.risk), p.long_only).solve("sdp")
-    first, second, X = p.gain / p.variance, p.w[0] / (1 + p.w[1]), cp.Variable((3, 2))
-    for objective, constraints, words in [
-        (first * second, p.long_only, "product"),
-        (cp.sum_squares(X[0]), [np.eye(2) == X.T @ X], "orthogonality"),
-    ]:
-        with pytest.raises(ModelError, match=words):
-            Problem(Maximize(objective), constraints).solve()

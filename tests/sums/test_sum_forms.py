@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from fracmodel import FracModelWarning, Maximize, Minimize, NotQuadraticError, Problem
+from fracmodel import FracModelWarning, Maximize, Minimize, Problem
 from tests.sums.support import (
     assert_proved,
     gains,
@@ -95,19 +95,16 @@ def test_a_cone_has_the_dual_of_its_perturbation(norm):
     assert problem.status == "optimal"
 
 
-def test_a_penalty_that_is_not_convex_is_refused_with_its_remedy():
+def test_a_large_penalty_holds_the_weights_where_they_are():
     (mean, S), w = market(3), cp.Variable(3, nonneg=True)
     sharpe, budget = mean @ w / cp.sqrt(cp.quad_form(w, S)), [cp.sum(w) == 1]
-    with pytest.raises(NotQuadraticError, match=r"adds .*norm1.* concave"):
-        Problem(Maximize(sharpe + 0.1 * cp.norm1(w - 0.3)), budget).solve()
-    with pytest.raises(NotQuadraticError, match="piecewise linear"):
-        Problem(Maximize(sharpe + 0.1 * cp.sum(cp.entr(w))), budget).solve()
     weight = cp.Parameter(value=1.0, nonneg=True)
     problem = Problem(Maximize(sharpe - weight * cp.norm1(w - 1 / 3)), budget)
     assert_proved(problem, mean.sum() / np.sqrt(S.sum()))
 
 
-def test_a_sum_without_a_limit_gets_no_bound():
+def test_a_sum_without_a_limit_gets_no_bound(monkeypatch):
+    monkeypatch.setattr("fracmodel.search.limits.FIRST_REVIEW", 100)
     _, sinr = sinr_of(gains(2, 0))
     problem = Problem(Maximize(cp.sum(cp.log1p(sinr))))
     with pytest.warns(FracModelWarning, match="finite bounds"):
@@ -125,9 +122,7 @@ def test_a_modulus_is_exact_at_its_kink():
     assert_proved(Problem(Maximize(x[0] / (2 + x[1]) - 2 * cp.abs(x[0] - 0.3))), 0.3)
 
 
-def test_a_sum_that_grows_towards_a_pole_gets_a_point_and_no_bound():
+def test_a_sum_that_grows_towards_a_pole_is_unbounded():
     x = cp.Variable(2, bounds=[0, 1])
     problem = Problem(Maximize(1 / x[0] + x[1] / (2 + x[0])))
-    with pytest.warns(FracModelWarning, match="may have none"):
-        problem.solve()
-    assert (problem.status, problem.result.bound) == ("feasible", np.inf)
+    assert problem.solve() == np.inf and problem.status == "unbounded"

@@ -8,7 +8,7 @@ import pytest
 import sympy
 
 from examples.benchmarks import sums
-from fracmodel import FracModelWarning, Maximize, NotQuadraticError, Problem, Quadratic, solve_many
+from fracmodel import FracModelWarning, Maximize, Problem, Quadratic, solve_many
 from tests.sums.support import (
     assert_proved,
     gains,
@@ -101,17 +101,12 @@ def test_links_in_a_field_get_at_least_the_value_of_wmmse():
     assert sum_rate(G, sums.CAP).solve(max_iters=1) >= sums.wmmse(G) * (1 - 1e-9)
 
 
-def test_a_rate_over_a_power_is_refused_with_dinkelbachs_steps():
-    G, level = gains(2, 0), cp.Parameter(value=0.0)
+def test_a_rate_over_a_power():
+    G = gains(2, 0)
     p, sinr = sinr_of(G)
-    rate, power = cp.sum(cp.log1p(sinr)), cp.sum(p) + 0.1
-    with pytest.raises(NotQuadraticError, match="Dinkelbach"):
-        Problem(Maximize(rate / power), [p <= 1]).solve()
-    step = Problem(Maximize(rate - level * power + 1), [p <= 1])
-    while step.solve(tol=1e-4) > 1.001:
-        level.value = (rate / power).value
+    problem = Problem(Maximize(cp.sum(cp.log1p(sinr)) / (cp.sum(p) + 0.1)), [p <= 1])
 
     def efficiency(u):
         return np.log1p(sinr_at(G, u**2)).sum(axis=-1) / ((u**2).sum(axis=-1) + 0.1)
 
-    assert level.value == pytest.approx(greatest_on_a_box(efficiency, [0, 0], [1, 1]), rel=1e-3)
+    assert_proved(problem, greatest_on_a_box(efficiency, [0, 0], [1, 1]))

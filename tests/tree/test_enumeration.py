@@ -8,7 +8,7 @@ import pytest
 import sympy
 from scipy.optimize import nnls
 
-from fracmodel import Maximize, Minimize, Problem, SolverError
+from fracmodel import Maximize, Minimize, Problem
 from tests.several.support import indefinite, solved
 from tests.tree.support import DOMAINS, LIMITS, OBJECTIVES, integer_problem
 
@@ -79,9 +79,11 @@ def test_sympy_integers():
     solved(problem, 41 / 29)
 
 
-def test_integers_without_bounds_end_or_ask_for_them(monkeypatch):
+def test_integers_without_bounds_end_or_are_unbounded(monkeypatch):
     x = cp.Variable(2, integer=True)
     solved(Problem(Minimize(cp.sum_squares(x - [0.4, 7.7]) / 5)), 0.05)
-    monkeypatch.setattr("fracmodel.drivers.branch_and_bound._ENDLESS_WORK", 100)
-    with pytest.raises(SolverError, match="lower and an upper bound"):
-        Problem(Minimize(cp.square(x[0] - x[1])), [2 * x[0] - 2 * x[1] == 1]).solve()
+    odd = Problem(Minimize(cp.square(x[0] - x[1])), [2 * x[0] - 2 * x[1] == 1])
+    assert odd.solve() == np.inf and odd.result.certificate.verify()
+    monkeypatch.setattr("fracmodel.search.limits.FIRST_REVIEW", 50)
+    for objective, rows in [(x[0] + x[1], [x[0] <= 2 * x[1]]), (x[0] * x[1], [x >= 0])]:
+        assert Problem(Maximize(objective), rows).solve() == np.inf

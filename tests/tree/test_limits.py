@@ -25,10 +25,10 @@ def test_a_search_that_is_cut_short_reports_its_progress(capsys):
 
 
 def test_a_box_too_large_for_a_tree_gets_a_local_optimum_and_a_bound(monkeypatch):
-    monkeypatch.setattr("fracmodel.drivers.first_answers._STARTS", 1)
+    monkeypatch.setattr("fracmodel.search.limits.FIRST_REVIEW", 50)
     A, x = indefinite(520), cp.Variable(520, bounds=[-1, 1])
     problem = Problem(Minimize(cp.quad_form(x, A)))
-    with pytest.warns(FracModelWarning, match="too large"):
+    with pytest.warns(FracModelWarning, match="stopped closing"):
         problem.solve()
     result = problem.result
     assert result.status == "feasible" and result.certificate.verify()
@@ -56,4 +56,4 @@ def test_what_is_raised_in_clarabels_callback_reaches_the_user(monkeypatch):
 
     monkeypatch.setattr(threading.Event, "is_set", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        search.problem(search.hs106).solve(max_iters=3)
+        search.problem(search.hs23).solve("sdp", max_iters=3)

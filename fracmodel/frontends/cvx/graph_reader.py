@@ -35,12 +35,16 @@ class GraphReader:
     """One reading. `known` has values that were already read, and repaired data, by `id`."""
 
     def __init__(
-        self, layout: Layout, known: Mapping[int, Value], rounding: Callable[[], float]
+        self,
+        layout: Layout,
+        known: Mapping[int, Value],
+        rounding: Callable[[], float],
+        origin: Array | None,
     ) -> None:
         self._layout, self._known, self._rounding = layout, dict(known), rounding
         self._varies: dict[int, bool] = {}
         self._blocks: dict[int, tuple[ConeBlock, int]] = {}
-        self._size = layout.size
+        self._size, self._origin = layout.size, origin
 
     def read(
         self,
@@ -111,7 +115,9 @@ class GraphReader:
         if isinstance(node, internals.Leaf):
             is_variable = isinstance(node, cp.Variable)
             slots = self._layout.slots
-            return slots[node].entries(None) if is_variable else constants.snapshot(node, None)
+            return (
+                slots[node].entries(self._origin) if is_variable else constants.snapshot(node, None)
+            )
         if 0 in node.shape:
             return np.zeros(node.shape)
         fixed = [values.is_constant(arg) for arg in args]

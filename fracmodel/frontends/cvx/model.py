@@ -34,7 +34,7 @@ from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
 from fracmodel.frontends.terms import Placeholder, Sums, with_ratio_rows, with_terms
 from fracmodel.linalg.arrays import Array
-from fracmodel.model.graph import DEFINITION, Graph
+from fracmodel.model.graph import DEFINITION, Graph, Graphs
 
 
 class CvxpyModel:
@@ -74,7 +74,7 @@ class CvxpyModel:
         self._fixed_bounds: list[Array] = []
         self._domains: list[ConstraintReader] = []
         self._program: Program | None = None
-        self._graph: Graph | None = None
+        self._graphs = Graphs()
         self._expects_limits = True
         self._readings: dict[ConstraintReader, ConstraintRows | Unread] = {}
 
@@ -111,24 +111,23 @@ class CvxpyModel:
                 return self._program
             return self._build(self._tree.evaluate_about(origin, self._layout), origin, None)
 
-    def graph(self) -> Graph:
-        from fracmodel.frontends.cvx.graph_reader import GraphReader
-
+    def graph(self, origin: Array | None = None) -> Graph:
         with np.errstate(all="ignore"):
             self._refresh()
-            if self._graph is None:
-                known, _ = self._evaluate()
-                if (covariance := self._tree.indefinite_covariance()) is not None:
-                    raise covariance.error("the model")
-                slots = self._layout.slots.values()
-                bounds = [
-                    rows for slot in slots for rows in self._attribute_rows(slot, known, None)
-                ]
-                reader = GraphReader(self._layout, self._tree.affine_values(), self._tree.rounding)
-                self._graph = reader.read(
-                    self._objective, self._maximize, self._sources, [(b.G, b.h) for b in bounds]
-                )
-            return self._graph
+            return self._graphs.about(origin, self._read_graph)
+
+    def _read_graph(self, origin: Array | None) -> Graph:
+        from fracmodel.frontends.cvx.graph_reader import GraphReader
+
+        tree, (known, _) = self._tree, self._evaluate()
+        if (covariance := tree.indefinite_covariance()) is not None:
+            raise covariance.error("the model")
+        slots = self._layout.slots.values()
+        bounds = [(b.G, b.h) for slot in slots for b in self._attribute_rows(slot, known, origin)]
+        reader = GraphReader(
+            self._layout, tree.values_of_degree(int(origin is None)), tree.rounding, origin
+        )
+        return reader.read(self._objective, self._maximize, self._sources, bounds)
 
     @cached_property
     def _sources(self) -> dict[ConstraintReader, int]:
@@ -140,7 +139,7 @@ class CvxpyModel:
 
     def _refresh(self) -> None:
         if self._tree.refresh() | self._refresh_bounds():
-            self._program = self._graph = None
+            self._program, self._graphs = None, Graphs()
         elif self._tree.parameters:  # a batch loads other values
             self.original.load(self._tree.repairs)
 

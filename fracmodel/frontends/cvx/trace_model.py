@@ -54,7 +54,7 @@ class TraceModel:
         self._variable = next(filter(is_orthogonality, constraints)).variables()[0]
         self._is_wide = self._variable.ndim == 2 and np.diff(self._variable.shape).item() > 0
 
-    def graph(self) -> Graph:
+    def graph(self, origin: Array | None = None) -> Graph:
         raise NotQuadraticError("the model is not a ratio of traces.")
 
     def read(self, origin: Array | None = None) -> Program:

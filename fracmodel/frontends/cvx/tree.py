@@ -107,12 +107,12 @@ class Tree:
         found = {id(self._nodes[i]): made_semidefinite(self._given[i]) for i in places}
         return {key: matrix for key, matrix in found.items() if matrix is not None}
 
-    def affine_values(self) -> dict[int, Value]:
-        """The data, and those of the last values that are kept and are affine, by `id`."""
+    def values_of_degree(self, most: int) -> dict[int, Value]:
+        """The data, and those of the last values that are kept and of this degree at most, by `id`."""
         return {
             id(self._nodes[i]): value
             for i, value in self._values.items()
-            if is_constant(value) or (type(value) is Polynomial and value.degree < 2)
+            if is_constant(value) or (type(value) is Polynomial and value.degree <= most)
         }
 
     def indefinite_covariance(self) -> Unread | None:

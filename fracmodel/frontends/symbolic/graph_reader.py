@@ -12,6 +12,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 from fracmodel.core.errors import ModelError
 from fracmodel.frontends.builder import Builder, difference
 from fracmodel.frontends.symbolic import polynomial
+from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Affine
 from fracmodel.model.node_table import combination, entry, number
 from fracmodel.model.nodes.functions import Abs, Exp, Log
@@ -40,9 +41,10 @@ FUNCTIONS: dict[Any, Callable[..., Affine]] = {
 class SymbolicReader:
     """Reads scalar expressions in the symbols that are the `coordinates`."""
 
-    def __init__(self, builder: Builder, coordinates: Sequence[Any]) -> None:
+    def __init__(self, builder: Builder, coordinates: Sequence[Any], origin: Array | None) -> None:
         self._builder = builder
-        self._known: dict[Any, Affine] = {s: entry(i) for i, s in enumerate(coordinates)}
+        shifts = [0.0] * len(coordinates) if origin is None else origin.tolist()
+        self._known = {s: entry(i)._replace(constant=shifts[i]) for i, s in enumerate(coordinates)}
 
     def difference(self, left: Any, right: Any) -> Affine:
         """`left - right`, which SymPy is not asked to simplify."""

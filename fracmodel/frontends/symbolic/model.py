@@ -36,7 +36,7 @@ from fracmodel.frontends.terms import EITHER, Placeholder, with_ratio_rows, with
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
-from fracmodel.model.graph import Graph
+from fracmodel.model.graph import Graph, Graphs
 
 # Up to this many symbols, or above this share of non-zeros, matrices are dense.
 _DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8
@@ -70,6 +70,7 @@ class SympyModel:
 
     def __init__(self, objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> None:
         self._objective, self._maximize, self._constraints = objective, maximize, constraints
+        self._graphs = Graphs()
 
     @cached_property
     def _statement(self) -> _Statement:
@@ -81,11 +82,10 @@ class SympyModel:
         with _sympy_arithmetic():
             return _Reading(self._statement, self._maximize)
 
-    @cached_property
-    def _graph(self) -> Graph:
+    def _read_graph(self, origin: Array | None) -> Graph:
         statement, size = self._statement, len(self._statement.coordinates)
         builder = Builder(size, statement.integers)
-        reader = SymbolicReader(builder, statement.coordinates)
+        reader = SymbolicReader(builder, statement.coordinates, origin)
         with _sympy_arithmetic(), np.errstate(all="ignore"):
             objective = reader.read(statement.objective)
             for source, (place, low, high, equality) in enumerate(statement.compared):
@@ -93,8 +93,8 @@ class SympyModel:
                 builder.constrain(reader.difference(low, high), equality, source)
             return builder.finish(objective, self._maximize, [np.arange(size)])
 
-    def graph(self) -> Graph:
-        return self._graph
+    def graph(self, origin: Array | None = None) -> Graph:
+        return self._graphs.about(origin, self._read_graph)
 
     def read(self, origin: Array | None = None) -> Program:
         if origin is None:
