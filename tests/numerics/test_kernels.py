@@ -8,7 +8,7 @@ from fracmodel.linalg.curvature import find_negative_curvature
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.rank_one import equalise
 from fracmodel.linalg.secular import solve_diagonal
-from fracmodel.linalg.symmetric import LowRank, symmetric
+from fracmodel.linalg.symmetric import Dense, LowRank, is_psd, symmetric
 
 N = 300
 BASES = {
@@ -77,3 +77,10 @@ def test_a_rank_one_decomposition_shares_the_constraint_equally():
     W = equalise(V, Q)
     assert pytest.approx(V @ V.T) == W @ W.T
     assert np.diag(W.T @ Q @ W) == pytest.approx(np.trace(V.T @ Q @ V) / 4)
+
+
+def test_semidefiniteness_is_proved_or_forgiven_to_the_error_bound():
+    """The least eigenvalue is 1e-6, and -1e-6 once the diagonal is lowered."""
+    definite, indefinite = (Dense(np.ones((2, 2)) + e * np.eye(2)) for e in (1e-6, -1e-6))
+    assert is_psd(definite, np.full(2, 5e-7)) and not is_psd(definite, np.full(2, 2e-6))
+    assert is_psd(indefinite, np.full(2, -2e-6)) and not is_psd(indefinite, np.full(2, -5e-7))
