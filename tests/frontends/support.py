@@ -15,6 +15,11 @@ def read(objective, constraints=(), sense=Minimize):
     return model_of(objective, constraints, sense).read()
 
 
+def objective_in_graph(model, x):
+    graph = model.graph()
+    return graph.value_of(graph.evaluate(x)[graph.objective])
+
+
 def rows_at(program, x):
     """The value of every scalar row."""
     blocks = program.constraints

@@ -17,7 +17,7 @@ from fracmodel import (
     maximum,
     minimum,
 )
-from tests.frontends.support import read
+from tests.frontends.support import model_of, objective_in_graph
 from tests.ratios.support import GAIN, NOISE, Downlink, Links, gaussian, solved
 
 x, y = sympy.symbols("x y", real=True)
@@ -75,7 +75,22 @@ def test_complex_quadratics_take_a_phase_for_each_beam():
 def test_sympy_terms_are_read_as_written(objective):
     for point in ([0.7, 1.9], [2.5, 0.1], [9.0, 0.3]):
         expected = float(objective.subs(dict(zip((x, y), point, strict=True))))
-        assert read(objective).objective(np.array(point)) == pytest.approx(expected)
+        assert objective_in_graph(model_of(objective), np.array(point)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        10 * sympy.log(1 + x**2 / (1 + y**2), 10),
+        (2 * x / (y - 0.05)) ** 0.3,
+        1 - 2 * sympy.Min(x / (1 + y**2), y, sympy.log(x + y)),
+        sympy.Max(abs(x / (1 + y) - 3), abs(x - y)) + 2,
+    ],
+)
+def test_the_exact_methods_read_a_function_or_an_extreme_of_ratios(objective):
+    for point in ([0.7, 1.9], [2.5, 0.1], [9.0, 0.3]):
+        expected = float(objective.subs(dict(zip((x, y), point, strict=True))))
+        assert model_of(objective).read().objective(np.array(point)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
