@@ -47,6 +47,13 @@ class Box:
         np.fmax.at(self.lower, columns, lower - _OUTWARDS * abs(lower))
         np.fmin.at(self.upper, columns, upper + _OUTWARDS * abs(upper))
 
+    def raise_to(self, column: int, sign: float, least: float) -> None:
+        """Leave out the points where `sign * v[column]` is below `least`, unless that is NaN."""
+        if sign > 0 and least > self.lower[column]:
+            self.lower[column] = least
+        elif sign < 0 and -least < self.upper[column]:
+            self.upper[column] = -least
+
     def clear(self) -> None:
         """Make the box empty."""
         self.lower[:], self.upper[:] = np.inf, -np.inf

@@ -23,6 +23,7 @@ from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
 from fracmodel.model.propagation import Propagator
 from fracmodel.presolve import quadratics
+from fracmodel.presolve.indicators import indicators
 
 # A matrix of more entries gets no products, and is only bounded by its extreme eigenvalues.
 _MOST_PRODUCTS = 20_000
@@ -81,12 +82,14 @@ def lifted(graph: Graph) -> Graph:
 
 def _split_forms(lifting: Lifting) -> None:
     """A semidefinite form is a sum of squares. One that is pushed the other way needs products."""
-    table = lifting.table
+    table, switched = lifting.table, set(indicators(lifting.graph).variables.tolist())
     for column, node in lifting.graph.nodes_of(Quad):
         columns, A = np.array(node.inputs), node.data
         sign = _imply_squares(lifting, entry(column), columns, A)
         is_convex = sign and not (lifting.up if sign > 0 else lifting.down)[column]
         if is_convex and not table.booleans.issuperset(node.inputs):
+            continue
+        if sign and switched.issuperset(node.inputs):  # its few terms that stay on need no products
             continue
         if A.nnz <= 2 * _MOST_PRODUCTS:
             lifting.imply(entry(column), table.products(columns, A))

@@ -16,6 +16,7 @@ from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.descent import LocalSolve
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
+from fracmodel.presolve.indicators import indicators
 
 # What one evaluation of a local solve takes, in milliseconds: at least, and for each column.
 _STEP_WORK, _COLUMN_WORK = 0.15, 1e-3
@@ -32,6 +33,7 @@ class Incumbent:
         self._normalised, self._box, self._sizes = normalised, box.copy(), sizes
         self._variables = Box(*(end.copy() for end in box[np.arange(graph.size)]))
         self._smooth: SmoothModel | None = None
+        self._indicators = indicators(graph)
         self._tried: set[Hashable] = set()
         self._step_work = _STEP_WORK + _COLUMN_WORK * graph.width
 
@@ -68,17 +70,26 @@ class Incumbent:
         return x
 
     def descend(self, x: Array, context: Context, nearby: bool = False) -> bool:
-        """Offer a local optimum from x with its integers rounded or, if `nearby`, its projection."""
+        """Offer a local optimum from x with whole integers or, if `nearby`, its projection."""
         x, box, integers = self.rounded(x), self._box.copy(), self.graph.integers
         if integers.size == x.size or not np.isfinite(x).all():
             return self.offer(x)
         is_first = self.best is None and self.offer(x)  # in case the descent ends at a pole
         box.lower[integers] = box.upper[integers] = x[integers]
         x = np.clip(x, self._variables.lower, self._variables.upper)
+        off = self._indicators.variables[x[self._indicators.booleans] == 0]
+        box.lower[off] = box.upper[off] = x[off] = 0.0
         local = LocalSolve(self.smooth, x, box, self._sizes, context)
         found = local.project() if nearby else local.solve()
         self.work += 1 + local.evaluations * self._step_work
         return self.offer(found) or is_first
+
+    def polish(self, x: Array, context: Context) -> None:
+        """Offer a point. If it costs less but is infeasible, descend, once for its integers."""
+        if not self.offer(x):
+            cost = self.graph.evaluate(self.rounded(x))[self.graph.objective]
+            if cost < self.cost and self.is_new(x):
+                self.descend(x, context)
 
     def leads_to_a_pole(self, context: Context) -> bool:
         """Whether the cost falls for ever from near the best point, towards one of the poles."""

@@ -72,8 +72,7 @@ class LinearRelaxation:
             if multipliers is None:
                 break
             node.record(Combinations(points, (multipliers,)), box)
-            if self._chain.columns:
-                node.deduce(self._chain)
+            self.enclose(node)
             if vertex is None or vertex.v is None or node.box.is_empty:
                 break
             weight = 1.0
@@ -95,6 +94,11 @@ class LinearRelaxation:
         if exact is not None:
             return Estimate(exact, node.bound) if estimate is None else estimate._replace(v=exact)
         return estimate
+
+    def enclose(self, node: Subproblem) -> None:
+        """Carry a bound on the target to the cost."""
+        if self._chain.columns:
+            node.deduce(self._chain)
 
     def tighten(self, node: Subproblem, columns: Array, most: float, context: Context) -> None:
         """Optimisation-based bound tightening: the least and the greatest value of each column."""

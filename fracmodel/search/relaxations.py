@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from fracmodel.model.intervals import Box
+from fracmodel.search.eigenvalues import EigenvalueRelaxation
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.subproblem import Relaxation
 
 # Each takes the linear relaxation, to fall back on, and the root box. It declines with None.
-RECOGNISERS: list[Callable[[LinearRelaxation, Box], Relaxation | None]] = []
+RECOGNISERS: list[Callable[[LinearRelaxation, Box], Relaxation | None]] = [
+    EigenvalueRelaxation.recognise,
+]
 
 
 def relaxation_for(linear: LinearRelaxation, box: Box) -> Relaxation:

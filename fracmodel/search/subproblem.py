@@ -57,13 +57,15 @@ class Estimate(NamedTuple):
     """A relaxation's word on a box: its point v, its least cost, and how to divide the box.
 
     `prices` has, for each column of v, what a unit of error in that node's value is worth. A
-    relaxation that knows better than the general rule gives a `split`.
+    relaxation that knows better than the general rule gives a `split`. One that solves a
+    restriction of the model gives its solutions as `points`, which replace local solves from v.
     """
 
     v: Array
     cost: float
     prices: Array | None = None
     split: Split | None = None
+    points: tuple[Array, ...] = ()
 
 
 class Relaxation(Protocol):
