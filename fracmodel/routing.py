@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import cast
 
 from fracmodel.certify import crosscheck
 from fracmodel.core.context import Context
@@ -15,9 +16,10 @@ from fracmodel.core.errors import (
     SolverError,
     detached,
 )
-from fracmodel.core.model import Model
+from fracmodel.core.model import MatrixModel, Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
+from fracmodel.core.traces import TraceView
 from fracmodel.drivers import scale
 from fracmodel.solvers.single import small
 
@@ -30,6 +32,8 @@ _SEARCHABLE = 30
 
 def solve(model: Model, context: Context) -> Outcome:
     """The judged answer of the first route that settles the model, or else the best of both."""
+    if context.options.backend == "auto" and (outcome := _in_matrices(model, context)) is not None:
+        return outcome
     backend, program, first = context.options.backend, None, None
     failure: FracModelError | None = None
     try:
@@ -61,6 +65,24 @@ def solve(model: Model, context: Context) -> Outcome:
 
         second = along_a_ray(model, program, second.x, context) or second
     return second if first is None or second.status == "unbounded" else _better(first, second)
+
+
+def _in_matrices(model: Model, context: Context) -> Outcome | None:
+    view = cast(MatrixModel, model).matrix_view() if hasattr(model, "matrix_view") else None
+    if view is None:
+        return None
+    from fracmodel.drivers import eigenvalue
+    from fracmodel.solvers import traces
+
+    if isinstance(view, TraceView):
+        key = "trace reading", model
+        context.cache.cached(key, lambda: crosscheck.check_trace_view(model, view))
+        outcome = traces.solve(view, context)
+    else:
+        outcome = eigenvalue.solve(view, context, solve)
+    if outcome.x is not None:
+        crosscheck.check_answer(model.original, outcome.x, outcome.value)
+    return outcome
 
 
 def _read(model: Model, context: Context) -> Program:
@@ -99,7 +121,7 @@ def _may_search(program: Program, context: Context) -> bool:
     """Whether a search may add anything. With one constraint, only rounding leaves a gap."""
     from fracmodel.certify.s_lemma import shape_of
 
-    return program.traces is None and shape_of(program, context) is None
+    return shape_of(program, context) is None
 
 
 def _by_search(model: Model, context: Context, first: Outcome | None) -> Outcome:

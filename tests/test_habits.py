@@ -41,7 +41,7 @@ def sharpe(*more):
     "options",
     [
         {"qcp": True, "low": 0, "high": 1},
-        {"gp": False, "ignore_dpp": True, "canon_backend": "SCIPY", "requires_grad": False},
+        {"gp": True, "ignore_dpp": True, "canon_backend": "SCIPY", "requires_grad": False},
         {"method": "fracmodel"},
         {"backend": None},
     ],
@@ -52,7 +52,7 @@ def test_cvxpys_keywords(options):
 
 
 @pytest.mark.parametrize(
-    "options", [{"gp": True}, {"requires_grad": True}, {"backend": "SCS", "solver": "CLARABEL"}]
+    "options", [{"requires_grad": True}, {"backend": "SCS", "solver": "CLARABEL"}]
 )
 def test_keywords_that_ask_for_something_else_are_refused(options):
     with pytest.raises(OptionError):

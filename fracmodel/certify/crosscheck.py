@@ -20,6 +20,7 @@ from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.ratios import combined
 from fracmodel.core.tolerances import LEAST_ENTRY, MISREADING
+from fracmodel.core.traces import TraceView
 from fracmodel.linalg.arrays import Array, scatter
 from fracmodel.model.graph import DEFINITION, Graph
 
@@ -76,6 +77,13 @@ def _compare(model: Model, program: Program, x: Array) -> None:
     _require_agreement(model, x, _objective(program, x), model.residuals(rows, x))
 
 
+def check_trace_view(model: Model, view: TraceView) -> None:
+    """As `check_reading`, at a feasible point: the constraint moved constants into the traces."""
+    (numerator, _), (denominator, _) = view.sides(V := view.manifold.probe())
+    value = view.sense * numerator / denominator if denominator else math.nan
+    _require_agreement(model, view.manifold.stacked(V), value, [np.zeros(V.shape[1] ** 2)])
+
+
 def check_graph(model: Model, graph: Graph) -> None:
     """As `check_reading`, but for what depends on a variable that only bounds an atom."""
     (G, h, _), n = graph.matrix, graph.own_size
@@ -128,10 +136,7 @@ def _require_agreement(model: Model, x: Array, value: float, residuals: list[Any
 
 def _objective(program: Program, x: Array) -> float:
     """The program's objective, of either sign of its denominator; NaN where it has no value."""
-    if program.traces is not None:
-        sides = [value for value, _ in program.traces.sides(x)]
-    else:
-        sides = [program.numerator(x), program.denominator(x)]
+    sides = [program.numerator(x), program.denominator(x)]
     if program.conic is not None and program.has_conic_side:
         pairs = zip(program.conic.sides(x), sides, strict=True)
         sides = [own if held is None else held for held, own in pairs]

@@ -7,17 +7,15 @@ and it takes one Cholesky factorisation of order n to check.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fracmodel.certify.points import is_feasible
-from fracmodel.certify.proof import Bound, Proof, Witness
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
+from fracmodel.core.result import Certificate
 from fracmodel.core.tolerances import SLACK
-from fracmodel.core.traces import Trace, TraceRatio
+from fracmodel.core.traces import Procrustes, Stiefel, Trace, TraceRatio, TraceView
 from fracmodel.linalg.arrays import ROUNDING, Array, times
 
 
@@ -28,15 +26,15 @@ class KyFan:
     shift: float
     U: Array
 
-    def holds(self, trace: Trace, ratio: TraceRatio) -> bool:
+    def holds(self, trace: Trace, manifold: Stiefel) -> bool:
         """Whether they show it beyond rounding."""
-        M = np.eye(ratio.order) if ratio.metric is None else ratio.metric
-        W, reach = ratio.weighted(self.U), abs(self.U)
-        reach = reach if ratio.metric is None else times(abs(M), reach)
+        M = np.eye(manifold.order) if manifold.metric is None else manifold.metric
+        W, reach = manifold.weighted(self.U), abs(self.U)
+        reach = reach if manifold.metric is None else times(abs(M), reach)
         lost = np.vdot(self.U, W).real + ROUNDING * np.vdot(abs(self.U), reach)
         matrix = trace.matrix - self.shift * M + times(W, W.conj().T)
         sizes = trace.sizes + abs(self.shift) * abs(M) + times(reach, reach.T)
-        return ratio.columns * self.shift >= lost and is_definite(Trace(matrix, sizes), 1.0)
+        return manifold.columns * self.shift >= lost and is_definite(Trace(matrix, sizes), 1.0)
 
 
 def is_definite(trace: Trace, margin: float) -> bool:
@@ -51,45 +49,80 @@ def is_definite(trace: Trace, margin: float) -> bool:
     return not failed and bool(np.isfinite(factor.diagonal()).all())
 
 
-def is_nonneg(trace: Trace, ratio: TraceRatio, dual: KyFan | None) -> bool:
+def is_nonneg(trace: Trace, manifold: Stiefel, dual: KyFan | None) -> bool:
     """By the dual, or else as a sum of squares whose matrix was rounded."""
-    return is_definite(trace, -1.0) if dual is None else dual.holds(trace, ratio)
+    return is_definite(trace, -1.0) if dual is None else dual.holds(trace, manifold)
 
 
 @dataclass(frozen=True, eq=False)
-class TraceProof(Proof):
+class TraceProof:
     """The denominator is never negative, by `sign`, nor is the cost less `level`, by `dual`."""
 
     level: float
     dual: KyFan | None
     sign: KyFan | None
 
-    def check(self, program: Program, context: Context) -> Bound | None:
-        if (ratio := program.traces) is None or (self.dual is None and self.level):
-            return None
-        excess = ratio.less(self.level, program.cost_at(1.0, 1.0))
-        holds = is_nonneg(excess, ratio, self.dual) and is_nonneg(ratio.bottom, ratio, self.sign)
-        return Bound(self.level, np.zeros(0)) if holds else None
+    def bound(self, view: TraceView) -> float:
+        """The cost that this proves; minus infinity if it fails."""
+        if not isinstance(view, TraceRatio) or (self.dual is None and self.level):
+            return -math.inf
+        claims = (view.less(self.level), self.dual), (view.denominator, self.sign)
+        holds = all(is_nonneg(trace, view.manifold, dual) for trace, dual in claims)
+        return self.level if holds else -math.inf
 
 
 @dataclass(frozen=True, eq=False)
-class TracePole(Witness):
-    """A feasible x at which the denominator is zero and the cost's numerator is negative.
+class NuclearNorm:
+    """Factors with C = P Q^H + E, which bound the linear term of Procrustes' problem.
 
-    The denominator is positive at `inside`. It is analytic, so it is also positive right beside x.
+    If V^H V = I, then |tr(C^H V)| <= (|P|^2 + |Q|^2) / 2 + sqrt(k) |E| in Frobenius norms. Factors
+    from the singular value decomposition make that the sum of the singular values.
     """
 
-    x: Array
-    inside: Array
+    P: Array
+    Q: Array
 
-    def holds(self, program: Program, context: Context) -> bool:
-        if (ratio := program.traces) is None:
+    def bound(self, view: TraceView) -> float:
+        """The cost that this proves."""
+        if not isinstance(view, Procrustes):
+            return -math.inf
+        P, Q, n, k = self.P, self.Q, view.manifold.order, view.manifold.columns
+        factors = (np.vdot(P, P) + np.vdot(Q, Q)).real / 2
+        error = ROUNDING * (view.sizes + times(abs(P), abs(Q).T))
+        residual = np.linalg.norm(abs(view.C - times(P, Q.conj().T)) + error)
+        linear = factors + math.sqrt(k) * residual
+        A, sizes = view.quadratic.matrix, view.quadratic.sizes
+        fixed = k / n * (A.trace().real - ROUNDING * sizes.trace())
+        scale = view.squared_length
+        return float(scale * fixed - math.sqrt(scale) * linear * (1 + ROUNDING))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TraceCertificate(Certificate):
+    """`proof` gives `bound` for `view`, the model as it was read."""
+
+    view: TraceView
+    proof: TraceProof | NuclearNorm
+
+    def verify(self) -> bool:
+        """Factorise or multiply out the evidence again."""
+        try:
+            return self.proof.bound(self.view) >= self.view.sense * self.bound
+        except (ValueError, TypeError, AttributeError):  # the evidence is malformed
             return False
-        (top, top_terms), (bottom, bottom_terms) = ratio.sides(self.x)
-        positive, terms = ratio.sides(self.inside)[1]
-        return (
-            all(is_feasible(program, x) for x in (self.x, self.inside))
-            and abs(bottom) <= ROUNDING * bottom_terms
-            and program.cost_at(top, 1.0) < -SLACK * ROUNDING * top_terms
-            and positive > SLACK * ROUNDING * terms
-        )
+
+
+def is_pole(ratio: TraceRatio, V: Array, inside: Array) -> bool:
+    """Whether V is feasible, with a denominator of zero and a negative numerator.
+
+    The denominator must be positive at `inside`. It is analytic, so it is then positive right
+    beside V too, where the cost has no lower bound.
+    """
+    (numerator, numerator_size), (denominator, denominator_size) = ratio.sides(V)
+    positive, magnitude = ratio.sides(inside)[1]
+    return (
+        all(map(ratio.manifold.contains, (V, inside)))
+        and abs(denominator) <= ROUNDING * denominator_size
+        and numerator < -SLACK * ROUNDING * numerator_size
+        and positive > SLACK * ROUNDING * magnitude
+    )

@@ -49,7 +49,7 @@ def assess(program: Program, x: Array) -> Point | None:
         return None
     cost, size = program.cost_at(top, bottom), abs(program.cost_at(abs(top), bottom))
     worst = program.cost_at(abs(top) + ROUNDING * top_terms, bottom - ROUNDING * bottom_terms)
-    if program.conic_sides[0] is None and program.traces is None:
+    if program.conic_sides[0] is None:
         scaling = program.scaling
         typical = program.numerator.magnitude(scaling.spread(scaling.norm(x)))
         top_terms += SLACK * ROUNDING / NOISE * typical
@@ -104,8 +104,6 @@ def is_feasible(program: Program, x: Array) -> bool:
         return False
     if program.ratio_rows and not all(_holds(row, x, program) for row in program.ratio_rows):
         return False
-    if (traces := program.traces) is not None:
-        return traces.violation(traces.matrix(x)) <= MAX_VIOLATION
     return program.conic is None or program.conic.admits(x)
 
 
@@ -222,8 +220,6 @@ def typical_cost(program: Program) -> float:
 
 def sides_at(program: Program, x: Array) -> list[tuple[float, float]]:
     """The numerator and the denominator, before any root, each with the size of its terms."""
-    if program.traces is not None:
-        return program.traces.sides(x)
     sides = [(q(x), q.magnitude(x)) for q in (program.numerator, program.denominator)]
     if program.conic is not None and program.has_conic_side:
         shaken = program.conic.sides(x * (1 + _SHAKE * scatter(x.size)))

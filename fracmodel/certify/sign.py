@@ -87,8 +87,9 @@ class Vertices(SignProof):
             return False
         vertices = np.vstack([corner, corner - bound.cost * np.eye(corner.size)])
         values = np.array([conic.sides(vertex)[0] for vertex in vertices], float)
+        largest = max(values.max(), conic.sides(vertices.mean(axis=0))[0] or 0.0)
         is_concave = conic.curvature(conic.numerator) == CONCAVE
-        return is_concave and bool(values.min() >= -TOUCHING * values.max() > -math.inf)
+        return is_concave and bool(values.min() >= -TOUCHING * largest > -math.inf)
 
 
 def from_the_corner(program: Program, context: Context) -> tuple[Array, Program | None]:

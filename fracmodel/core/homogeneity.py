@@ -40,7 +40,7 @@ def ignores_scale(program: Program) -> bool:
                 is_power = at_zero == 0 and once * twice > 0
                 pairs[0][k] = math.log2(twice / once) if is_power else math.nan
     agree = all(abs(above - below) <= FEASIBLE for above, below in pairs)
-    return agree and any(above for above, _ in pairs) and program.traces is None
+    return agree and any(above for above, _ in pairs)
 
 
 def is_cone(program: Program) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from fracmodel.core.evaluation import Original
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
+from fracmodel.core.traces import TraceView
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Graph
 
@@ -60,6 +61,32 @@ class Model(Protocol):
 
     def parameters(self) -> list[Any]:
         """The user's parameters."""
+
+
+class MatrixModel(Protocol):
+    """A model that may have a shape which is solved in matrices, and never expanded to entries."""
+
+    def matrix_view(self) -> TraceView | GeneralisedEigenvalue | None:
+        """That shape at the parameters' present values, over the program's x."""
+
+
+class GeneralisedEigenvalue(Protocol):
+    """Minimise the largest t with det(A - t B) = 0, where B is positive definite.
+
+    A and B depend on x. The objective is `slope * t + offset`.
+    """
+
+    @property
+    def slope(self) -> float: ...
+
+    @property
+    def offset(self) -> float: ...
+
+    def matrices(self, x: Array) -> tuple[Array, Array]:
+        """A and B."""
+
+    def step(self, a: float, b: float, depth: float) -> Model:
+        """To minimise the largest eigenvalue of a A + b B, down to -depth, for semidefinite B."""
 
 
 class CautiousModel(Protocol):

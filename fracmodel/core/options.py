@@ -17,9 +17,9 @@ BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex"
 
 
 # CVXPY's keywords that choose how it compiles or searches, and so have no bearing here.
-_IDLE = {"qcp", "nlp", "low", "high", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex"}
+_IDLE = {"qcp", "gp", "nlp", "low", "high", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex"}
 # CVXPY's keywords that ask for something else, unless they have these values.
-_ONLY = {"gp": (False,), "requires_grad": (False,), "method": (None, "fracmodel")}
+_ONLY = {"requires_grad": (False,), "method": (None, "fracmodel")}
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.quadratic import Constraint, Quadratic, form
 from fracmodel.core.ratios import Combine, RatioRow, Term, combined
 from fracmodel.core.scaling import Scaling
-from fracmodel.core.traces import TraceRatio
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
 from fracmodel.linalg.symmetric import zero
 
@@ -52,7 +51,6 @@ class Program:
     each complex entry. `integers` lists, in order, the coordinates that take whole values only;
     it is never empty. A boolean is an integer with rows for its bounds. `is_factored` says that
     some matrix was multiplied out from factors, which hold more digits than it does.
-    `traces` replaces both N and D, and is the only constraint.
 
     Where there are `terms`, the objective is their sum, largest or least, as `combine` says, and
     the one ratio is the placeholder 0 / 1. A numerator in `conic` is then added to the sum.
@@ -70,7 +68,6 @@ class Program:
     complex_pairs: Array | None = None
     conic: ConicParts | None = None
     integers: Array | None = None
-    traces: TraceRatio | None = None
     terms: tuple[Term, ...] = ()
     combine: Combine = "sum"
     ratio_rows: tuple[RatioRow, ...] = ()
@@ -93,7 +90,6 @@ class Program:
             "cones": self.conic is not None,
             "nonconvex limits": self.conic is not None and bool(self.conic.refusal),
             "integers": self.integers is not None,
-            "orthogonality": self.traces is not None,
             "terms": bool(self.terms) and self.combine == "sum",
             "ratios in constraints": bool(self.ratio_rows),
             "max-min": self.combine != "sum",
@@ -175,8 +171,6 @@ class Program:
 
     def describe(self) -> str:
         """One line on the size and shape of the program."""
-        if (traces := self.traces) is not None:
-            return f"a ratio of traces over {traces.order} x {traces.columns} orthonormal columns"
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
         linear = self.row_count - quadratic - len(self.ratio_rows)
         ratios = f", {len(self.ratio_rows)} of ratios" if self.ratio_rows else ""

@@ -75,6 +75,8 @@ def _is_solved_on_cone(
         return False
     if (best := part.best) is None or part.is_unbounded or part.unattained:
         return state.context.exhausted
+    if part.proved and part.proved[1].conditional and "nonconvex limits" not in program.features:
+        return False  # the limits may help to prove the denominator's sign
     duals = None if best.duals is None else rewrite.duals(best.duals)
     best = replace(best, duals=duals, conic_duals=rewrite.conic_duals(best.conic_duals))
     point = _rescaled(program, limits, best) or _rescaled(program, limits, best, sign=-1.0)

@@ -30,7 +30,6 @@ from fracmodel.drivers import (
 )
 from fracmodel.drivers.active_set import under_one_row, without_cones
 from fracmodel.linalg.clock import checkpoint
-from fracmodel.solvers import traces
 from fracmodel.solvers.conic import polyhedral
 from fracmodel.solvers.single import diagonalization, sdp, small, subspace
 from fracmodel.solvers.single import solve as single
@@ -155,7 +154,6 @@ SOLVERS = [
     Solver("auto", BACKENDS, max_min.supports, _driver(max_min.run), _MAX_MIN + _CONES),
     Solver("auto", BACKENDS, monotone.supports, _driver(monotone.run), _SUM + _LIMITS),
     # One ratio.
-    Solver("trace", _AUTO, traces.supports, traces.run, ("orthogonality",), DEFAULT_TOL),
     *_EXACT,
     Solver("sdp", _AUTO, _always, _driver(without_cones, [*_EXACT, _ROOT_NODE]), _CONES),
     Solver("sdp", ("auto", "sdp"), several.suits_planes, several.by_planes),

@@ -14,7 +14,6 @@ from fracmodel.core.errors import ModelError
 from fracmodel.core.model import Model
 from fracmodel.core.quadratic import Constraint, Fractional, Quadratic, RatioConstraint
 from fracmodel.frontends.cvx.model import CvxpyModel
-from fracmodel.frontends.cvx.trace_model import TraceModel, is_orthogonality
 from fracmodel.frontends.quadratics import Extreme, QuadraticModel
 
 
@@ -59,8 +58,7 @@ def model_for(objective: Any, maximize: bool, constraints: tuple[Any, ...]) -> M
             "Write Eq(lhs, rhs), or leave it out."
         )
     if name == "CVXPY":
-        kind = TraceModel if any(map(is_orthogonality, constraints)) else CvxpyModel
-        return kind(objective, maximize, constraints)
+        return CvxpyModel(objective, maximize, constraints)
     if name == "Quadratic":
         return QuadraticModel(objective, maximize, constraints)
     if name == "SymPy":

@@ -174,7 +174,7 @@ def _condition(A: Symmetric, free: Array) -> float:
 def can_move(program: Program) -> bool:
     """Whether reading the model about another origin can gain digits."""
     is_stored = not any(q.matrix.is_matrix_free for q in program.forms)
-    return program.traces is None and (is_stored or program.size <= DENSE_ORDER)
+    return is_stored or program.size <= DENSE_ORDER
 
 
 def _can_turn(program: Program) -> bool:

@@ -67,7 +67,7 @@ class Pass:
     @cached_property
     def allowance(self) -> float | None:
         """The strict allowance for `Precision`; None if the model need not be read again."""
-        if self.frame.is_plain and (self.first.traces or self.precision(None).is_certain(self.tol)):
+        if self.frame.is_plain and self.precision(None).is_certain(self.tol):
             return None
         return REFINED
 

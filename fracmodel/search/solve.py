@@ -18,7 +18,7 @@ from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.duals import kkt_multipliers
-from fracmodel.model.graph import DEFINITION, Divisor, Graph
+from fracmodel.model.graph import DEFINITION, Divisor, Epigraph, Graph
 from fracmodel.model.propagation import Propagator
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.tree import Search
@@ -57,7 +57,13 @@ def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma
         search = Search(problem, context.options.seed, ceiling)
         search.run(aside, StoppingRules(problem, aside, budget=_SIGN_WORK))
         if (best := search.incumbent.best) is not None and best.cost + best.floor < ceiling:
-            raise _negative(divisor, best.v, graph.size)
+            if (loose := _loose_epigraph(problem)) is None:
+                raise _negative(divisor, best.v, graph.size)
+            raise DenominatorError(  # that variable was only a bound on the atom at this point
+                f"the denominator of {divisor.name} could be neither proved positive nor found "
+                f"not to be, as it holds {loose.name}. Constrain that denominator to be at least "
+                "zero, with the same Python expression in both places."
+            )
         if search.bound >= ceiling:
             lemmas.append(SignLemma(divisor.column, search.proof()))
             graph = signs.with_evident_signs(signs.with_signs(graph, [divisor.column]))
@@ -74,18 +80,22 @@ def _negative(divisor: Divisor, v: Array, size: int) -> DenominatorError:
 
 
 def _require_convex_use(graph: Graph) -> None:
+    if (loose := _loose_epigraph(graph)) is not None:
+        kind, way = ("convex", "smaller") if loose.sign > 0 else ("concave", "larger")
+        raise NotQuadraticError(
+            f"{loose.name} has no node in fracmodel, and is held by cones. That needs it to be "
+            f"{kind} where it stands: a {way} value must never be worse. Write it with max, "
+            "min, abs and products if you can."
+        )
+
+
+def _loose_epigraph(graph: Graph) -> Epigraph | None:
+    """One whose variable the cost or a constraint may push away from its atom."""
     if not graph.epigraphs:
-        return
+        return None
     rows = tuple(row for row in graph.rows if row.source != DEFINITION)
     down, up = replace(graph, rows=rows).pushes(Propagator(graph).root())
-    for column, sign, name in graph.epigraphs:
-        if (up if sign > 0 else down)[column]:
-            kind, way = ("convex", "smaller") if sign > 0 else ("concave", "larger")
-            raise NotQuadraticError(
-                f"{name} has no node in fracmodel, and is held by cones. That needs it to be "
-                f"{kind} where it stands: a {way} value must never be worse. Write it with max, "
-                "min, abs and products if you can."
-            )
+    return next((e for e in graph.epigraphs if (up if e.sign > 0 else down)[e.column]), None)
 
 
 def _judge(

@@ -12,7 +12,7 @@ from fracmodel import BatchError, Maximize, Minimize, MisreadingError, Problem, 
 from fracmodel import solve_batch as batch
 from fracmodel.core.quadratic import form
 from fracmodel.frontends import quadratics
-from fracmodel.frontends.cvx import atoms, internals, rules, stacked, trace_model
+from fracmodel.frontends.cvx import atoms, internals, rules, stacked, trace_views
 from fracmodel.frontends.symbolic import polynomial
 from tests.frontends.support import model_of
 
@@ -57,8 +57,8 @@ def test_a_wrong_reading_of_quadratics_is_caught(monkeypatch):
 
 
 def test_a_wrong_trace_is_caught(monkeypatch):
-    right, V = trace_model.Trace, cp.Variable((3, 2))
-    monkeypatch.setattr(trace_model, "Trace", lambda A, sizes: right(A * A, sizes))
+    right, V = trace_views.Trace, cp.Variable((3, 2))
+    monkeypatch.setattr(trace_views, "Trace", lambda A, *rest: right(A * A, *rest))
     objective = Maximize(cp.trace(V.T @ np.diag([1.0, 2, 3]) @ V))
     with pytest.raises(MisreadingError, match="the objective"):
         Problem(objective, [np.eye(2) == V.T @ V]).solve()

@@ -191,3 +191,11 @@ def test_cones_are_numbers_over_the_layout(point, is_inside):
     ((cone, rows),) = cone_blocks(cones)
     inside = cone.excess((G @ [*point, 1.0])[rows][None])[0] <= 0
     assert inside == (point[1] * math.exp(point[0] / point[1]) <= point[2]) == is_inside
+
+
+def test_the_domain_of_a_cube_is_announced_by_the_search_too():
+    u = cp.Variable(2, bounds=[-1, 2])
+    objective = Minimize(u[0] ** 3 * u[1] + u[0] - u[1] / (3 + u[0]))
+    with pytest.warns(FracModelWarning, match=r"x\*\*2"):
+        Problem(objective).solve()
+    assert Problem(objective, [u[0] >= 0]).solve() == pytest.approx(-8 + 2 + 1 / 5, rel=1e-6)

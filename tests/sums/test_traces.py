@@ -12,11 +12,9 @@ from scipy.optimize import brentq
 from sklearn import datasets
 
 from fracmodel import (
-    BackendError,
     DenominatorError,
     Maximize,
     Minimize,
-    ModelError,
     Problem,
     solve_many,
 )
@@ -178,22 +176,60 @@ def test_no_matrix_is_larger_than_the_data():
     assert peak < 30 * A.nbytes  # one matrix of order nk is 400 times A
 
 
-def test_other_models_are_refused_with_a_remedy_that_works():
-    (A, _), V, Z = draw(3), cp.Variable((3, 2)), cp.Variable((3, 2), complex=True)
-    trace, row = cp.trace(V.T @ A @ V), np.eye(2) == V.T @ V
-    for objective, rows, words in [
-        (trace, [row, V[0, 0] == 0], "another constraint"),
-        (trace + cp.Variable(), [row], "another variable"),
-        (cp.trace(V.T @ A @ V @ np.diag([1, 2])), [row], "unequally"),
-        (trace, [np.eye(2) == V.T @ A @ V], "positive definite"),
-        (trace, [np.eye(3) == V @ V.T], "no more columns than rows"),
-        (cp.sum_squares(A @ Z), [np.eye(2) == Z.T @ Z], "V.H in place"),
-        (cp.sum_squares(V - A[:, :2]), [row], "each entry as its own"),
+def nuclear_norm(C):
+    return np.linalg.svd(C, compute_uv=False).sum()
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("unit", [1.0, 1e-9])
+def test_procrustes_problem_is_solved_by_singular_values(is_complex, unit):
+    X, Y = (unit * M[:, :4] for M in draw(9, 1, is_complex))
+    R, V, W = (cp.Variable(shape, complex=is_complex) for shape in [(4, 4), (9, 4), (4, 9)])
+    squares, eye = np.linalg.norm(X) ** 2 + np.linalg.norm(Y) ** 2, np.eye(4)
+    fitted, apart = (squares - sign * 2 * nuclear_norm(X.conj().T @ Y) for sign in (1, -1))
+    nearest = ((np.linalg.svd(X / unit)[1] - 2) ** 2).sum()
+    for objective, constraint, right in [
+        (Minimize(cp.sum_squares(X @ R - Y)), eye == R.H @ R, fitted),
+        (Minimize(cp.norm(X @ R.H - Y, "fro") ** 2), eye == R @ R.H, fitted),
+        (Maximize(cp.sum_squares(R @ X.T - Y.T)), eye == R.H @ R, apart),
+        (Minimize(cp.sum_squares(V - X / unit)), 4 * eye == V.H @ V, nearest),
+        (Maximize(cp.real(cp.trace(W @ X + 0j))), eye == W @ W.H, nuclear_norm(X)),
     ]:
-        with pytest.raises(ModelError, match=words):
-            Problem(Minimize(objective), rows).solve()
-    with pytest.raises(BackendError, match="auto"):
-        Problem(Minimize(trace), [row]).solve("sdp")
-    rows = [V[:, i] @ V[:, j] == (i == j) * 1.0 for i in range(2) for j in range(i + 1)]
-    nearest = ((np.linalg.svd(A[:, :2])[1] - 1) ** 2).sum()
-    assert_solves(Problem(Minimize(cp.sum_squares(V - A[:, :2])), rows), nearest, rel=1e-6)
+        assert_solves(problem := Problem(objective, [constraint]), right)
+        assert problem.result.backend == "trace"
+        assert problem.objective.expr.value == pytest.approx(right)
+
+
+def test_an_exact_fit_is_proved_and_a_better_one_is_not():
+    X, R = draw(6)[0][:, :3], cp.Variable((3, 3))
+    Q = np.linalg.qr(draw(3)[0])[0]
+    problem = Problem(Minimize(cp.sum_squares(X @ R - X @ Q)), [np.eye(3) == R.T @ R])
+    assert problem.solve() == pytest.approx(0, abs=1e-12) and problem.status == "optimal"
+    assert R.value == pytest.approx(Q)
+    certificate = problem.result.certificate
+    shorter = replace(certificate.proof, P=0.99 * certificate.proof.P, Q=0.99 * certificate.proof.Q)
+    for proof in (certificate.proof, shorter):
+        assert not replace(certificate, bound=1e-9, proof=proof).verify()
+
+
+def test_the_dual_of_procrustes_problem_is_its_rate_of_change():
+    (X, Y), R, size = draw(4), cp.Variable((4, 4)), cp.Parameter(value=2.0)
+    problem = Problem(Minimize(cp.sum_squares(X @ R - Y)), [row := R.T @ R - size * np.eye(4) == 0])
+    value, dual = problem.solve(), row.dual_value
+    size.value = 2.00001
+    assert (value - problem.solve()) / 1e-5 == pytest.approx(dual.trace(), rel=1e-4)
+
+
+def test_other_models_are_solved_by_their_entries():
+    (A, B), V, t = draw(2), cp.Variable((2, 2)), cp.Variable()
+    row, values = np.eye(2) == V.T @ V, np.linalg.eigvalsh(A)
+    brockett, nearness = cp.trace(V.T @ A @ V @ np.diag([1, 2])), cp.trace(B @ V)
+    for objective, rows, right in [
+        (brockett, [row], 2 * values[0] + values[1]),
+        (t, [row, t >= nearness], -nuclear_norm(B)),
+        (V[0, 0] * V[0, 1] * V[0, 1], [row], -2 / np.sqrt(27)),
+    ]:
+        assert_solves(problem := Problem(Minimize(objective), rows), right, rel=1e-6)
+        assert problem.result.backend != "trace"
+    assert Problem(Minimize(nearness), [row]).solve("sdp") == pytest.approx(-nuclear_norm(B))
+    assert row.dual_value == pytest.approx(B / 2, rel=1e-3)

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.frontends.builder import Builder
-from fracmodel.frontends.cvx import constants, internals, values
+from fracmodel.frontends.cvx import constants, eigenvalues, internals, values
 from fracmodel.frontends.cvx.atoms import operands
 from fracmodel.frontends.cvx.constraints import ConstraintReader
 from fracmodel.frontends.cvx.epigraphs import ConeBlock, no_node
@@ -43,6 +43,7 @@ class GraphReader:
     ) -> None:
         self._layout, self._known, self._rounding = layout, dict(known), rounding
         self._varies: dict[int, bool] = {}
+        self._spelled: dict[int, Any] = {}
         self._blocks: dict[int, tuple[ConeBlock, int]] = {}
         self._size, self._origin = layout.size, origin
 
@@ -57,7 +58,7 @@ class GraphReader:
 
         `attribute_rows` are the G and h of the variables' signs and bounds, which come next.
         """
-        layout = self._layout
+        layout, self._constraints = self._layout, [reader.constraint for reader in readers]
         cones = [cone for slot in layout.slots.values() for cone in slot.cones()]
         roots = [r.constraint if r.expression is None else r.expression for r in readers]
         orders = [list(self._unread(root)) for root in (objective, *roots, *cones)]
@@ -88,7 +89,7 @@ class GraphReader:
             if id(node) in self._known:
                 self._varies[id(node)] = not values.is_constant(self._known[id(node)])
             elif children is None:
-                pending.append((node, children := _children(node)))
+                pending.append((node, children := self._children(node)))
                 pending.extend([(child, None) for child in reversed(children)])
             else:
                 varies = [self._varies[id(child)] for child in children]
@@ -100,13 +101,15 @@ class GraphReader:
 
     def _value(self, root: Any, order: list[Any], source: int = DEFINITION) -> Polynomial:
         for node in order:
-            args = [self._known[id(child)] for child in _children(node)]
+            args = [self._known[id(child)] for child in self._children(node)]
             if id(node) in self._blocks:
                 block, first = self._blocks[id(node)]
                 lifted = [values.lifted(arg) for arg in args]
                 self._known[id(node)] = block.add_to(self._builder, lifted, first, source)
             else:
                 self._known[id(node)] = self._apply(node, args)
+            if self._varies[id(node)] and eigenvalues.is_held_nonneg(node, self._constraints):
+                self._builder.require_nonneg(*scalars(self._builder, self._known[id(node)]))
         p: Polynomial = values.lifted(self._known[id(root)])
         return p
 
@@ -120,6 +123,8 @@ class GraphReader:
             )
         if 0 in node.shape:
             return np.zeros(node.shape)
+        if id(node) in self._spelled:
+            return args[0]
         fixed = [values.is_constant(arg) for arg in args]
         if all(fixed):
             return constants.fold(node, args)
@@ -159,15 +164,19 @@ class GraphReader:
         if p.is_complex:
             self._guards().require_real(node, p)
 
+    def _children(self, node: Any) -> list[Any]:
+        """A condition number has one child, which is its spelling as a quotient."""
+        if isinstance(node, cp.condition_number):
+            if id(node) not in self._spelled:
+                self._spelled[id(node)] = eigenvalues.condition_number(node)
+            return [self._spelled[id(node)]]
+        return list(node.args) if isinstance(node, cp.Constraint) else operands(node)
+
     def _guards(self) -> Guards:
         return Guards(self._size + len(self._builder.table.nodes), self._rounding)
 
 
-def _children(node: Any) -> list[Any]:
-    return list(node.args) if isinstance(node, cp.Constraint) else operands(node)
-
-
 def _needs_cones(node: Any, varies: list[bool]) -> bool:
-    if isinstance(node, internals.AffAtom) or graph_rule(node) is not None:
+    if isinstance(node, internals.AffAtom | cp.condition_number) or graph_rule(node) is not None:
         return False
     return not (isinstance(node, cp.MatrixFrac) and not varies[1])

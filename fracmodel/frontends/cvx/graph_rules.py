@@ -186,9 +186,9 @@ def _parity(builder: Builder, node: Any, first: Affine, *others: Affine) -> Affi
     return first
 
 
-def _dist_ratio(builder: Builder, node: Any, x: Polynomial) -> Polynomial:
+def _dist_ratio(builder: Builder, node: Any, x: Polynomial, *points: Polynomial) -> Polynomial:
     """|x - a| / |x - b|."""
-    shifted = (x.shifted(-np.ravel(point, order="F")) for point in (node.a, node.b))
+    shifted = (x.shifted(-point.constant) for point in points)
     quotient = builder.divide(*(builder.norm(scalars(builder, p)) for p in shifted))
     return vector([quotient])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from dataclasses import replace
 from functools import cached_property
@@ -13,10 +14,20 @@ import scipy.sparse as sp
 
 from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.core.homogeneity import Limits, ignores_scale
+from fracmodel.core.model import GeneralisedEigenvalue
 from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import Constraint
+from fracmodel.core.quadratic import Constraint, constant
 from fracmodel.core.result import Outcome
-from fracmodel.frontends.cvx import atoms, covariances, domains, internals, maps, values
+from fracmodel.core.traces import TraceView
+from fracmodel.frontends.cvx import (
+    atoms,
+    covariances,
+    domains,
+    eigenvalues,
+    internals,
+    maps,
+    values,
+)
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.conic_parts import CvxpyParts
 from fracmodel.frontends.cvx.constraint_set import ConstraintSet
@@ -129,6 +140,22 @@ class CvxpyModel:
         )
         return reader.read(self._objective, self._maximize, self._sources, bounds)
 
+    def matrix_view(self) -> TraceView | GeneralisedEigenvalue | None:
+        """See `MatrixModel`."""
+        variables, readers = self._tree.variables, list(self._readers)
+        is_alone = len(variables) == len(readers) == 1 and variables[0].ndim == 2
+        if not (is_alone or cp.gen_lambda_max in self._tree.kinds):
+            return None
+        with np.errstate(all="ignore"):
+            self._refresh()
+        self.original.load(self._tree.repairs)
+        written = self._objective, self._maximize
+        if cp.gen_lambda_max in self._tree.kinds:
+            return eigenvalues.recognised(*written, self._constraints, self._layout, CvxpyModel)
+        from fracmodel.frontends.cvx.trace_views import trace_view
+
+        return trace_view(*written, readers[0].constraint, variables[0])
+
     @cached_property
     def _sources(self) -> dict[ConstraintReader, int]:
         """The place of each reader's constraint among the user's distinct ones."""
@@ -193,19 +220,24 @@ class CvxpyModel:
         found = {}
         if (moved := covariances.effect(self._tree, self._objective, self._readers)) > tol:
             found["repair"] = covariances.warning(moved)
-        if (nodes := self._tree.unread()) and self._program is not None:
+        if nodes := self._tree.unread():
             speller = Speller(self._layout, None, self._tree)
             if message := domains.surprise(nodes, self._as_stated, speller):
                 found["domain"] = message
         return found
 
+    @np.errstate(all="ignore")
     def _as_stated(self) -> Program:
-        """The program without the rows that restore domains."""
-        ours = {id(b) for r in self._domains for b in getattr(self._readings[r], "blocks", ())}
-        program = self.read()
-        return replace(
-            program, constraints=tuple(b for b in program.constraints if id(b) not in ours)
-        )
+        """No objective, under the variables' bounds and those constraints that are quadratic."""
+        (known, guards), assembler = self._evaluate(), Assembler(self._layout.size)
+        blocks: list[Constraint | LinearRows] = []
+        for reader, key in self._readers.items():
+            rows = copy.copy(reader).read(known[key], assembler, guards)
+            blocks += getattr(rows, "blocks", [])
+        for slot in self._layout.slots.values():
+            blocks += self._attribute_rows(slot, known, None)
+        one = constant(self._layout.size, 1.0)
+        return Program(one, one, tuple(blocks))
 
     def stacked(self, x: Array) -> Array:
         totals = sum(self._layout.slots[v].columns.size for v in self._tree.totals.values())
@@ -287,6 +319,8 @@ class CvxpyModel:
             assert isinstance(rows, ConstraintRows)  # a long sum is affine
             blocks += rows.blocks
         top, bottom, conic = objective.top, objective.bottom, None
+        if eigenvalues.is_held_nonneg(bottom.conic, self._constraints):
+            bottom = replace(bottom, conic=eigenvalues.with_sign(bottom.conic))
         if reasons:
             parts = cones, (top.conic, bottom.conic), read.quotients, self._layout
             refusal = str(next(iter(read.nonconvex.values()), ""))

@@ -17,7 +17,7 @@ import scipy.linalg
 
 from fracmodel.core.errors import DataError
 from fracmodel.frontends.cvx import affine_rules as affine
-from fracmodel.frontends.cvx import internals, maps, polynomial, values
+from fracmodel.frontends.cvx import eigenvalues, internals, maps, polynomial, values
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Side, Value, as_polynomial
 from fracmodel.linalg.arrays import to_dense
@@ -128,6 +128,18 @@ def _abs(node: Any, arg: Value) -> Value:
     return values.magnitude(arg)
 
 
+def _condition_number(node: Any, arg: Value) -> Value:
+    top, bottom = eigenvalues.condition_number(node).args
+    unread = values.Unread(node, "is not a quadratic")
+    return Fraction(Side(unread, top), Side(unread, bottom), node=node)
+
+
+def _distance_ratio(node: Any, x: Value, *points: Value) -> Value:
+    gaps = (as_polynomial(x, 1).shifted(-values.flat(point)) for point in points)
+    top, bottom = (Side(Root.of(polynomial.squared_magnitude(gap).summed())) for gap in gaps)
+    return Fraction(top, bottom, node=node)
+
+
 def _two_norm(node: Any, arg: Value) -> Value:
     return Root.of(affine.summed_along(node, values.squared_magnitude(arg)))
 
@@ -219,6 +231,8 @@ RULES: dict[Any, Rule] = {
     cp.MatrixFrac: _matrix_frac,
     cp.Prod: _product_along,
     cp.abs: _abs,
+    cp.condition_number: _condition_number,
+    cp.dist_ratio: _distance_ratio,
     cp.Pnorm: _p_norm,
     cp.norm1: _one_norm,
     cp.norm_inf: _infinity_norm,

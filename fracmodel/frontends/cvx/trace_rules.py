@@ -10,17 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.trace import Trace as TraceAtom
 
-from fracmodel.core.errors import DataError, NotQuadraticError
+from fracmodel.core.errors import DataError
 from fracmodel.frontends.cvx import constants, internals, words
 from fracmodel.frontends.cvx.values import Refusal, Value, describe, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
-
-SUPPORTED = (
-    "Under an orthogonality constraint V.T @ V == I, the objective must be trace(V.T @ A @ V), "
-    "sum_squares(X @ V), a sum of these or a ratio of two such sums, and no other constraint or "
-    "variable is allowed. For any other model, write each entry as its own constraint: "
-    "V[:, i] @ V[:, j] == (i == j) * 1.0."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,13 +57,9 @@ class TraceReader:
         if all(map(is_constant, args)):
             return constants.fold(node, args)
         rule = next((_RULES[kind] for kind in type(node).__mro__ if kind in _RULES), None)
-        try:
-            if rule is None:
-                raise Refusal
-            return rule(self, node, *args)
-        except Refusal as refusal:
-            why = "is not a trace" if refusal.why == Refusal().why else refusal.why
-            raise NotQuadraticError(f"{describe(node)} {why}. {SUPPORTED}") from None
+        if rule is None:
+            raise Refusal
+        return rule(self, node, *args)
 
     def _trace(self, node: Any, a: Value) -> Value:
         return words.trace(_matrix(a), self._gram)
@@ -108,8 +97,8 @@ class TraceReader:
         rest = sum((_scalar(a) for a in args if not isinstance(a, TraceQuotient)), TraceSum())
         if not ratios:
             return rest
-        if len(ratios) > 1 or rest.terms:
-            raise Refusal("is a sum of trace ratios")
+        if len(ratios) > 1 or rest.terms or rest.linear:
+            raise Refusal
         return TraceQuotient(
             ratios[0].top + ratios[0].bottom.scaled(rest.constant), ratios[0].bottom
         )

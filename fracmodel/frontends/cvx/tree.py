@@ -54,6 +54,7 @@ class Tree:
         self._wrapped: set[int] = set()  # the data in `psd_wrap`
         self.variables: list[Any] = []
         self.parameters: list[Any] = []
+        self.kinds: set[type] = set()  # the classes of the nodes
         self._width = 0  # the number of entries of the variables so far
         self._nodes: list[Any] = []
         self._children: list[list[int]] = []
@@ -203,6 +204,7 @@ class Tree:
     def _append(self, node: Any, children: list[int]) -> None:
         place = self._places[id(node)] = len(self._nodes)
         self._nodes.append(node)
+        self.kinds.add(type(node))
         self._children.append(children)
         self._last_use.append(place)
         for child in children:

@@ -7,7 +7,7 @@ conjugate of either. No entry is expanded, so nothing larger than the data is fo
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -56,32 +56,39 @@ class TraceSum:
     """`constant` plus the sum of `coefficient * tr(V^H A V)` over the terms; None for A is I.
 
     `constant_size` is the size of the terms that make up the constant. `is_reduced` says that the
-    constraint was used to lower the degree, which changes the constraint's dual.
+    constraint was used to lower the degree, which changes the constraint's dual. Each of `linear`
+    adds sum(C * V), or sum(C * conj(V)) if it is flagged.
     """
 
     terms: tuple[tuple[complex, Array | None], ...] = ()
     constant: complex = 0.0
     constant_size: float = 0.0
     is_reduced: bool = False
+    linear: tuple[tuple[Array, bool], ...] = ()
 
     @classmethod
     def of(cls, constant: complex) -> TraceSum:
         return cls((), constant, abs(constant))
 
     def __add__(self, other: TraceSum) -> TraceSum:
-        size = self.constant_size + other.constant_size
-        is_reduced = self.is_reduced or other.is_reduced
-        return TraceSum(self.terms + other.terms, self.constant + other.constant, size, is_reduced)
+        return TraceSum(
+            self.terms + other.terms,
+            self.constant + other.constant,
+            self.constant_size + other.constant_size,
+            self.is_reduced or other.is_reduced,
+            self.linear + other.linear,
+        )
 
     def scaled(self, factor: complex) -> TraceSum:
         terms = tuple((factor * a, A) for a, A in self.terms)
-        return TraceSum(
-            terms, factor * self.constant, abs(factor) * self.constant_size, self.is_reduced
-        )
+        linear = tuple((factor * C, flag) for C, flag in self.linear)
+        size = abs(factor) * self.constant_size
+        return TraceSum(terms, factor * self.constant, size, self.is_reduced, linear)
 
     def conjugated(self) -> TraceSum:
         terms = tuple((a.conjugate(), A if A is None else A.conj().T) for a, A in self.terms)
-        return TraceSum(terms, self.constant.conjugate(), self.constant_size, self.is_reduced)
+        linear = tuple((C.conj(), not flag) for C, flag in self.linear)
+        return replace(self, terms=terms, constant=self.constant.conjugate(), linear=linear)
 
     def real(self) -> TraceSum:
         return (self + self.conjugated()).scaled(0.5)
@@ -110,6 +117,11 @@ def _trace_of_word(word: tuple[Any, ...], gram: float | None) -> TraceSum:
         head = product(word[:-1])
         entries = word[-1].diagonal() if head is None else head * to_dense(word[-1]).T
         return TraceSum((), entries.sum().item(), float(abs(entries).sum()))
+    if len(places := [i for i, factor in enumerate(word) if isinstance(factor, Letter)]) == 1:
+        letter, C = word[places[0]], product(word[places[0] + 1 :] + word[: places[0]])
+        if C is None:
+            raise Refusal
+        return TraceSum(linear=((C if letter.transposed else C.T, bool(letter.conjugated)),))
     if any(isinstance(f, Letter) and f == (True, False) for f in word):
         word = _transposed(word)  # V' A conj(V) has the trace of V^H A' V
     places = [i for i, factor in enumerate(word) if isinstance(factor, Letter)]
@@ -118,15 +130,19 @@ def _trace_of_word(word: tuple[Any, ...], gram: float | None) -> TraceSum:
     places = sorted((i - first) % len(word) for i in places)
     expected = [(True, True), (False, False)], [(True, None), (False, None)]
     if [word[i] for i in places] not in [pair * (len(places) // 2) for pair in expected]:
-        raise Refusal("is not a trace of the form trace(V.H @ A @ V)")
+        raise Refusal
     between = [product(word[i + 1 : j]) for i, j in pairwise([*places, len(word)])]
     outside = [multiple_of_identity(B) for B in between[1::2]]
     if None in outside:
-        raise Refusal("weighs the columns of the variable unequally")
+        inner, B, *more = between
+        if more or inner is not None or B is None or gram is None:
+            raise Refusal
+        entries = gram * B.diagonal()  # tr(V^H V B)
+        return TraceSum((), entries.sum().item(), float(abs(entries).sum()), is_reduced=True)
     inside: list[Array | None] = [A for A in between[::2] if A is not None] or [None]
     cancelled = len(outside) - len(inside)
     if len(inside) > 1 or (cancelled and gram is None):
-        raise Refusal("has a degree above two")
+        raise Refusal
     factor = np.prod(np.array(outside)).item() * (gram or 1.0) ** cancelled
     return TraceSum(((factor, inside[0]),), is_reduced=cancelled > 0)
 
