@@ -115,7 +115,7 @@ class _Progress:
             "trace",
             view.manifold.stacked(best.v),
             duals,
-            certificate=self.proof and TraceCertificate(bound, np.zeros(0), view, self.proof),
+            certificate=TraceCertificate(bound, None, view, self.proof) if self.proof else None,
             note=_NO_PROOF if status in ("feasible", "optimal_inaccurate") else "",
             row_sources=np.zeros(duals.size, int),
         )

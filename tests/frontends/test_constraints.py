@@ -119,8 +119,6 @@ def test_dcp_constraints_pass_through_with_their_duals(constraint):
         (cp.norm_inf(x) >= 1, NotQuadraticError, "at least one of several"),
         (cp.max(x) == 1, NotQuadraticError, "at least one of several"),
         (cp.exp(t) / (1 + t**2) <= 1, NotQuadraticError, "multiply both sides"),
-        (np.eye(2) == X.T @ X, ModelError, "orthogonality"),
-        (X.T @ P @ X - np.eye(2) == 0, ModelError, "orthogonality"),
     ],
 )
 def test_no_constraint_is_dropped(constraint, error, message):

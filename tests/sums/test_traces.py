@@ -18,6 +18,7 @@ from fracmodel import (
     Problem,
     solve_many,
 )
+from fracmodel.certify.crosscheck import check_reading
 
 
 def draw(n, seed=0, is_complex=False):
@@ -221,11 +222,9 @@ def test_the_dual_of_procrustes_problem_is_its_rate_of_change():
 
 
 def test_other_models_are_solved_by_their_entries():
-    (A, B), V, t = draw(2), cp.Variable((2, 2)), cp.Variable()
-    row, values = np.eye(2) == V.T @ V, np.linalg.eigvalsh(A)
-    brockett, nearness = cp.trace(V.T @ A @ V @ np.diag([1, 2])), cp.trace(B @ V)
+    B, V, t = draw(2)[1], cp.Variable((2, 2)), cp.Variable()
+    row, nearness = np.eye(2) == V.T @ V, cp.trace(B @ V)
     for objective, rows, right in [
-        (brockett, [row], 2 * values[0] + values[1]),
         (t, [row, t >= nearness], -nuclear_norm(B)),
         (V[0, 0] * V[0, 1] * V[0, 1], [row], -2 / np.sqrt(27)),
     ]:
@@ -233,3 +232,11 @@ def test_other_models_are_solved_by_their_entries():
         assert problem.result.backend != "trace"
     assert Problem(Minimize(nearness), [row]).solve("sdp") == pytest.approx(-nuclear_norm(B))
     assert row.dual_value == pytest.approx(B / 2, rel=1e-3)
+
+
+def test_a_hermitian_equality_has_no_row_twice():
+    V, Z, A = cp.Variable((4, 3)), cp.Variable((4, 3), complex=True), np.triu(np.ones((4, 4)))
+    for gram, count in [(V.T @ V, 6), (Z.H @ Z, 9), (V.T @ A @ V, 9), (Z.T @ Z, 18)]:
+        problem = Problem(Minimize(cp.sum_squares(gram.variables()[0][0])), [np.eye(3) == gram])
+        assert len(problem.coefficients().constraints) == count
+        check_reading(problem._model, problem._model.read())

@@ -67,6 +67,7 @@ class ConstraintReader:
         self.cone = constraint
         self.divisor: Any = None
         self._limited: Array | None = None
+        self._is_hermitian = False  # if so, the entries below the diagonal make no rows
 
     def read(
         self, value: Value, assembler: Assembler, guards: Guards | None
@@ -109,6 +110,7 @@ class ConstraintReader:
     def share_of_block(self, size: int) -> ConstraintRows:
         """The reading of a plain value, whose rows are in a block with those of its neighbours."""
         self.cone, self.divisor, self._limited = self.constraint, None, None
+        self._is_hermitian = False
         self._parts = [(1, np.arange(size))]
         return ConstraintRows([], [np.arange(size)], [np.ones(size)])
 
@@ -122,7 +124,7 @@ class ConstraintReader:
             owners = np.concatenate(rows.owners)
             owners = owners if self._limited is None else self._limited[owners]
             np.add.at(dual, owners, np.where(factors == 0, 0, factors * duals))
-        self._save(dual)
+        self._save((dual + self._mirrored(dual)) / 2 if self._is_hermitian else dual)
 
     def residual(self, rows: ConstraintRows, values: Array) -> Array | None:
         """The entries of `expression` that these values of the rows imply, or NaN."""
@@ -138,7 +140,15 @@ class ConstraintReader:
         owners = owners if self._limited is None else self._limited[owners]
         residual = np.full(size, 0.0 if self._equality else -np.inf, units.dtype)
         (np.add if self._equality else np.maximum).at(residual, owners, units * values)
+        if self._is_hermitian:
+            return np.where(self._is_below(), self._mirrored(residual), residual)
         return residual
+
+    def _mirrored(self, entries: Array) -> Array:
+        return entries.reshape(self.expression.shape).conj().T.ravel()
+
+    def _is_below(self) -> Array:
+        return np.tri(*self.expression.shape, -1, dtype=bool).ravel(order="F")
 
     def write_entries(self, duals: Array) -> None:
         """Set `dual_value` from a dual for each real part, and then for any imaginary part."""
@@ -221,7 +231,14 @@ class ConstraintReader:
 
     def _choose_parts(self, p: Polynomial, guards: Guards) -> list[tuple[complex, Array]]:
         """The entries whose real part (1) and whose imaginary part (1j) make a row."""
-        everything = np.arange(p.size)
+        everything, shape = np.arange(p.size), self.expression.shape
+        self._is_hermitian = False
+        if self._equality and p.degree == 2 and len(shape) == 2 and shape[0] == shape[1] > 1:
+            twins = p.take(self._mirrored(everything))
+            # E - E^H is zero if both E + E' and i (E - E') are real.
+            turned = polynomial.add([p, twins.negated()]).scaled(np.full(p.size, 1j))
+            self._is_hermitian = all(map(guards.is_real, (polynomial.add([p, twins]), turned)))
+            everything = everything[~self._is_below()] if self._is_hermitian else everything
         if not self._equality:
             guards.require_real(self.expression, p)
         if not (self._equality and p.is_complex):

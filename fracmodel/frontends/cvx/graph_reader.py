@@ -109,7 +109,7 @@ class GraphReader:
             else:
                 self._known[id(node)] = self._apply(node, args)
             if self._varies[id(node)] and eigenvalues.is_held_nonneg(node, self._constraints):
-                self._builder.require_nonneg(*scalars(self._builder, self._known[id(node)]))
+                self._builder.require_nonneg(scalars(self._builder, self._known[id(node)])[0])
         p: Polynomial = values.lifted(self._known[id(root)])
         return p
 

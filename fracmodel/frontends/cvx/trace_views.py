@@ -48,7 +48,7 @@ class _Reader:
         multiple = words.multiple_of_identity(metric)
         M = None if multiple == 1 else metric
         manifold = Stiefel(n, k, M, level, self._is_complex, self._is_wide)
-        value = TraceReader(self._letter, multiple and 1 / multiple.real).read(objective)
+        value = TraceReader(self._letter, 1 / multiple.real if multiple else None).read(objective)
         value = TraceSum.of(flat(value).item()) if is_constant(value) else value
         if is_quotient := isinstance(value, TraceQuotient):
             N, D = value.top.scaled(sense), value.bottom
