@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.linalg.cones import Cone
-from fracmodel.model.graph import Graph
+from fracmodel.model.graph import Affine, Graph
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.base import Block, Pattern
 from fracmodel.model.nodes.product import Quotient
@@ -138,11 +138,14 @@ class OuterApproximation:
         node = self.graph.node(column)
         return list(node.inputs) if node is not None and node.kind is Quotient else []
 
-    def tighten(self, box: Box, rows: BoxRows, multipliers: Multipliers) -> None:
+    def tighten(
+        self, box: Box, rows: BoxRows, multipliers: Multipliers, cut: Affine | None = None
+    ) -> None:
         """Shrink a box by what the multipliers prove: the goal's bound, and the reduced costs'.
 
         The goal g is at least g - y'(rows) = r'v + c, whose least value in the box is m. If g can
-        be at most U, then each r[j] v[j] is within U - m of its least.
+        be at most U, then each r[j] v[j] is within U - m of its least. A `cut` is one more row,
+        with a multiplier of one, that the caller has proved not to be negative in the box.
         """
         (column, sign, level), y = multipliers.goal, np.zeros(rows.constants.size)
         y[multipliers.rows] = multipliers.y
@@ -150,6 +153,11 @@ class OuterApproximation:
         goal, spent = self.linear_goal(multipliers.goal), rows.data * y[self.row]
         slope = goal - np.bincount(self.column, spent, goal.size)
         terms = abs(goal) + np.bincount(self.column, abs(spent), goal.size)
+        constants = y * rows.constants
+        if cut is not None:
+            slope -= np.bincount(cut.columns, cut.weights, goal.size)
+            terms += np.bincount(cut.columns, abs(cut.weights), goal.size)
+            constants = np.append(constants, cut.constant)
         lower, upper = box.lower, box.upper
         corner = np.where(slope > 0, lower, upper)
         if np.count_nonzero(is_infinite := np.isinf(corner)):
@@ -159,8 +167,8 @@ class OuterApproximation:
             corner[is_infinite] = np.minimum(np.maximum(lower, 0.0), upper)[is_infinite]
         # Where the reduced cost is rounding, either end may be the one that counts.
         reach = np.where(abs(slope) > ROUNDING * terms, abs(corner), _finite_reach(box))
-        size = float(terms @ reach + abs(y) @ abs(rows.constants))
-        least = float(slope @ corner - y @ rows.constants) - ROUNDING * size
+        size = float(terms @ reach + abs(constants).sum())
+        least = float(slope @ corner - constants.sum()) - ROUNDING * size
         if not math.isfinite(least):
             return
         most = sign * float(upper[column] if sign > 0 else lower[column]) if sign else 0.0

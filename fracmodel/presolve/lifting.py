@@ -14,12 +14,12 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
-from fracmodel.linalg.cones import Cone, Lorentz, Rotated, Semidefinite
+from fracmodel.linalg.cones import Cone, Lorentz, Rotated
 from fracmodel.model.graph import Affine, ConeRows, Domain, Graph, Row
 from fracmodel.model.node_table import NodeTable, combination, entry, number
 from fracmodel.model.nodes.functions import Log, Power
 from fracmodel.model.nodes.linear import Linear
-from fracmodel.model.nodes.product import Product, Quotient
+from fracmodel.model.nodes.product import Quotient
 from fracmodel.model.nodes.quad import Quad
 from fracmodel.model.propagation import Propagator
 from fracmodel.presolve import quadratics
@@ -27,8 +27,6 @@ from fracmodel.presolve.indicators import indicators
 
 # A matrix of more entries gets no products, and is only bounded by its extreme eigenvalues.
 _MOST_PRODUCTS = 20_000
-# Shor's matrix is added for this many factors, if this share of their pairs are multiplied.
-_SHOR_ORDERS, _DENSE_SHARE = range(5, 32), 0.5
 # A square of a sum of booleans is multiplied out if the sum has at most this many terms.
 _SHORT_SUM = 3
 
@@ -172,24 +170,6 @@ def _split_logarithms(lifting: Lifting) -> None:
             lifting.imply(entry(column), combination(parts))
 
 
-def _add_shors_matrix(lifting: Lifting) -> None:
-    """(u, 1)(u, 1)' is semidefinite, for the factors u of dense products (Shor, 1987)."""
-    table, graph = lifting.table, lifting.finish()
-    pairs = [node.inputs for _, node in graph.nodes_of(Product)]
-    columns = sorted({column for pair in pairs for column in pair})
-    order = len(columns)
-    if order not in _SHOR_ORDERS or len(pairs) < _DENSE_SHARE * order * (order - 1) / 2:
-        return
-    if graph.is_integer[columns].any():
-        return
-    factors = [*map(entry, columns), number(1.0)]
-    packed = [
-        combination([(1.0 if i == j else 2**0.5, table.product(factors[i], factors[j]))])
-        for i, j in zip(*np.triu_indices(order + 1), strict=True)
-    ]
-    lifting.imply_cone(Semidefinite, packed)
-
-
 RULES: list[Callable[[Lifting], None]] = [
     _split_forms,
     _find_convex_sums,
@@ -197,5 +177,4 @@ RULES: list[Callable[[Lifting], None]] = [
     _add_norms,
     _add_convex_quotients,
     _split_logarithms,
-    _add_shors_matrix,
 ]

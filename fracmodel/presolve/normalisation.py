@@ -3,6 +3,9 @@
 If the cost has degree zero in a group of variables, and each row is either homogeneous in them or
 holds throughout a small cube, then every feasible point has a multiple on a sphere in that cube
 with the same cost. The search is then bounded, and keeps away from 0 / 0.
+
+One row g(x) = c or g(x) >= c, with g homogeneous and c > 0, only sets a length. It gives way to
+g(x) >= 0, which loses no point, and each point that the search finds is scaled to meet it.
 """
 
 from __future__ import annotations
@@ -10,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh
@@ -32,9 +36,26 @@ _CONDITION = 1e6
 _RADII = 4.0 ** -np.arange(30)
 
 
-def normalised(graph: Graph) -> tuple[Graph, list[Array]]:
+class FreeScale(NamedTuple):
+    """A group of variables, and the row that sets its length if there is one, with g's degree."""
+
+    group: Array
+    length: Row | None = None
+    degree: float = 0.0
+
+    def restored(self, graph: Graph, x: Array) -> Array:
+        """The multiple of a point that meets the row of the graph as it was read."""
+        if self.length is None:
+            return x
+        (columns, weights, constant), x = self.length.form, x.copy()
+        factor = -constant / (weights @ graph.evaluate(x)[columns])
+        x[self.group] *= factor ** (1 / self.degree) if 0 < factor < math.inf else 1.0
+        return x
+
+
+def normalised(graph: Graph) -> tuple[Graph, list[FreeScale]]:
     """The graph with a normalisation for each group that can take one, and those groups."""
-    fixed: list[Array] = []
+    fixed: list[FreeScale] = []
     if not graph.poles.size or graph.cones:
         return graph, fixed
     groups = [np.setdiff1d(group, graph.integers) for group in graph.groups]
@@ -42,9 +63,18 @@ def normalised(graph: Graph) -> tuple[Graph, list[Array]]:
     for group in [*(groups if 1 < len(groups) <= _MOST_GROUPS else []), everything]:
         if group is everything and fixed:
             break
-        if group.size and (radius := _radius(graph, group)) is not None:
-            graph = _on_a_sphere(graph, group, radius)
-            fixed.append(group)
+        degrees = _degrees(graph, group)
+        if not (group.size and _ignores_scale(graph, degrees)):
+            continue
+        others = [row for row in graph.rows if math.isnan(_row_degree(row.form, degrees))]
+        if (radius := _radius(graph, group, others)) is not None:
+            fixed.append(FreeScale(group))
+        elif len(others) == 1 and (degree := _length_degree(graph, group, others[0], degrees)):
+            fixed.append(FreeScale(group, others[0], degree))
+            graph, radius = _without_length(graph, others[0]), 1.0
+        else:
+            continue
+        graph = _on_a_sphere(graph, group, radius)
     return graph, fixed
 
 
@@ -79,17 +109,38 @@ def _common(degrees: Iterable[float]) -> float:
     return distinct.pop() if len(distinct) == 1 else math.nan
 
 
-def _radius(graph: Graph, group: Array) -> float | None:
-    """The half-width of the cube, or None if the group's scale matters."""
-    degrees = _degrees(graph, group)
+def _ignores_scale(graph: Graph, degrees: list[float]) -> bool:
     if degrees[graph.objective] != 0:
-        return None
+        return False
     if any(math.isnan(degrees[each.column]) for each in (*graph.domains, *graph.divisors)):
-        return None
+        return False
     # The group must not be zero at any feasible point, so some pole must vanish with it.
-    if not any(degrees[column] > 0 for column in graph.poles.tolist()):
-        return None
-    others = [row for row in graph.rows if math.isnan(_row_degree(row.form, degrees))]
+    return any(degrees[column] > 0 for column in graph.poles.tolist())
+
+
+def _length_degree(graph: Graph, group: Array, row: Row, degrees: list[float]) -> float:
+    """The degree of g, if the row sets a length and a sphere would do that better. Or else zero.
+
+    A plane does better for linear ratios, and on an orthant.
+    """
+    degree = _row_degree(row.form._replace(constant=0.0), degrees)
+    if not (degree > 0 and (row.equality or row.form.constant > 0)):
+        return 0.0
+    is_plane = row.equality and row.form.columns.max() < graph.size
+    is_linear = max(degrees[column] for column in graph.poles.tolist()) < 2
+    return 0.0 if is_plane and (is_linear or (graph.bounds.lower[group] >= 0).all()) else degree
+
+
+def _without_length(graph: Graph, length: Row) -> Graph:
+    """The graph where g need only have the sign of c. The row goes if that always holds."""
+    sign = combination([(math.copysign(1.0, length.form.constant), length.form)])
+    sign, rows = sign._replace(constant=0.0), tuple(row for row in graph.rows if row is not length)
+    box = graph.enclose(Box(np.full(graph.width, -np.inf), np.full(graph.width, np.inf)))
+    return replace(graph, rows=rows if _largest(sign, box) <= 0 else (*rows, Row(sign)))
+
+
+def _radius(graph: Graph, group: Array, others: list[Row]) -> float | None:
+    """The half-width of a cube in which the other rows hold, or None."""
     if any(row.equality for row in others):
         return None
     for radius in _RADII.tolist():

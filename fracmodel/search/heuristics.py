@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from fracmodel.local.descent import LocalSolve
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
 from fracmodel.presolve.indicators import indicators
+from fracmodel.presolve.normalisation import FreeScale
 
 # What one evaluation of a local solve takes, in milliseconds: at least, and for each column.
 _STEP_WORK, _COLUMN_WORK = 0.15, 1e-3
@@ -27,8 +28,15 @@ _POLES, _APPROACH = 3, (1.0, 1e-2, 1e-5)
 class Incumbent:
     """Points are checked against `graph`, the model as it was read, and sought in `smooth`."""
 
-    def __init__(self, graph: Graph, normalised: Graph, box: Box, sizes: Array) -> None:
-        self.graph, self.work = graph, 0.0
+    def __init__(
+        self,
+        graph: Graph,
+        normalised: Graph,
+        box: Box,
+        sizes: Array,
+        scales: Sequence[FreeScale] = (),
+    ) -> None:
+        self.graph, self.work, self._scales = graph, 0.0, scales
         self.best: GraphPoint | None = None
         self._normalised, self._box, self._sizes = normalised, box.copy(), sizes
         self._variables = Box(*(end.copy() for end in box[np.arange(graph.size)]))
@@ -52,6 +60,8 @@ class Incumbent:
     def offer(self, x: Array) -> bool:
         """Keep a point, once it is rounded into the bounds, if it is feasible and better."""
         graph, best = self.graph, self.best
+        for scale in self._scales:
+            x = scale.restored(graph, x[: graph.size])
         v = graph.evaluate(self.rounded(x))
         if not v[graph.objective] < self.cost:
             return False

@@ -78,10 +78,7 @@ class LinearRelaxation:
             weight = 1.0
             if multipliers.goal.level is not None:
                 weight = 1 / vertex.v[outer.sides(column)[1]]
-            own, y = self._own, abs(vertex.y) * weight
-            prices = np.bincount(
-                outer.column[own], abs(rows.data[own]) * y[outer.row[own]], box.lower.size
-            )
+            prices = self.prices(rows, y := abs(vertex.y) * weight)
             estimate = Estimate(vertex.v, self.target.cost_at(vertex.v, sign * least), prices)
             node.starts["basis"], self._turn = self.simplex.basis, self._turn + 1
             if not outer.point_count or self._is_conic:
@@ -99,6 +96,12 @@ class LinearRelaxation:
         """Carry a bound on the target to the cost."""
         if self._chain.columns:
             node.deduce(self._chain)
+
+    def prices(self, rows: BoxRows, y: Array) -> Array:
+        """See `Estimate`. y has the sizes of the rows' multipliers."""
+        outer, own = self.outer, self._own
+        spent = abs(rows.data[own]) * y[outer.row[own]]
+        return np.bincount(outer.column[own], spent, outer.graph.width)
 
     def tighten(self, node: Subproblem, columns: Array, most: float, context: Context) -> None:
         """Optimisation-based bound tightening: the least and the greatest value of each column."""

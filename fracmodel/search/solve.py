@@ -117,8 +117,8 @@ def _judge(
         for divisor in signs.open_signs(signed):
             if divisor.signed and point.v[divisor.column] < 0:
                 raise _negative(divisor, point.v, graph.size)
-        for group in search.scale_free:
-            point = _at_natural_scale(signed, point, group, search.sizes)
+        for group, length, _ in search.scale_free:
+            point = point if length else _at_natural_scale(signed, point, group, search.sizes)
         bound = min(bound, point.cost)
         if status.startswith("optimal"):
             smooth = SmoothModel(signed, signed.bounds) if not signed.integers.size else None

@@ -57,7 +57,7 @@ class Search:
         self.outer = outer = OuterApproximation(lifted(fixed))
         box = outer.propagator.root()
         self.sizes = typical_sizes(outer.graph, box)
-        self.incumbent = Incumbent(graph, fixed, box, self.sizes)
+        self.incumbent = Incumbent(graph, fixed, box, self.sizes, self.scale_free)
         self._linear = LinearRelaxation(outer, box, self.sizes)
         self._relaxation = relaxation_for(self._linear, box)
         self._branching = Branching(outer, box, self.sizes)
@@ -105,9 +105,9 @@ class Search:
 
     def cutoff(self, context: Context) -> float:
         """The cost above which no point is worth finding."""
-        if (best := self.incumbent.best) is None:
+        if (best := self.incumbent.best) is None or self._ceiling < math.inf:
             return self._ceiling
-        return min(best.cost - _CUTOFF * allowed_gap(best, context.options), self._ceiling)
+        return best.cost - _CUTOFF * allowed_gap(best, context.options)
 
     def _select(self, context: Context) -> Subproblem | None:
         """The child that is being dived into, or else the box of least bound."""
