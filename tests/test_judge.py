@@ -157,7 +157,7 @@ def test_noise_in_an_idle_multiplier_still_verifies(certificate):
 
 
 def test_a_malformed_certificate_is_false_and_raises_nothing(certificate):
-    assert not with_core(certificate, cases=(None,)).verify()
+    assert not with_core(certificate, multipliers=(None,)).verify()
     assert not replace(certificate, multipliers=["a", "b", "c"]).verify()
     assert not replace(certificate, bound=None).verify()
 

@@ -1,75 +1,184 @@
-"""Maximum Sharpe ratio as typed, against the hand-transformed convex problem in CVXPY.
+"""Portfolios as typed, against the same problems made convex by hand in CVXPY.
 
     python -m examples.benchmarks.portfolio [--quick]
 
-Both timings include building the model. The hand-made one runs on the solver that CVXPY chooses
-when no commercial one is installed: OSQP, or Clarabel under a cone.
+A first solve includes building the model; a re-solve includes setting the Parameters. Returns are
+in percent, which suits CVXPY's solvers. It gets the fastest of Clarabel, OSQP and HiGHS that comes
+within 1e-6 of the proved value. Times are medians of processor time.
 """
 
 import argparse
+import time
+import tracemalloc
+import warnings
 from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
-from examples.benchmarks.parsing import seconds
 from fracmodel import Maximize, Problem, ratio
 
-LIMITS = ("long only", "position limits", "turnover", "tracking error")
-SIZES = {20: 25, 100: 15, 500: 3}  # assets, and how often each timing is repeated
+SOLVERS = {
+    "CLARABEL": {},
+    "OSQP": {"eps_abs": 1e-7, "eps_rel": 1e-7},
+    "HIGHS": {},
+}
+COST, TURNOVER = 0.005, 0.3
 
 
-def market(assets, seed=0):
-    """The mean and covariance of daily returns from a five-factor model."""
+def returns(assets, days, seed=0):
+    """Daily returns in percent, from a five-factor model."""
     rng = np.random.default_rng(seed)
-    days = 2 * assets
-    factors = rng.normal(0, 0.005, (days, 5)) @ rng.standard_normal((5, assets))
-    returns = factors + rng.normal(0, 0.01, (days, assets)) + rng.normal(2e-4, 3e-4, assets)
-    return returns.mean(axis=0), np.cov(returns.T)
+    loadings = np.vstack([rng.normal(1, 0.3, assets), rng.normal(0, 0.5, (4, assets))])
+    common = rng.normal(0, 0.7, (days, 5)) @ loadings
+    return common + rng.normal(0, 1, (days, assets)) + rng.normal(0.06, 0.03, assets)
 
 
-def constraints(limit, w, total, covariance):
-    """The constraints on weights that sum to `total`, which is 1 as typed and free by hand."""
-    n = w.size
-    rows = [cp.sum(w) == total, w >= 0]
-    if limit == "position limits":
-        rows.append(w <= 3 * total / n)
-    if limit == "turnover":
-        rows.append(cp.norm1(w - total / n) <= 0.3 * total)
-    if limit == "tracking error":
-        most = 0.3 * np.sqrt(covariance.sum()) / n
-        rows.append(cp.norm(np.linalg.cholesky(covariance).T @ (w - total / n)) <= most * total)
-    return rows
+def budget(w, total):
+    """Weights that sum to `total`, which is 1 as typed and a variable by hand."""
+    return [cp.sum(w) == total, w >= 0]
 
 
-def as_typed(limit, mean, covariance):
-    w = cp.Variable(mean.size)
-    sharpe = ratio(mean @ w, cp.sqrt(cp.quad_form(w, covariance)))
-    return Problem(Maximize(sharpe), constraints(limit, w, 1, covariance)).solve()
+def typed_or_by_hand(size, parts, by_hand):
+    """`parts(w, total)` gives the gain, the risk, or else its square, and further rows."""
+    w, total = cp.Variable(size), cp.Variable(nonneg=True) if by_hand else 1.0
+    gain, risk, variance, rows = parts(w, total)
+    rows = budget(w, total) + rows
+    if not by_hand:
+        problem = Problem(Maximize(ratio(gain, cp.sqrt(variance) if risk is None else risk)), rows)
+        return lambda: (problem.solve(), w.value)
+    convex = cp.Problem(cp.Minimize(risk if variance is None else variance), [gain >= 1, *rows])
+    power = -1.0 if variance is None else -0.5
+    return lambda: (convex.solve(by_hand, **SOLVERS[by_hand]) ** power, w.value / total.value)
 
 
-def by_hand(limit, mean, covariance, **options):
-    y, total = cp.Variable(mean.size), cp.Variable(nonneg=True)
-    rows = [mean @ y == 1, *constraints(limit, y, total, covariance)]
-    variance = cp.quad_form(y, cp.psd_wrap(covariance))
-    options.setdefault("solver", "CLARABEL" if limit == "tracking error" else "OSQP")
-    return cp.Problem(cp.Minimize(variance), rows).solve(**options) ** -0.5
+def first_solve(size, parts):
+    """A function of the solver's name, or None as typed, that yields one timed job at a time."""
+
+    def jobs(by_hand):
+        while True:
+            yield lambda: typed_or_by_hand(size, parts, by_hand)()[0]
+
+    return jobs
+
+
+def dense(assets, limit):
+    sample = returns(assets, max(2 * assets, 250))
+    mean, covariance = sample.mean(axis=0), np.cov(sample.T)
+    root, equal = np.linalg.cholesky(covariance).T, np.full(assets, 1 / assets)
+    most = 0.3 * np.linalg.norm(root @ equal)
+
+    def parts(w, total):
+        rows = []
+        if limit == "turnover":
+            rows = [cp.norm1(w - total * equal) <= TURNOVER * total]
+        elif limit == "tracking error":
+            rows = [cp.norm(root @ (w - total * equal)) <= most * total]
+        return mean @ w, None, cp.quad_form(w, cp.psd_wrap(covariance)), rows
+
+    return first_solve(assets, parts)
+
+
+def factor_model(assets, factors=30):
+    rng = np.random.default_rng(0)
+    loadings, own = rng.normal(0, 0.2, (factors, assets)), rng.uniform(1, 3, assets)
+    loadings[0] += 1
+    mean, old = rng.normal(0.06, 0.03, assets), rng.dirichlet(np.full(assets, 3.0))
+
+    def parts(w, total):
+        variance = cp.sum_squares(loadings @ w) + cp.sum_squares(cp.multiply(own, w))
+        return mean @ w, None, variance, [cp.norm1(w - total * old) <= TURNOVER * total]
+
+    return first_solve(assets, parts)
+
+
+def tail_risk(assets=20, days=1260):
+    sample = returns(assets, days)
+    mean = sample.mean(axis=0)
+    return first_solve(assets, lambda w, total: (mean @ w, cp.cvar(-sample @ w, 0.95), None, []))
+
+
+def monthly(assets=20, window=756):
+    """Each month has three years of daily returns, and starts from the last month's weights."""
+    history, sectors = returns(assets, window + 21 * 60), np.kron(np.eye(4), np.ones(assets // 4))
+    samples = [history[day : day + window] for day in range(0, 21 * 60, 21)]
+    months = [(each.mean(axis=0), np.linalg.cholesky(np.cov(each.T)).T) for each in samples]
+
+    def jobs(by_hand):
+        mean, old, root = cp.Parameter(assets), cp.Parameter(assets), cp.Parameter((assets, assets))
+
+        def parts(w, total):
+            traded = cp.norm1(w - total * old)
+            rows = [w <= 0.2 * total, sectors @ w <= 0.4 * total, traded <= TURNOVER * total]
+            return mean @ w - COST * traded, None, cp.sum_squares(root @ w), rows
+
+        solve, held = typed_or_by_hand(assets, parts, by_hand), np.full(assets, 1 / assets)
+
+        def job(month, drift):
+            nonlocal held
+            (mean.value, root.value), old.value = month, held * drift / (held @ drift)
+            value, held = solve()
+            return value
+
+        for month, sample in zip(months, samples, strict=True):
+            yield partial(job, month, np.prod(1 + sample[-21:] / 100, axis=0))
+
+    return jobs
+
+
+def timed(jobs, repeats):
+    """The first job's value, and the median time of the jobs."""
+    values, times = [], []
+    for _, job in zip(range(repeats), jobs, strict=False):
+        started = time.process_time()
+        values.append(job())
+        times.append(time.process_time() - started)
+    return values[0], 1e3 * float(np.median(times))
+
+
+def compare(name, jobs, repeats, solvers):
+    value, ours = timed(jobs(None), repeats)
+    rivals = {}
+    for solver in solvers:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found, taken = timed(jobs(solver), repeats)
+        if abs(found / value - 1) <= 1e-6:
+            rivals[solver] = taken
+    best = min(rivals, key=rivals.get)
+    print(f"{name:<42}{ours:>12.2f}{rivals[best]:>12.2f}{ours / rivals[best]:>7.2f}  {best}")
+
+
+def peak_megabytes(jobs):
+    job = next(jobs(None))
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="20 assets only")
-    print(f"{'':<28}{'as typed ms':>12}{'by hand ms':>12}{'ratio':>7}{'values differ by':>18}")
-    for assets, repeats in [(20, 1)] if parser.parse_args().quick else SIZES.items():
-        data = market(assets)
-        for limit in LIMITS:
-            runs = [partial(method, limit, *data) for method in (as_typed, by_hand)]
-            differ = abs(runs[0]() / runs[1]() - 1)
-            ours, theirs = (1e3 * seconds(run, repeats) for run in runs)
-            print(
-                f"{assets:>3} assets, {limit:<16}{ours:>12.1f}{theirs:>12.1f}"
-                f"{ours / theirs:>7.2f}{differ:>18.1e}"
-            )
+    quick, both = parser.parse_args().quick, ("CLARABEL", "OSQP")
+    print(f"{'':<42}{'as typed ms':>12}{'by hand ms':>12}{'ratio':>7}  solver")
+    compare("monthly re-solve, 20 assets", monthly(), 3 if quick else 60, both)
+    for assets, repeats in [(20, 1)] if quick else [(20, 25), (100, 9), (500, 3)]:
+        for limit in ("long only", "turnover", "tracking error"):
+            solvers = both[:1] if limit == "tracking error" else both
+            compare(f"{assets} assets, {limit}", dense(assets, limit), repeats, solvers)
+    compare(
+        "mean over CVaR, 20 assets, 1,260 days",
+        tail_risk(),
+        1 if quick else 7,
+        ("CLARABEL", "HIGHS"),
+    )
+    if not quick:
+        compare("2,000 assets, 30 factors, turnover", factor_model(2000), 3, both)
+        compare("20,000 assets, 30 factors, turnover", factor_model(20000), 1, both[:1])
+        for assets in (2000, 20000):
+            print(f"{assets:,} assets take {peak_megabytes(factor_model(assets)):.0f} MB at most")
 
 
 if __name__ == "__main__":

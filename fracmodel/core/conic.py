@@ -5,11 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from fracmodel.core.context import Cache
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone
+
+if TYPE_CHECKING:
+    from fracmodel.core.piecewise import Piecewise
 
 CONVEX, AFFINE, CONCAVE = 1, 0, -1
 
@@ -28,14 +31,14 @@ class Lifting(Protocol):
 class ConicParts(ABC):
     """The user's own constraints and sides of the ratio, each by a number that only this knows.
 
-    `reason` shows the first such term. If a constraint is not convex, such as norm1(x) == 1,
+    `reason` prints as the first such term. If a constraint is not convex, such as norm1(x) == 1,
     `refusal` is the message for that.
     """
 
     constraints: tuple[int, ...]
     numerator: int | None
     denominator: int | None
-    reason: str
+    reason: object
     refusal: str = field(default="", kw_only=True)
 
     @abstractmethod
@@ -82,6 +85,14 @@ class ConicParts(ABC):
     @abstractmethod
     def admits(self, x: Array) -> bool:
         """Whether x satisfies the constraints."""
+
+    @abstractmethod
+    def piecewise(self, place: int) -> Piecewise | None:
+        """A side, or the e of a constraint e <= 0, as plain numbers, if it has that form."""
+
+    @abstractmethod
+    def shaped(self, duals: Array) -> tuple[Any, ...]:
+        """The duals of `piecewise` constraints, from those of all their entries in turn."""
 
     @abstractmethod
     def idle_duals(self) -> tuple[Any, ...]:

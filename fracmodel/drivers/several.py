@@ -45,6 +45,14 @@ def supports(program: Program, context: Context) -> str | None:
     return "the problem has a single constraint."
 
 
+def has_a_budget(program: Program, context: Context) -> str | None:
+    """As `supports`, for a ratio under one equality, which leaves nothing to scale or eliminate."""
+    is_ratio = program.root_denominator or program.has_conic_side
+    if is_ratio and np.count_nonzero(program.is_equality) == 1:
+        return supports(program, context)
+    return "the problem has no budget."
+
+
 def convex(state: SolveState) -> None:
     """Solve a convex ratio as one cone program."""
     program, context = state.program, state.context

@@ -132,10 +132,11 @@ SINGLE_CONSTRAINT = [
 # One ratio, where no search is needed.
 _EXACT = [
     *SINGLE_CONSTRAINT,
+    Solver("convex", ("auto", "convex"), several.has_a_budget, polyhedral.run, _CONES),
     Solver("auto", _AUTO, several.supports, _driver(scale.run), _LIMITS),
     Solver("subspace", _AUTO, several.supports, _driver(under_one_row, SINGLE_CONSTRAINT)),
     Solver("auto", ("auto", "convex", "sdp"), several.supports, _driver(elimination.run), _CONES),
-    Solver("convex", ("auto", "convex"), several.supports, polyhedral.run),
+    Solver("convex", ("auto", "convex"), several.supports, polyhedral.run, _CONES),
     Solver("convex", ("auto", "convex"), several.supports, several.convex, _CONES),
 ]
 _ROOT_NODE = Solver("sdp", _AUTO, several.suits_planes, partial(several.by_planes, root_only=True))

@@ -85,8 +85,9 @@ def test_a_wrong_cone_is_caught(monkeypatch, wrong, unit):
         return wrong(node.args[0]) if isinstance(node, cp.norm1) else right(self, node)
 
     monkeypatch.setattr(atoms.Rewriter, "_rewritten", rewritten)
+    rows = [cp.norm1(unit * x) <= unit, cp.exp(x[0]) <= 9]  # the second needs CVXPY's compiler
     with pytest.raises(MisreadingError, match="cones"):
-        Problem(Maximize(x[0] + 2 * x[1]), [cp.norm1(unit * x) <= unit]).solve()
+        Problem(Maximize(x[0] + 2 * x[1]), rows).solve()
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,16 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from examples.benchmarks.portfolio import market
 from fracmodel import Maximize, Problem
+
+
+def market(assets, seed=0):
+    """The mean and covariance of daily returns from a five-factor model."""
+    rng = np.random.default_rng(seed)
+    days = 2 * assets
+    factors = rng.normal(0, 0.005, (days, 5)) @ rng.standard_normal((5, assets))
+    returns = factors + rng.normal(0, 0.01, (days, assets)) + rng.normal(2e-4, 3e-4, assets)
+    return returns.mean(axis=0), np.cov(returns.T)
 
 
 def _gaining(mean, covariance):

@@ -66,11 +66,10 @@ def test_tracking_error_holds_as_typed_and_tightening_it_never_helps(french):
     assert (np.diff(values) < 0).all()
 
 
-@pytest.mark.parametrize("limit", portfolio.LIMITS)
+@pytest.mark.parametrize("limit", ["long only", "turnover", "tracking error", "monthly"])
 def test_the_benchmark_agrees_with_its_hand_made_problem(limit):
-    data = portfolio.market(20)
-    expected = portfolio.by_hand(limit, *data, solver="CLARABEL")
-    assert portfolio.as_typed(limit, *data) == pytest.approx(expected, rel=1e-6)
+    jobs = portfolio.monthly() if limit == "monthly" else portfolio.dense(20, limit)
+    assert next(jobs(None))() == pytest.approx(next(jobs("CLARABEL"))(), rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from fracmodel import Maximize, Minimize, Problem
 from fracmodel.certify.tangent import TangentProof
 from fracmodel.core.context import Context
 from fracmodel.core.options import Options
-from fracmodel.linalg.dense_qp import DenseQP
+from fracmodel.linalg import kinked_interior
 from tests.proofs import core
 from tests.several.support import Portfolio, solved
 
@@ -63,7 +63,7 @@ def test_a_small_change_starts_from_the_last_active_set(monkeypatch):
     expected, problem = solved(p.sharpe(p.w <= 0.101)).value, p.sharpe(p.w <= cap)
     solved(problem)
     cap.value = 0.101
-    monkeypatch.setattr(DenseQP, "guesses", lambda *_: iter(()))
+    monkeypatch.setattr(kinked_interior, "guesses", lambda *_: iter(()))
     assert isinstance(core(solved(problem, expected, rel=1e-12).certificate), TangentProof)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -13,10 +14,11 @@ import scipy.sparse as sp
 
 from fracmodel.core.conic import ConicParts, Lifting
 from fracmodel.core.context import Cache
+from fracmodel.core.piecewise import Piecewise, epigraph
 from fracmodel.core.rows import padded
-from fracmodel.core.tolerances import MAX_CONE_VIOLATION
+from fracmodel.core.tolerances import FEASIBLE, MAX_CONE_VIOLATION
 from fracmodel.frontends.cvx import atoms, internals, phase
-from fracmodel.frontends.cvx.cones import Compiler
+from fracmodel.frontends.cvx.cones import Compiler, CvxpyLifting
 from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.record import Record
@@ -52,12 +54,15 @@ class CvxpyParts(ConicParts):
 
     `moves` lead from the program's point to the layout's: an origin and T for each. `quotients`
     are constraints that were multiplied out, each with its form as written and d / d <= 1 for its
-    denominator d. Points must also satisfy those, which 0 / 0 does not.
+    denominator d. Points must also satisfy those, which 0 / 0 does not. `lowered` has the
+    places that are piecewise linear or Euclidean as plain numbers, which need no help from CVXPY.
     """
 
     source: Written | Record
     moves: tuple[tuple[Array, Matrix], ...] = ()
     quotients: tuple[tuple[int, ...], ...] = ()
+    lowered: tuple[Piecewise | None, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
 
     @classmethod
     def of(
@@ -66,8 +71,9 @@ class CvxpyParts(ConicParts):
         sides: Sequence[Any],
         quotients: Sequence[tuple[int, Any, Any]],
         layout: Layout,
-        reason: str,
+        reason: object,
         refusal: str,
+        lower: Callable[[Any], Piecewise | None],
     ) -> CvxpyParts:
         """Each of the `quotients` is the place of a cone, that as written, and its denominator."""
         nodes = list(cones)
@@ -77,12 +83,16 @@ class CvxpyParts(ConicParts):
             return len(nodes) - 1
 
         top, bottom = (None if side is None else placed(side) for side in sides)
+        lowered = (*map(lower, nodes), *[None] * (2 * len(quotients)))
         divided = tuple((k, placed(c), placed(d / d <= 1)) for k, c, d in quotients)
         places, source = tuple(range(len(cones))), Written(nodes, layout)
-        return cls(places, top, bottom, reason, source, quotients=divided, refusal=refusal)
+        shapes = tuple(cone.shape if f else () for cone, f in zip(cones, lowered, strict=False))
+        return cls(
+            places, top, bottom, reason, source, (), divided, lowered, shapes, refusal=refusal
+        )
 
     def recorded(self) -> Self:
-        return replace(self, source=Record.of(self.written.nodes, self.written.layout))
+        return replace(self, source=Record.of(self.written.nodes, self.written.layout), reason="")
 
     @property
     def written(self) -> Written:
@@ -104,12 +114,30 @@ class CvxpyParts(ConicParts):
 
     def values(self, places: Sequence[int], x: Array) -> list[Array]:
         """The value of each of these sides, or the residual of each constraint."""
+        if (functions := self._piecewise(places)) is not None:
+            return [f(x) for f in functions]
         roots, evaluator = self.written.evaluator(places)
         with np.errstate(all="ignore"):
             known = evaluator.values(self._lifted(x))
         return [known[id(root)] for root in roots]
 
+    def piecewise(self, place: int) -> Piecewise | None:
+        return None if self.moves else self.lowered[place]
+
+    def _piecewise(self, places: Sequence[int]) -> list[Piecewise] | None:
+        found = [f for k in places if (f := self.piecewise(k)) is not None]
+        return found if len(found) == len(places) else None
+
+    def shaped(self, duals: Array) -> tuple[Any, ...]:
+        found, start = [], 0
+        for shape in (self.shapes[k] for k in self.constraints):
+            entries = duals[start : (start := start + math.prod(shape))]
+            found.append(entries.reshape(shape, order="F")[()])
+        return tuple(found)
+
     def curvature(self, side: Any) -> int | None:
+        if (f := self.lowered[side]) is not None:
+            return int(f.curvature)
         node = self.written.rewritten(self.written.nodes[side])
         convex, concave = node.is_convex(), node.is_concave()
         return int(convex) - int(concave) if convex or concave else None
@@ -148,6 +176,11 @@ class CvxpyParts(ConicParts):
     def admits(self, x: Array) -> bool:
         undivided = [k for cone, *pair in self.quotients if cone in self.constraints for k in pair]
         places = [*self._sides, *self.constraints, *undivided]
+        if (functions := self._piecewise(places)) is not None:  # which are defined everywhere
+            held = functions[len(self._sides) :]
+            rtol = FEASIBLE if self.written.layout.integers is None else 0.0
+            if all((f(x) <= rtol * f.magnitude(x)).all() for f in held):
+                return True
         constraints, evaluator = self.written.evaluator(places, domain=True)
         known = evaluator.values(self._lifted(x))
         excesses = ((c, _excess(c, known[id(c)])) for c in constraints)
@@ -173,15 +206,28 @@ class CvxpyParts(ConicParts):
         return tuple(each[0] if len(each) == 1 else each for each in duals)
 
     def lifting(self, curvatures: Sequence[int | None], cache: Cache) -> Lifting:
+        lifting = self._epigraph(curvatures) or self._compiled(curvatures, cache)
+        for origin, T in self.moves:
+            lifting = lifting.moved(origin, T)
+        return lifting
+
+    def _epigraph(self, curvatures: Sequence[int | None]) -> CvxpyLifting | None:
+        pairs = zip((self.numerator, self.denominator), curvatures, strict=True)
+        sides = [None if curvature is None else k for k, curvature in pairs]
+        if any(self.lowered[k] is None for k in (*self.constraints, *sides) if k is not None):
+            return None
+        constraints = [f for k in self.constraints if (f := self.lowered[k]) is not None]
+        functions = [None if k is None else self.lowered[k] for k in sides]
+        G, cones = epigraph(self.written.layout.size, constraints, functions)
+        return CvxpyLifting(G, cones, lambda w, y: self.shaped(y))
+
+    def _compiled(self, curvatures: Sequence[int | None], cache: Cache) -> CvxpyLifting:
         nodes, layout = self.written.nodes, self.written.layout
         constraints = [nodes[k] for k in self.constraints]
         sides = [None if k is None else nodes[k] for k in (self.numerator, self.denominator)]
         key = "compiler", layout, *sides, *constraints, *curvatures
         pairs = list(zip(sides, curvatures, strict=True))
-        lifting = cache.cached(key, lambda: Compiler(layout, constraints, pairs)).lifting()
-        for origin, T in self.moves:
-            lifting = lifting.moved(origin, T)
-        return lifting
+        return cache.cached(key, lambda: Compiler(layout, constraints, pairs)).lifting()
 
     @property
     def _sides(self) -> list[int]:

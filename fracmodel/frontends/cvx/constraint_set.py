@@ -45,7 +45,7 @@ class ConstraintSet:
         self.blocks: list[Constraint | LinearRows] = []
         self.divisors: list[Constraint | LinearRows] = []
         self.cones: list[Any] = []
-        self.reasons: list[str] = []
+        self.reasons: list[object] = []
         self.quotients: list[tuple[int, Any, Any]] = []
 
     def read(self, given: Iterable[tuple[ConstraintReader, Value]]) -> None:
@@ -90,7 +90,8 @@ class ConstraintSet:
         return unread
 
     def _add_cone(self, reader: ConstraintReader) -> bool:
-        if is_convex := follows_dcp(cone := self._speller.with_norms(reader.cone)):
+        cone = self._speller.with_norms(reader.cone)
+        if is_convex := self._speller.lower(cone) is not None or follows_dcp(cone):
             self.cones.append(cone)
         return is_convex
 

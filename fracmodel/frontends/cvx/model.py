@@ -37,6 +37,7 @@ from fracmodel.frontends.cvx.evaluation import CvxpyOriginal, Evaluator
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objective
+from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.ratio_rules import Ratios
 from fracmodel.frontends.cvx.spelling import Speller
@@ -177,6 +178,7 @@ class CvxpyModel:
         if covariances.repair(self._tree, guards.refused_roots, self._layout):
             known = self._tree.evaluate(self._layout, guards)
         self.original.load(self._tree.repairs)
+        self._lower = PiecewiseReader(self._layout, self._assembler, self._tree.values_of_degree(1))
         return known, guards
 
     @cached_property
@@ -221,7 +223,7 @@ class CvxpyModel:
         if (moved := covariances.effect(self._tree, self._objective, self._readers)) > tol:
             found["repair"] = covariances.warning(moved)
         if nodes := self._tree.unread():
-            speller = Speller(self._layout, None, self._tree)
+            speller = Speller(self._layout, None, self._tree, self._lower)
             if message := domains.surprise(nodes, self._as_stated, speller):
                 found["domain"] = message
         return found
@@ -295,7 +297,7 @@ class CvxpyModel:
         assembler, value = self._assembler, known[self._objective_key]
         if guards is not None:
             guards.require_real(self._objective, values.lifted(value))
-        speller = Speller(self._layout, origin, self._tree)
+        speller = Speller(self._layout, origin, self._tree, self._lower)
         read = ConstraintSet(assembler, guards, speller, self._expects_limits)
         read.read((reader, known[key]) for reader, key in self._readers.items())
         objective, several = self._read_objective(
@@ -324,7 +326,7 @@ class CvxpyModel:
         if reasons:
             parts = cones, (top.conic, bottom.conic), read.quotients, self._layout
             refusal = str(next(iter(read.nonconvex.values()), ""))
-            conic = CvxpyParts.of(*parts, reasons[0], refusal)
+            conic = CvxpyParts.of(*parts, reasons[0], refusal, self._lower)
             if origin is not None:
                 conic = conic.moved(origin, *[sp.eye_array(origin.size)] * 2)
         if origin is None:
@@ -366,7 +368,9 @@ class CvxpyModel:
         """The objective as one ratio, or else as terms."""
         terms = TermReader(self._objective, "the objective", self._assembler, guards)
         try:
-            objective = read_objective(*speller.objective(self._objective, value), self._maximize)
+            objective = read_objective(
+                *speller.objective(self._objective, value), self._maximize, self._lower
+            )
         except NotQuadraticError:
             if (several := terms.objective(value)) is None:
                 raise

@@ -12,6 +12,7 @@ from fracmodel.core.errors import NotQuadraticError
 from fracmodel.frontends.cvx import internals, polynomial, values
 from fracmodel.frontends.cvx.atoms import Rewriter
 from fracmodel.frontends.cvx.guards import indefinite_covariance
+from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.ratio_rules import Ratios
 from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
@@ -40,13 +41,13 @@ class Objective:
     bottom: Part
     scale: float = 1.0
     offset: float = 0.0
-    reason: str = ""
+    reason: object = ""
 
 
 NO_RATIO = Objective(Part(Polynomial(np.zeros(1))), Part())
 
 
-def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
+def read_objective(node: Any, value: Value, maximize: bool, lower: PiecewiseReader) -> Objective:
     """Split the objective, leaving to CVXPY any part that is DCP but not quadratic."""
     fraction = _as_fraction(node, values.lifted(value))
     if isinstance(fraction.top.value, Ratios) and fraction.bottom.value is not _ONE:
@@ -67,12 +68,14 @@ def read_objective(node: Any, value: Value, maximize: bool) -> Objective:
         terms = [(top.quadratic, scale)] + ([(bottom.quadratic, offset)] if offset else [])
         return Objective(Part(polynomial.add([p.scaled(np.array([w])) for p, w in terms])), bottom)
     wanted = "is_concave" if maximize == (scale > 0) else "is_convex"
-    if top.conic is not None and not (scale and follows_dcp(top.conic, wanted)):
+    own, unwanted = top.conic is not None and lower(top.conic), 1 if wanted == "is_concave" else -1
+    is_own = bool(own and own.curvature != unwanted)
+    if top.conic is not None and not (scale and (is_own or follows_dcp(top.conic, wanted))):
         side = "the numerator" if fraction.bottom.value is not _ONE else "the objective"
         if unread[0].why == values.Refusal().why and (advice := indefinite_covariance(top.conic)):
             raise NotQuadraticError(f"{side} is not {wanted.removeprefix('is_')}{advice}.")
         raise unread[0].error("the objective", f"{side} is not {wanted.removeprefix('is_')}")
-    if bottom.conic is not None and not follows_dcp(bottom.conic):
+    if bottom.conic is not None and not (lower(bottom.conic) or follows_dcp(bottom.conic)):
         raise unread[-1].error("the objective", "the denominator is neither convex nor concave")
     return Objective(top, bottom, scale, offset, unread[0].reason("the objective"))
 

@@ -10,6 +10,7 @@ import importlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
@@ -45,17 +46,10 @@ class Record:
     @classmethod
     def of(cls, roots: Sequence[Any], layout: Layout) -> Record:
         """The record at the present values of the data. Bounds are rows, so they are left out."""
-        places = {id(variable): k for k, variable in enumerate(layout.slots)}
-        variables = tuple(
-            (v.shape, v.name(), {key: v.attributes[key] for key in attributes_of(v) - {"bounds"}})
-            for v in layout.slots
-        )
-        nodes: list[Any] = []
-        for node in atoms.nodes_of(roots):
-            if id(node) not in places:
-                nodes.append(_call(node, places) if node.args else constants.snapshot(node, None))
-                places[id(node)] = len(places)
-        return cls(variables, tuple(nodes), tuple(places[id(root)] for root in roots))
+        last = _RECORDERS.get(layout)
+        if last is None or list(map(id, last.roots)) != list(map(id, roots)):
+            last = _RECORDERS[layout] = _Recorder(roots, layout)
+        return last.record()
 
     def rebuilt(self) -> tuple[list[Any], Layout]:
         """New CVXPY objects for the roots, over new variables."""
@@ -69,6 +63,34 @@ class Record:
             given = [_argument(a, made) for a in node.arguments]
             made.append(kind(given) if kind is internals.AddExpression else kind(*given))
         return [made[place] for place in self.roots], layout
+
+
+class _Recorder:
+    """Records the same roots again and again, and looks only at what may have changed."""
+
+    def __init__(self, roots: Sequence[Any], layout: Layout) -> None:
+        self.roots = list(roots)
+        self._places = places = {id(variable): k for k, variable in enumerate(layout.slots)}
+        self._variables = tuple(
+            (v.shape, v.name(), {key: v.attributes[key] for key in attributes_of(v) - {"bounds"}})
+            for v in layout.slots
+        )
+        self._nodes, self._changing = list[Any](), list[tuple[int, Any]]()
+        for node in atoms.nodes_of(roots):
+            if id(node) not in places:
+                if changes := not node.args or isinstance(node, cp.Power | internals.SuppFuncAtom):
+                    self._changing.append((len(self._nodes), node))
+                self._nodes.append(None if changes else _call(node, places))
+                places[id(node)] = len(places)
+
+    def record(self) -> Record:
+        nodes, places = self._nodes, self._places
+        for k, node in self._changing:
+            nodes[k] = _call(node, places) if node.args else constants.snapshot(node, nodes[k])
+        return Record(self._variables, tuple(nodes), tuple(places[id(r)] for r in self.roots))
+
+
+_RECORDERS: WeakKeyDictionary[Layout, _Recorder] = WeakKeyDictionary()
 
 
 def _argument(recorded: Any, made: list[Any]) -> Any:

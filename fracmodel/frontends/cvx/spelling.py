@@ -20,6 +20,7 @@ from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.internals import substituted
 from fracmodel.frontends.cvx.layout import Layout
+from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
@@ -44,12 +45,16 @@ class Speller:
     What `tree` reads in place of a node takes that node's place here too.
     """
 
-    def __init__(self, layout: Layout, origin: Array | None, tree: Tree) -> None:
-        self._layout, self._origin = layout, origin
+    def __init__(
+        self, layout: Layout, origin: Array | None, tree: Tree, lower: PiecewiseReader
+    ) -> None:
+        self._layout, self._origin, self.lower = layout, origin, lower
         self._replaced = tree.totals | {key: cp.Constant(A) for key, A in tree.repairs.items()}
 
     def with_norms(self, node: Any) -> Any:
         """An expression or a constraint with a norm for each root of a sum of squares."""
+        if not self._replaced and self.lower(node) is not None:
+            return node
         try:
             if self._replaced:
                 node = substituted(node, _keep, dict(self._replaced))

@@ -52,15 +52,27 @@ class BadCovariance(Refusal):
 
 
 @dataclass(frozen=True, eq=False)
+class Reason:
+    """Why an expression is not quadratic. Printing one takes longer than a small solve."""
+
+    place: str
+    culprit: Any
+    why: str
+
+    def __str__(self) -> str:
+        return f"in {self.place}, {describe(self.culprit)} {self.why.partition('. ')[0]}."
+
+
+@dataclass(frozen=True, eq=False)
 class Unread:
     """An expression that is not quadratic, because of the subexpression `culprit`."""
 
     culprit: Any
     why: str
 
-    def reason(self, place: str) -> str:
+    def reason(self, place: str) -> Reason:
         """A sentence for the user."""
-        return f"in {place}, {describe(self.culprit)} {self.why.partition('. ')[0]}."
+        return Reason(place, self.culprit, self.why)
 
     def error(self, place: str, fault: str = "") -> NotQuadraticError:
         """The error where no backend can take the expression. `fault` rules out a convex one."""

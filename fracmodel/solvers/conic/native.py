@@ -158,33 +158,15 @@ def solve_highs(problem: ConicProblem, limits: StoppingRule) -> Answer:
     """The simplex method, or an active set for a quadratic objective. Linear rows only."""
     import highspy
 
-    (m, n), G, upper = problem.G.shape, sp.csc_array(problem.G), -problem.h
+    upper, free = -problem.h, np.full(problem.c.size, np.inf)
     for cone, rows in cone_blocks(problem.cones):
         if not isinstance(cone, kinds.Zero):
             raise UnsupportedConeError
         if isinstance(cone, kinds.Nonnegative):
             upper[rows] = np.inf
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", limits.seconds)
-    model = highspy.HighsModel()
-    lp, matrix, hessian = model.lp_, model.lp_.a_matrix_, model.hessian_
-    lp.num_row_, lp.num_col_, lp.col_cost_ = m, n, problem.c
-    lp.col_lower_, lp.col_upper_ = np.full(n, -np.inf), np.full(n, np.inf)
-    lp.row_lower_, lp.row_upper_ = -problem.h, upper
-    matrix.start_, matrix.index_, matrix.value_ = G.indptr, G.indices, G.data
-    if problem.P is not None:
-        L = sp.csc_array(_upper(problem).T)
-        hessian.dim_, hessian.start_, hessian.index_ = n, L.indptr, L.indices
-        hessian.value_ = L.data
-    highs.passModel(model)
-
-    def solve(abandoned: Event) -> None:
-        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
-            callback.subscribe(lambda event: event.interrupt(abandoned.is_set()))
-        highs.run()
-
-    interruptible(solve, is_brief=problem.is_small, seconds=limits.seconds)
+    P = None if problem.P is None else sp.csc_array(_upper(problem).T)
+    G = sp.csc_array(problem.G)
+    highs = run_highs(problem.c, G, (-free, free), (-problem.h, upper), limits.seconds, P)
     status, solution = highs.getModelStatus(), highs.getSolution()
     if status == highspy.HighsModelStatus.kInfeasible:
         return "infeasible"
@@ -193,6 +175,37 @@ def solve_highs(problem: ConicProblem, limits: StoppingRule) -> Answer:
     if not (solution.value_valid and solution.dual_valid):
         return "failed"
     return np.array(solution.col_value), np.array(solution.row_dual)
+
+
+def run_highs(
+    cost: Array,
+    A: Matrix,
+    box: tuple[Array, Array],
+    ranges: tuple[Array, Array],
+    seconds: float,
+    lower_triangle: Matrix | None = None,
+) -> Any:
+    """HiGHS, once it has minimised over a box with `A @ w` in the ranges. A is in CSC form."""
+    import highspy
+
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("time_limit", float(seconds))
+    is_continuous = np.zeros(cost.size, np.int32)
+    by_columns, minimise = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
+    sizes, entries = (cost.size, A.shape[0], A.nnz), (A.indptr, A.indices, A.data)
+    highs.passModel(*sizes, by_columns, minimise, 0.0, cost, *box, *ranges, *entries, is_continuous)
+    if (L := lower_triangle) is not None:
+        triangular = int(highspy.HessianFormat.kTriangular)
+        highs.passHessian(cost.size, L.nnz, triangular, L.indptr, L.indices, L.data)
+
+    def solve(abandoned: Event) -> None:
+        for callback in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt):
+            callback.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+        highs.run()
+
+    interruptible(solve, is_brief=sum(A.shape) <= _SMALL, seconds=seconds)
+    return highs
 
 
 def _upper(problem: ConicProblem) -> Matrix:

@@ -1,88 +1,229 @@
-"""A Sharpe ratio or a convex quadratic over a polyhedron, as one dense quadratic program.
+"""A convex ratio of quadratics and piecewise-linear terms, as one quadratic program with kinks.
 
-In z = (x, 1) / gain(x), the largest gain / sqrt(risk) has the least risk (Schaible's
-transformation). Whatever this does not settle is left to the cone program.
+In z = (x, 1) / gain(x), the largest gain / risk has the least risk (Schaible's transformation), and
+in z = (x, 1) / denominator(x) an affine denominator is one (Charnes and Cooper's). Some method
+guesses the optimal face, and active-set steps solve on it. Whatever this does not settle is left to
+the cone program.
 """
 
 from __future__ import annotations
 
-from itertools import chain
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from fracmodel.certify.proof import needs_a_sign
+from fracmodel.certify.sign import Minimum, SignProof, SumOfSquares, minimising
 from fracmodel.certify.state import SolveState
-from fracmodel.certify.tangent import Polyhedral, TangentProof, polyhedral
+from fracmodel.certify.tangent import TangentProof
+from fracmodel.core.context import Context
 from fracmodel.core.errors import Declined
+from fracmodel.core.program import Program
+from fracmodel.linalg import kinked_interior
 from fracmodel.linalg.arrays import Array, power_of_two
-from fracmodel.linalg.dense_qp import DenseQP, Iterate
+from fracmodel.linalg.kinked_qp import Iterate, KinkedQP
+from fracmodel.linalg.lines import Lines
+from fracmodel.linalg.saddle import DenseHessians, FactoredHessians, Hessians
+from fracmodel.linalg.symmetric import Sparse, Symmetric
+from fracmodel.reductions.polyhedral import BOTTOM, SPARSE_ORDER, TOP, Polyhedral, polyhedral
+from fracmodel.solvers.conic.vertex import best_vertex
 
 # A solution whose t is below this share of its other entries may be a direction to infinity.
 _FAR = 1e-6
+# The last solve's face gets this many active-set steps.
+_WARM_STEPS = 3
 
 
 def run(state: SolveState) -> None:
-    """Start from the last solve's active set, and then from those that interior points suggest."""
+    """Solve the program and prove the sign of its denominator, or leave the state as it is."""
     program, context = state.program, state.context
     if context.options.solver is not None or (shape := polyhedral(program, context)) is None:
         raise Declined
-    hints, scaled = context.cache.hints, _Scaled(shape, program.is_equality)
-    last = hints.get("polyhedral") if context.options.warm_start else None
-    warm = []
-    if last is not None and (last.y.size, last.z.size) == scaled.qp.C.shape:
-        warm.append(last._replace(active=last.active | program.is_equality))
+    if (tried := context.memo.cached(("attempts", program), list[SolveState])).count(state):
+        raise Declined
+    tried.append(state)
     with np.errstate(all="ignore"):
-        for guess in chain(warm, scaled.qp.guesses(lambda: context.exhausted)):
-            if context.exhausted or (found := scaled.qp.finish(guess)) is None:
-                continue
-            if found.z[-1] > _FAR * abs(found.z).max() and _offer(state, scaled, found):
-                hints["polyhedral"] = found
-                context.say("route", f"convex, as a quadratic program in {program.size} variables")
-                return state.record()
+        if BOTTOM not in shape.curved and needs_a_sign(program, 0.0):
+            state.update_sign(_sign(program, context))
+        _solve(state, shape, "polyhedral")
+    context.say("route", f"convex, on the faces of a polyhedron in {program.size} variables")
+    state.record()
+
+
+def _sign(program: Program, context: Context) -> SignProof:
+    """A proof that the denominator is never negative."""
+    lowest = minimising(program.denominator, program.conic_sides[1], program, context)
+    if (evident := SumOfSquares()).checked(lowest, context):
+        return evident
+    if (shape := polyhedral(lowest, context)) is None:
+        raise Declined
+    _solve(least := SolveState(lowest, context.quiet()), shape, "least denominator")
+    if least.proved is None or not least.bound > 0:
+        raise Declined
+    return Minimum(least.proved[0], None)
+
+
+def _solve(state: SolveState, shape: Polyhedral, name: str) -> None:
+    context, scaled = state.context, _Scaled(shape)
+    last = context.cache.hints.get(name) if context.options.warm_start else None
+    for found in _optima(scaled.qp, last, context):
+        if found and found.z[-1] > _FAR * abs(found.z).max() and _offer(state, scaled, found):
+            context.cache.hints[name] = scaled.qp.breakpoints, found
+            return
     raise Declined
+
+
+def _optima(qp: KinkedQP, last: Any, context: Context) -> Iterator[Iterate | None]:
+    """What each guess at the face leads to. The last face is one, unless the kinks have moved."""
+    if last is not None and not context.exhausted:
+        breakpoints, face = last
+        fits = (face.z.size, face.y.size, face.side.size) == (*qp.B.shape[::-1], qp.lines.count)
+        kinks = slice(qp.walls, None)
+        if fits and np.array_equal(breakpoints[kinks], qp.breakpoints[kinks], equal_nan=True):
+            active = face.active | (np.arange(len(qp.B)) >= len(qp.W))
+            yield qp.finish(face._replace(active=active), _WARM_STEPS)
+    if qp.curved:
+        yield from map(qp.finish, kinked_interior.guesses(qp, lambda: context.exhausted))
+    elif not context.exhausted and (vertex := best_vertex(qp, context)) is not None:
+        yield qp.finish(vertex)
 
 
 def _offer(state: SolveState, scaled: _Scaled, found: Iterate) -> bool:
     """The point goes in only with its proof, so that a later solver starts clean."""
-    x, multipliers = scaled.point(found), scaled.multipliers(found)
-    if not state.update_bound(TangentProof(x, multipliers)):
+    program, proof = state.program, scaled.proof(found)
+    if not state.update_bound(proof):
         return False
-    divisor = 1.0 if scaled.shape.gain is None else np.sqrt(scaled.shape.risk(x))
-    state.update_incumbent(x, multipliers / divisor)
+    x, rows = proof.anchor[: program.size], program.row_count
+    duals = proof.multipliers / scaled.denominator(proof.anchor)
+    conic = duals[rows : rows + scaled.shape.conic_rows]
+    state.update_incumbent(x, duals[:rows], program.conic.shaped(conic) if program.conic else ())
     return state.converged
 
 
 class _Scaled:
-    """The quadratic program in units that give Q a unit diagonal and C rows of size one."""
+    """The `KinkedQP`, in units that give the risk a unit diagonal, and each row a size of one.
 
-    def __init__(self, shape: Polyhedral, equality: Array) -> None:
-        self.shape, risk, gain = shape, shape.risk, shape.gain
-        diagonal = risk.matrix.diagonal()
-        units = power_of_two(np.where(diagonal > 0, diagonal, diagonal.mean()) ** -0.5)
-        C = np.column_stack([shape.G * units, shape.h])
-        self.row_sizes = power_of_two(np.sqrt(np.einsum("ij,ij->i", C[:, :-1], C[:, :-1])))
-        distances = np.sort(abs(shape.h / self.row_sizes)[shape.h != 0])
-        length = float(power_of_two(distances[distances.size // 2])) if distances.size else 1.0
-        self.units = np.append(units, 1 / length)
-        C[:, -1] /= length
-        C /= self.row_sizes[:, None]
-        Q = risk.matrix.bordered(risk.f, 0.0 if gain is None else risk.c).toarray()
-        Q *= self.units
-        Q *= self.units[:, None]
-        g = np.append(0 * units, 1.0) if gain is None else np.append(gain.f, gain.c)
-        g *= self.units
-        self.gain_size = float(power_of_two(float(np.linalg.norm(g))))
-        self.qp = DenseQP(Q, g / self.gain_size, C, equality)
+    Every factor is a power of two, so each breakpoint keeps its digits.
+    """
 
-    def point(self, found: Iterate) -> Array:
-        """x, exactly on the bounds that are active."""
-        z, qp = found.z * self.units, self.qp
-        x, bounds = z[:-1] / z[-1], np.flatnonzero(found.active & qp.is_bound)
-        fixed = qp.variable[bounds]
-        x[fixed] = 0.0 - self.shape.h[bounds] / self.shape.G[bounds, fixed]
-        return np.asarray(x)
+    def __init__(self, shape: Polyhedral) -> None:
+        self.shape, lines, count = shape, shape.lines, len(shape.B)
+        self.units = units = _units(shape)
+        dense = lines.dense * units
+        slope, edge = lines.slope * units[lines.variable], lines.edge.copy()
+        sizes, edge[lines.dense_at] = abs(slope), dense[:, -1]
+        sizes[lines.dense_at] = _norms(dense[:, :-1])
+        B = shape.B * units
+        self.line_sizes = sizes = power_of_two(sizes)
+        W, row_sizes = shape.W * sizes[shape.walls :], _norms(B[:, :-1])
+        # t gets the unit of a typical distance from the origin to a line or a linear row.
+        constants = np.concatenate(
+            [(edge / sizes)[np.arange(lines.count) != shape.walls - 1], B[2:, -1] / row_sizes[2:]]
+        )
+        distances = np.sort(abs(constants[(constants != 0) & np.isfinite(constants)]))
+        units[-1] = 1 / power_of_two(distances[distances.size // 2]) if distances.size else 1.0
+        dense[:, -1] *= units[-1]
+        dense /= sizes[lines.dense_at, None]
+        dense[lines.dense_at.searchsorted(shape.walls - 1), -1] = -1.0
+        B[:, -1] *= units[-1]
+        lines = Lines(lines.variable, slope / sizes, lines.edge * units[-1] / sizes, dense)
 
-    def multipliers(self, found: Iterate) -> Array:
-        """Those of the `TangentProof`."""
-        if self.shape.gain is None:
-            return np.asarray(2 * found.y / (self.row_sizes * found.z[-1] * self.units[-1]))
-        return np.asarray(found.y * self.gain_size / (self.row_sizes * found.level))
+        squares = np.einsum("ij,ij->i", B, B)
+        squares[: len(W)] += np.einsum("ij,ij->i", W, W)
+        for row, q in shape.curved.items():
+            diagonal = q.matrix.diagonal() * units[: q.f.size] ** 2
+            squares[row] = (
+                squares[row] if row == TOP else 0.0
+            ) / diagonal.size + diagonal.max() ** 2
+        self.row_sizes = sizes = power_of_two(np.sqrt(squares))
+        B /= sizes[:, None]
+        W /= sizes[: len(W), None]
+
+        limits, tail = np.zeros(count), np.zeros(lines.width)
+        if shape.is_bottom_affine:
+            self.order, limits[-1] = np.r_[TOP, 2:count, BOTTOM], 1.0
+        else:
+            self.order, limits[1] = np.r_[BOTTOM, TOP, 2:count], -1.0
+        if (risk := shape.curved.get(BOTTOM)) is not None:
+            tail[: risk.f.size], tail[-1] = risk.f / 2, risk.c
+            tail *= units * units[-1] / sizes[BOTTOM]
+        # x'Ax is x'Ax / t in the user's t, which is `units[-1]` times ours.
+        factors = {row: 1 / (sizes[row] * units[-1]) for row in shape.curved}
+        factors |= {BOTTOM: 1 / sizes[BOTTOM]}
+        if TOP in factors:
+            factors[TOP] *= 2 * B[BOTTOM, -1]
+        matrices = [(factors[row], q.matrix) for row, q in shape.curved.items()]
+        self.qp = KinkedQP(
+            lines,
+            shape.walls,
+            B[self.order],
+            W[self.order[: len(W) - shape.is_bottom_affine]],
+            limits,
+            _hessians(matrices, units[:-1], len(dense) + count),
+            [self.order.tolist().index(row) for row in shape.curved],
+            tail,
+        )
+
+    def proof(self, found: Iterate) -> TangentProof:
+        """The proof at a solution, whose anchor is exactly on the lines that hold it."""
+        shape, qp, walls = self.shape, self.qp, self.shape.walls
+        z, lines = found.z * self.units, shape.lines
+        x, held = z[:-1] / z[-1], np.flatnonzero((found.side == 0) & lines.is_simple)[::-1]
+        x[lines.variable[held]] = 0.0 - lines.edge[held] / lines.slope[held]
+        y = np.empty(self.order.size)
+        y[self.order] = found.y
+        y /= self.row_sizes
+        multipliers = np.empty(shape.places.size)
+        forces = found.forces[:walls] / self.line_sizes[:walls]
+        multipliers[shape.places] = np.concatenate([forces, y[2:]]) / y[TOP]
+        most = found.y[: len(qp.W)].dot(qp.W)
+        slopes = np.where(most > 0, found.forces[walls:] / most, found.side[walls:] > 0)
+        return TangentProof(x, multipliers, np.minimum(slopes, 1.0))
+
+    def denominator(self, anchor: Array) -> float:
+        """Its value at z = (anchor, 1)."""
+        shape, z = self.shape, np.append(anchor, 1.0)
+        if (risk := shape.curved.get(BOTTOM)) is not None:
+            return float(np.sqrt(risk(anchor[: risk.f.size])))
+        kinks = np.maximum(shape.lines.times(z)[shape.walls :], 0.0)
+        return float(shape.B[BOTTOM].dot(z) + shape.W[BOTTOM].dot(kinks))
+
+
+def _norms(rows: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
+
+
+def _units(shape: Polyhedral) -> Array:
+    """From the first matrix's diagonal. Other variables match their neighbours in dense rows."""
+    units = np.zeros(shape.lines.width)
+    for q in list(shape.curved.values())[:1]:
+        diagonal = q.matrix.diagonal()
+        units[: diagonal.size] = np.where(diagonal > 0, diagonal**-0.5, 0.0)
+    if not (known := units[:-1] > 0).all():
+        rows = abs(np.concatenate([shape.lines.dense, shape.B])[:, :-1])
+        weighed = rows * (units[:-1] if known.any() else 1.0)
+        typical = weighed.sum(axis=1) / np.count_nonzero(weighed, axis=1)
+        rows = rows[typical > 0] / typical[typical > 0, None]
+        found = np.count_nonzero(rows, axis=0) / rows.sum(axis=0)
+        found = np.where(found > 0, found, np.median(units[:-1][known]) if known.any() else 1.0)
+        units[:-1] = np.where(known, units[:-1], found)
+    return power_of_two(units)
+
+
+def _hessians(matrices: list[tuple[float, Symmetric]], units: Array, rows: int) -> Hessians:
+    """Factored where that leaves small equations, beside this many dense `rows`."""
+    sparse = [(factor, A) for factor, A in matrices if isinstance(A, Sparse)]
+    if units.size <= SPARSE_ORDER or not matrices or len(sparse) < len(matrices):
+        return DenseHessians(matrices, units)
+    is_separate = np.zeros(units.size, bool)
+    for _, A in sparse:
+        is_separate[: A.order] |= A.base.diagonal() > 0
+    for _, A in sparse:
+        is_separate[: A.order] &= np.diff(A.base.indptr) <= (A.base.diagonal() > 0)
+    core, rank = np.flatnonzero(~is_separate), sum(A.weights.size for _, A in sparse)
+    if 2 * (core.size + rank + rows) < units.size and all((A.weights > 0).all() for _, A in sparse):
+        return FactoredHessians(sparse, units, core)
+    if rows * SPARSE_ORDER < units.size**2 and not (rank and units.size <= 5 * SPARSE_ORDER):
+        raise Declined  # a sparse solver is faster
+    return DenseHessians(matrices, units)
