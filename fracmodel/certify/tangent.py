@@ -19,7 +19,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.rows import Rows
 from fracmodel.core.tolerances import AGREEMENT, NOISE
 from fracmodel.linalg.arrays import Array, dot, scatter, times
-from fracmodel.reductions.polyhedral import BOTTOM, TOP, Polyhedral, polyhedral
+from fracmodel.reductions.polyhedral import BOTTOM, Polyhedral, polyhedral
 from fracmodel.reductions.units import enclosure
 
 
@@ -68,7 +68,7 @@ class TangentProof(Proof):
             cost - error,
             self.multipliers[: program.row_count],
             conditional=BOTTOM not in shape.curved and needs_a_sign(program, cost),
-            condition=shape.condition if is_curved else None,
+            condition=shape.condition if is_curved and shape.curved else None,
         )
 
 
@@ -112,7 +112,7 @@ def _tangents(shape: Polyhedral, x: Array) -> tuple[Array, Array]:
 
 def _farthest(shape: Polyhedral, program: Program, z: Array) -> Array:
     """The largest size of each squared variable on the feasible set, and that of the rest at z."""
-    risk, reach = shape.curved[TOP if TOP in shape.curved else BOTTOM], abs(z)
+    is_squared, reach = sum(q.matrix.diagonal() for q in shape.curved.values()) > 0, abs(z)
     farthest = abs(np.array(enclosure(Rows(program)))).max(axis=0)
-    np.copyto(reach[: program.size], farthest, where=risk.matrix.diagonal() > 0)
+    np.copyto(reach[: program.size], farthest, where=is_squared)
     return np.asarray(reach)

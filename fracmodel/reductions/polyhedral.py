@@ -185,8 +185,6 @@ class _Builder:
         found = Block.of(e.matrix, self.column[e.columns], e.constant, self.most_sparse)
         if found is None or (not is_sparse and len(found.dense) > self.most_dense):
             raise _Unsuited
-        if found.columns.max() >= self.size:  # a kink with a weight of zero
-            raise _Unsuited
         return found
 
     def _written_out(self, e: AffineMap) -> Array:
@@ -211,11 +209,10 @@ class _Builder:
         return B, W
 
     def _condition(self, curved: dict[int, Quadratic]) -> float:
-        """That of the objective's matrix, or else one. Every curved row must be convex."""
+        """The largest condition number of a curved row. Each must be convex."""
         if len(curved) > _MOST_CURVED:
             raise _Unsuited
-        found = {k: _condition(q, k == BOTTOM, self.context) for k, q in curved.items()}
-        return found.get(TOP) or found.get(BOTTOM) or 1.0
+        return max((_condition(q, k == BOTTOM, self.context) for k, q in curved.items()), default=1)
 
 
 def _is_nested(atom: Atom, atoms: list[Atom]) -> bool:

@@ -129,6 +129,7 @@ def test_a_backtest_trades_only_what_it_means_to():
     kept, unheld, certificates = 0, 0, []
     for month in range(8):
         mean.value = Market(month // 4).mean  # so some months call for no trade at all
+        fee.value = 0.0 if month == 5 else 0.03
         certificates.append(solved(problem).certificate)
         assert isinstance(core(certificates[-1]), TangentProof)
         assert not ((abs(w.value - old.value) < 1e-9) & (w.value != old.value)).any()

@@ -25,15 +25,19 @@ from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import Refusal, Value
 from fracmodel.linalg.arrays import Array
 
+# The atoms in an affine map, each with the least and the greatest of zero and its weights.
+_Uses = dict[Atom, tuple[float, float]]
+
 
 class PiecewiseReader:
     """The expressions of one model at one value of its data. `known` has values by `id`."""
 
     def __init__(self, layout: Layout, assembler: Assembler, known: dict[int, Value]) -> None:
         self._layout, self._assembler, self._known = layout, assembler, known
-        self._atoms: list[Atom] = []
+        self._atoms: dict[Atom, _Uses] = {}  # each with those in its argument
         self._width = layout.size
-        self._read: dict[int, tuple[Any, Piecewise | None]] = {}
+        self._seen: list[Any] = []  # kept alive, so that no `id` is used twice
+        self._read: dict[int, Piecewise | None] = {}
 
     def __call__(self, node: Any) -> Piecewise | None:
         """An expression, or the convex e of an inequality e <= 0. None for anything else."""
@@ -42,8 +46,9 @@ class PiecewiseReader:
                 found = self._function(node)
             except Refusal:
                 found = None
-            self._read[id(node)] = node, found  # the node is kept, so its id is not used again
-        return self._read[id(node)][1]
+            self._read[id(node)] = found
+            self._seen.append(node)
+        return self._read[id(node)]
 
     def _function(self, node: Any) -> Piecewise:
         is_constraint = cp.Constraint in type(node).__mro__
@@ -56,13 +61,13 @@ class PiecewiseReader:
             if is_constraint or p.size > 1 or p.is_complex or any(map(self._has_atoms, factors)):
                 raise Refusal
             quadratic = self._assembler.quadratic(Polynomial(np.zeros(1), None, p.products))
-        value = _affine_map(p._replace(products=()))
-        curvature = self._curvature(value)
+        value, uses = self._affine_map(p._replace(products=()))
+        curvature = _curvature(uses)
         if quadratic is not None and (not curvature or not _is_convex(quadratic * curvature)):
             raise Refusal
         if is_constraint and curvature == CONCAVE:
             raise Refusal
-        return Piecewise(value, self._atoms_under(value), curvature, quadratic)
+        return Piecewise(value, self._atoms_under(uses), curvature, quadratic)
 
     def _value(self, root: Any) -> Value:
         known, pending = self._known, [root]
@@ -74,7 +79,7 @@ class PiecewiseReader:
             if waiting := [part for part in parts if id(part) not in known]:
                 pending += waiting
                 continue
-            self._read.setdefault(-id(node), (node, None))
+            self._seen.append(node)
             known[id(node)] = self._apply(node, [known[id(part)] for part in parts])
         return known[id(root)]
 
@@ -146,57 +151,54 @@ class PiecewiseReader:
 
     def _atom(self, kind: Any, p: Polynomial, groups: Array, rank: int = 0) -> Polynomial:
         """The atom's entries as coordinates. One that was typed twice is held once."""
-        argument = _affine_map(p)
-        if self._has_atoms(argument):
-            curvature = self._curvature(argument)
-            if (
-                curvature == CONCAVE
-                if kind not in ("abs", "norm")
-                else not self._has_sign(argument)
-            ):
+        argument, uses = self._affine_map(p)
+        sign = _curvature(uses)
+        if uses and kind in ("abs", "norm"):  # it grows with a sum of moduli that all have one sign
+            are_moduli = all(atom.kind in ("abs", "pos", "norm") for atom in uses)
+            has_x = argument.columns[0] < self._layout.size
+            if has_x or not are_moduli or (sign * argument.constant).min() < 0:
                 raise Refusal
+        elif sign == CONCAVE:
+            raise Refusal
         for atom in self._atoms:
             is_alike = (atom.kind, atom.rank) == (kind, rank)
             if is_alike and maps.same((*atom.argument, atom.groups), (*argument, groups)):
                 break
         else:
             columns = np.arange(self._width, self._width + groups.shape[1])
-            self._atoms.append(atom := Atom(kind, argument, columns, groups, rank))
+            self._atoms[atom := Atom(kind, argument, columns, groups, rank)] = uses
             self._width += columns.size
         return Polynomial(np.zeros(atom.columns.size), Linear(None, atom.columns))
 
-    def _has_atoms(self, linear: Linear | AffineMap) -> bool:
+    def _has_atoms(self, linear: Linear) -> bool:
         return bool(linear.columns[-1] >= self._layout.size)
 
-    def _weights(self, e: AffineMap) -> list[tuple[Atom, Array]]:
-        """Each atom that is used, with its coefficients."""
-        if not self._has_atoms(e):
-            return []
-        numbers, _, columns = e.entries()
-        spans = ((a, (a.columns[0] <= columns) & (columns <= a.columns[-1])) for a in self._atoms)
-        return [(atom, found) for atom, span in spans if (found := numbers[span]).size]
+    def _affine_map(self, p: Polynomial) -> tuple[AffineMap, _Uses]:
+        """p without the atoms whose weights are all zero, and the others."""
+        if p.linear is None or p.is_complex or not maps.is_finite(p.constant):
+            raise Refusal
+        (M, columns), uses, unused = p.linear, {}, []
+        if M is not None and not maps.is_finite(maps.stored(M)):
+            raise Refusal
+        for atom in self._atoms if self._has_atoms(p.linear) else ():
+            first, last = columns.searchsorted((atom.columns[0], atom.columns[-1] + 1))
+            if first < last:
+                weights = np.ones(1) if M is None else maps.stored(M[:, first:last])
+                if any(extremes := (weights.min(initial=0.0), weights.max(initial=0.0))):
+                    uses[atom] = extremes
+                else:
+                    unused.append(np.arange(first, last))
+        if unused:
+            kept = np.delete(np.arange(columns.size), np.concatenate(unused))
+            return self._affine_map(
+                p._replace(linear=Linear(M[:, kept], columns[kept]) if kept.size else None)
+            )
+        return AffineMap(M, columns, p.constant), uses
 
-    def _curvature(self, e: AffineMap) -> int:
-        weights = [found for atom, found in self._weights(e) if atom.kind != "quantile"]
-        if not weights:
-            return AFFINE
-        if all(found.min() > 0 for found in weights):
-            return CONVEX
-        if all(found.max() < 0 for found in weights):
-            return CONCAVE
-        raise Refusal
-
-    def _has_sign(self, e: AffineMap) -> bool:
-        """Whether |e| grows with each atom: e adds up moduli and constants, all of one sign."""
-        moduli = all(atom.kind in ("abs", "pos", "norm") for atom, _ in self._weights(e))
-        sign = self._curvature(e)
-        return moduli and e.columns[0] >= self._layout.size and (sign * e.constant).min() >= 0
-
-    def _atoms_under(self, e: AffineMap) -> tuple[Atom, ...]:
-        used = {atom for atom, _ in self._weights(e)}
-        for atom in reversed(self._atoms):
-            if atom in used:
-                used.update(inner for inner, _ in self._weights(atom.argument))
+    def _atoms_under(self, uses: _Uses) -> tuple[Atom, ...]:
+        used = set(uses)
+        for atom, inner in reversed(self._atoms.items()):
+            used.update(inner if atom in used else ())
         return tuple(atom for atom in self._atoms if atom in used)
 
 
@@ -213,12 +215,12 @@ _RULES: dict[Any, Callable[..., Polynomial]] = {
 }
 
 
-def _affine_map(p: Polynomial) -> AffineMap:
-    if p.linear is None or p.is_complex or not maps.is_finite(p.constant):
+def _curvature(uses: _Uses) -> int:
+    extremes = [pair for atom, pair in uses.items() if atom.kind != "quantile"]
+    rises, falls = any(most for _, most in extremes), any(least for least, _ in extremes)
+    if rises and falls:
         raise Refusal
-    if p.linear.matrix is not None and not maps.is_finite(maps.stored(p.linear.matrix)):
-        raise Refusal
-    return AffineMap(*p.linear, p.constant)
+    return CONVEX if rises else CONCAVE if falls else AFFINE
 
 
 def _is_zero(p: Polynomial) -> bool:
