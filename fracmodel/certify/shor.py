@@ -16,12 +16,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fracmodel.certify.outer_approximation import Multipliers, OuterApproximation
-from fracmodel.certify.quadratic_part import OTHER, QuadraticPart
 from fracmodel.certify.tree import Deduction
 from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.graph import Affine
 from fracmodel.model.intervals import Box
+from fracmodel.model.quadratic_part import OTHER, QuadraticPart
+
+
+def quadratic_part(outer: OuterApproximation) -> QuadraticPart:
+    """That of the graph, which is found once."""
+    return outer.cached(QuadraticPart, lambda: QuadraticPart(outer.graph))
 
 
 class Terms(NamedTuple):
@@ -68,7 +73,7 @@ class Cube:
 
         self._has_sign, self._is_zero, self._is_in_cube = np.zeros((3, len(self.factors)), bool)
         self._has_sign[0] = self._has_sign[1 + n :] = True
-        self._is_zero[1 + n + ends.size :] = part.equality
+        self._is_zero[1 + n :] = np.append(np.tile(box.widths[part.affine] == 0, 2), part.equality)
         self._is_in_cube[1 : 1 + n] = is_finite
         # An integer with two values is at one of its ends, so the distances have a product of zero.
         binary = np.flatnonzero(
@@ -126,7 +131,7 @@ class ShorCombination(Deduction):
     y: Array
 
     def apply(self, outer: OuterApproximation, box: Box) -> None:
-        least = self.least(QuadraticPart.of(outer), box)
+        least = self.least(quadratic_part(outer), box)
         if math.isfinite(least):
             constant = self.form.constant - least
             cut = self.form._replace(constant=constant + ROUNDING * abs(least))

@@ -13,13 +13,13 @@ import numpy as np
 from scipy.linalg import eigh
 
 from fracmodel.certify.outer_approximation import Goal
-from fracmodel.certify.quadratic_part import OTHER
 from fracmodel.certify.shor import Cube
 from fracmodel.certify.tree import Propagation
 from fracmodel.core.context import Context
 from fracmodel.core.tolerances import POINT
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.intervals import Box
+from fracmodel.model.quadratic_part import OTHER
 from fracmodel.search import cuts
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.shor_forms import Forms
@@ -34,11 +34,13 @@ _ROUNDS, _WORTH_A_ROUND = 12, 0.1
 _WORTH_DIVIDING = 0.25
 # For each row of the matrix: the products that join an interior-point method in a round, and the
 # triangles that join splitting. The former takes at most so many products.
-_NEW_PRODUCTS, _NEW_TRIANGLES, _MOST_PRODUCTS = 3, 10, 200
+_NEW_PRODUCTS, _NEW_TRIANGLES, _MOST_PRODUCTS = 2, 10, 200
 # A product of two factors of length one is violated below minus this, and a triangle the second.
 _VIOLATED, _VIOLATED_TRIANGLE = 1e-6, 1e-2
 # Factors are multiplied in pairs, the sparsest first, up to this many entries in all.
 _MOST_ENTRIES = 400_000
+# How often the root seeks the range of each column that will be divided.
+_TIGHTENINGS = 2
 # The points that are drawn from a matrix.
 _SAMPLES = 64
 # A split lies at least this share of an interval from its ends.
@@ -62,7 +64,7 @@ class ShorRelaxation:
     def __init__(self, linear: LinearRelaxation, forms: Forms) -> None:
         self.work, self._linear, self._forms, self._turn = 0.0, linear, forms, 0
         self._outer, self._part, self._rng = forms.outer, forms.part, np.random.default_rng(0)
-        self._goal = Goal(*linear.target[:2])
+        self._goal, self._tightenings = Goal(*linear.target[:2]), 0
         column, degrees = self._goal.column, self._part.degrees
         self._is_quadratic = (
             forms.stand_alone and (degrees[self._outer.sides(column) or column] < OTHER).all()
@@ -77,12 +79,9 @@ class ShorRelaxation:
 
     @classmethod
     def recognise(cls, linear: LinearRelaxation, box: Box) -> ShorRelaxation | None:
-        """See `Forms.of`. With integers it only pays on the large boxes that suit splitting."""
+        """See `Forms.of`."""
         forms = Forms.of(linear.outer, linear.target.column, box, linear.simplex.sizes)
-        if forms is None:
-            return None
-        found, has_integers = cls(linear, forms), linear.outer.graph.integers.size
-        return None if has_integers and not found.can_split(Cube(forms.part, box)) else found
+        return None if forms is None else cls(linear, forms)
 
     def can_split(self, cube: Cube) -> bool:
         """Whether the box is one for splitting: large and finite, with a ratio of forms at most."""
@@ -91,7 +90,8 @@ class ShorRelaxation:
     def relax(self, node: Subproblem, context: Context) -> Estimate | None:
         """See `Relaxation`."""
         self._linear.start_at(node, None)
-        if not node.depth:
+        if not node.depth and self._tightenings < _TIGHTENINGS:
+            self._tightenings += 1
             self._tighten(node, context)
         # The first call ends after one round, so that the tree finds a point to cut off by.
         estimate, before, is_first = None, math.inf, "shor" not in node.starts
@@ -166,7 +166,7 @@ class ShorRelaxation:
     def _keep(self, node: Subproblem, cube: Cube, found: Solution, separates: bool) -> bool:
         """Leave a start with the products that are in use, and say whether any are new."""
         step, new = found.step, _NO_PRODUCTS
-        kept = found.active | self.can_split(cube)
+        kept = found.active | self._forms.is_secant(step.products) | self.can_split(cube)
         products = step.products[kept].astype(int)
         if separates and self.can_split(cube):
             new = _violated_triangles(cube, found.Z, _NEW_TRIANGLES * cube.order)
@@ -196,12 +196,15 @@ class ShorRelaxation:
         lengths = np.linalg.norm(cube.factors[factors], axis=1)
         F = cube.factors[factors] / np.where(lengths > 0, lengths, 1.0)[:, None]
         values = np.triu(F @ Z @ F.T, 1)
+        secants = self._forms.secants
+        ends = tuple(factors.searchsorted(secants[:, :2].T))
+        # The secant of an integer with two values is an equality, so may be violated from above.
+        is_violated = np.where(cube.signs(secants)[1], -abs(values[ends]), values[ends]) < 0
+        values[ends] = 0.0
         i, j = np.nonzero(values < -_VIOLATED)
         worst = np.argsort(values[i, j], kind="stable")[: _NEW_PRODUCTS * cube.order]
         pairs = np.column_stack([factors[i[worst]], factors[j[worst]], np.zeros(worst.size, int)])
-        # The secant of an integer with two values is an equality, so may be violated from above.
-        secants = self._forms.secants[cube.is_free]
-        return np.vstack([secants[cube.signs(secants)[1]], pairs])
+        return np.vstack([secants[is_violated], pairs])
 
     def _estimate(self, box: Box, program: ShorProgram, found: Solution) -> tuple[Estimate, float]:
         """The relaxation's point, and what the errors of the nodes that are not quadratic cost."""
@@ -217,13 +220,16 @@ class ShorRelaxation:
         if found.step.multipliers.goal.level is not None:
             weight, v[column] = 1 / v[outer.sides(column)[1]], self._goal.sign * found.least
         rows = outer.coefficients(program.box, program.points)
-        prices, error = self._linear.prices(rows, abs(found.y) * weight), 0.0
+        # An interior point has multipliers on both sides of a node, and only their balance counts.
+        sides = (rows._replace(data=np.maximum(side * rows.data, 0.0)) for side in (1, -1))
+        down, up = (self._linear.prices(each, abs(found.y) * weight) for each in sides)
+        prices, error = down - up, 0.0
         for block, _ in outer.blocks:
-            if (priced := prices[block.output] > 0).any():
-                errors = abs(block.value(v) - v[block.output]) * prices[block.output]
-                error += float(np.nan_to_num(errors[priced], nan=math.inf).sum())
+            if (priced := prices[block.output] != 0).any():
+                errors = (block.value(v) - v[block.output]) * prices[block.output]
+                error += float(np.nan_to_num(errors[priced], nan=math.inf).clip(0.0).sum())
         cost = self._linear.target.cost_at(v, self._goal.sign * found.least)
-        return Estimate(v, cost, prices), error
+        return Estimate(v, cost, abs(prices)), error
 
     def _sample(self, box: Box, cube: Cube, found: Solution) -> Array:
         """Of some points with the matrix's moments, the one whose forms are nearest its own.

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.linalg import eigvalsh
 
 from fracmodel.certify.outer_approximation import BoxRows, OuterApproximation
-from fracmodel.certify.quadratic_part import OTHER, QuadraticPart, is_quadratic
-from fracmodel.certify.shor import Cube
+from fracmodel.certify.shor import Cube, quadratic_part
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.intervals import Box, Interval
 from fracmodel.model.nodes.functions import Power
+from fracmodel.model.quadratic_part import OTHER, is_quadratic
 
 # The most variables, and affine columns. The most rows, and entries of all the forms' matrices.
 _MOST_VARIABLES, _MOST_AFFINE, _MOST_ROWS, _MOST_ENTRIES = 130, 800, 250, 2e7
@@ -20,7 +20,7 @@ _MOST_VARIABLES, _MOST_AFFINE, _MOST_ROWS, _MOST_ENTRIES = 130, 800, 250, 2e7
 # through the forms, where the linear relaxation has no bounds to use.
 _LEAST_FACTORS, _LEAST_DENSE = 3, 5
 # Products are dense if they are this share of the factors' pairs, or this many for each factor.
-_DENSE_SHARE, _DENSE_DEGREE = 0.5, 4
+_DENSE_SHARE, _DENSE_DEGREE = 0.5, 2.5
 # A linear row is a definition, and a matrix is semidefinite, to this share of its terms.
 _ZERO = 1e-10
 
@@ -34,7 +34,7 @@ class Forms:
     """
 
     def __init__(self, outer: OuterApproximation, target: int, sizes: Array) -> None:
-        self.outer, self.sizes, self.part = outer, sizes, QuadraticPart.of(outer)
+        self.outer, self.sizes, self.part = outer, sizes, quadratic_part(outer)
         graph, part, row, column = outer.graph, self.part, outer.row, outer.column
         # Lifting's identities among quadratics, which have no constant, hold for every matrix.
         rows = tuple(each for each in graph.rows if each.source >= 0 or each.form.constant)
@@ -76,12 +76,14 @@ class Forms:
 
         # The numbers of a `Cube`'s factors that are worth multiplying, and of those that are zero.
         n, f = part.variables.size, part.affine.size
-        used = np.flatnonzero(self.model.needed[part.affine])
+        is_fixed = (graph.bounds.widths[part.affine] == 0) & (part.affine >= graph.size)
+        used = np.flatnonzero(self.model.needed[part.affine] & ~is_fixed)
         is_real = abs(part.rows).max(axis=1) > _ZERO * part.row_magnitudes.max(axis=1)
         real = 1 + n + 2 * f + np.flatnonzero(is_real & ~part.equality)
-        self.equalities = 1 + n + 2 * f + np.flatnonzero(is_real & part.equality)
+        is_zero = np.concatenate([is_fixed, np.zeros(f, bool), is_real & part.equality])
+        self.equalities = 1 + n + np.flatnonzero(is_zero)
         self.factors = np.concatenate([[0], 1 + n + used, 1 + n + f + used, real])
-        self.secants = np.column_stack([1 + n + np.arange(n), 1 + n + f + np.arange(n), [0] * n])
+        self.secants = np.column_stack([1 + n + used, 1 + n + f + used, 0 * used])
 
     @classmethod
     def of(cls, outer: OuterApproximation, target: int, box: Box, sizes: Array) -> Forms | None:
@@ -93,7 +95,7 @@ class Forms:
             return None
         if graph.size > _MOST_AFFINE or any(each.source >= 0 for each in graph.cones):
             return None
-        part = QuadraticPart.of(outer)
+        part = quadratic_part(outer)
         if not _LEAST_FACTORS <= part.variables.size <= _MOST_VARIABLES:
             return None
         if part.affine.size + len(part.rows) > 2 * _MOST_AFFINE:
@@ -127,7 +129,7 @@ class Forms:
         return np.asarray((is_row | is_bound) & ~G[:, count:-1].any(axis=1))
 
     def is_secant(self, products: Array) -> Array:
-        """Which products are those of the two ends of a variable."""
+        """Which products are those of the two ends of a column."""
         a, b, c = products.T
         return np.asarray((c == 0) & (b - a == self.part.affine.size) & np.isin(a, self.secants))
 
@@ -141,8 +143,6 @@ class Forms:
         part, graph = self.part, self.model
         pattern = abs(self.matrices[self._nonconvex(box), :-1, :-1]).sum(axis=0) > 0
         factors, pairs = int(pattern.any(axis=1).sum()), int(np.triu(pattern, 1).sum())
-        if graph.is_integer[part.variables].any() and not self.stand_alone:
-            return False
         dense = min(_DENSE_SHARE * factors * (factors - 1) / 2, _DENSE_DEGREE * factors)
         if factors >= _LEAST_DENSE and pairs >= dense:
             return True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.nodes.base import Node
@@ -12,6 +11,7 @@ from fracmodel.model.nodes.functions import Power
 from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.product import Product
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.propagation import linear_rows
 
 # The degree of a column that is no quadratic of the chosen variables.
 OTHER = 3
@@ -27,8 +27,8 @@ class QuadraticPart:
     `magnitudes` is the same matrix with no cancellation, and so bounds its rounding.
     """
 
-    def __init__(self, outer: OuterApproximation) -> None:
-        self.graph = graph = outer.graph
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
         self.variables = _multiplied_variables(graph)
         self.degrees = degrees = _degrees(graph, self.variables)
         self.affine = affine = np.flatnonzero(degrees == 1)
@@ -44,9 +44,11 @@ class QuadraticPart:
             self.maps[k] = weights @ self.maps[sources]
             self.map_magnitudes[k] = abs(weights) @ self.map_magnitudes[sources]
 
-        A, c, equality = outer.propagator.rows
+        A, c, equality = linear_rows(graph)
         self.row_degrees = np.ones(c.size, int)
-        np.maximum.at(self.row_degrees, outer.row[: A.nnz], degrees[A.indices])
+        np.maximum.at(
+            self.row_degrees, np.repeat(np.arange(c.size), np.diff(A.indptr)), degrees[A.indices]
+        )
         chosen = np.flatnonzero(self.row_degrees == 1)
         G = np.column_stack([A[chosen][:, affine].toarray(), c[chosen]])
         self.rows, self.row_magnitudes = G @ self.maps, abs(G) @ self.map_magnitudes
@@ -63,11 +65,6 @@ class QuadraticPart:
             else:
                 pairs.append((column, node.inputs[0], node.inputs[-1]))
         self._sums, self._pairs = sums[::-1], np.array(pairs, int).reshape(-1, 3).T
-
-    @classmethod
-    def of(cls, outer: OuterApproximation) -> QuadraticPart:
-        """The one that belongs to these rows."""
-        return outer.cached(cls, lambda: cls(outer))
 
     def matrix(self, weights: Array, absolute: bool = False) -> Array:
         """The symmetric P with `weights @ v == u'Pu`, for u = (v[affine], 1).
