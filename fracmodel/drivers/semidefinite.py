@@ -19,6 +19,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.rows import Rows
 from fracmodel.core.tolerances import loose
+from fracmodel.linalg.arrays import ROUNDING
 from fracmodel.reductions.homogenisation import signed_root
 from fracmodel.solvers.conic import interface
 from fracmodel.solvers.local.nlp import LocalNLP
@@ -69,6 +70,21 @@ def _is_sparse(program: Program) -> bool:
     return bool(sp.triu(sp.coo_array(np.atleast_2d(pattern)), 1).nnz <= _SPARSE * program.size)
 
 
+def _has_bounded_phases(program: Program) -> bool:
+    """Whether a definite row, or a definite cost, bounds the complex variables.
+
+    The search on the graph then closes in a tenth of the time, as it divides the forms' factors.
+    """
+    if program.complex_pairs is None or program.size >= _BOXES_WIN.stop:
+        return False
+    forms, own = list(Rows(program).curved.values()), np.ix_(*[program.complex_pairs.ravel()] * 2)
+    matrices = [q.matrix.toarray()[own] for q in forms]
+    if program.denominator.matrix.is_zero:
+        sign = -program.scale if program.maximize else program.scale
+        matrices.append(sign * program.numerator.matrix.toarray()[own])
+    return any(np.linalg.eigvalsh(A)[0] > ROUNDING * abs(A).sum() for A in matrices)
+
+
 class CuttingPlanes:
     """One tree of planes, which starts with its root. `positive` is as for `TreeProof`."""
 
@@ -77,6 +93,8 @@ class CuttingPlanes:
         self._tree, state.backend = PlaneTree(state, positive), "sdp"
         self._review, self._gap = FIRST_REVIEW, math.nan
         self.run(0.0)
+        if state.context.options.backend == "auto" and self._is_open and not state.converged:
+            self._is_open = not _has_bounded_phases(state.program)
 
     def run(self, work: float = math.inf) -> None:
         """Cut until the gap closes or stalls, or the tree has done this much work in all."""

@@ -39,8 +39,8 @@ _NEW_PRODUCTS, _NEW_TRIANGLES, _MOST_PRODUCTS = 2, 10, 200
 _VIOLATED, _VIOLATED_TRIANGLE = 1e-6, 1e-2
 # Factors are multiplied in pairs, the sparsest first, up to this many entries in all.
 _MOST_ENTRIES = 400_000
-# How often the root seeks the range of each column that will be divided.
-_TIGHTENINGS = 2
+# The root seeks the range of each column that will be divided, again and again up to this work.
+_TIGHTENING_WORK = 70.0
 # The points that are drawn from a matrix.
 _SAMPLES = 64
 # A split lies at least this share of an interval from its ends.
@@ -64,7 +64,7 @@ class ShorRelaxation:
     def __init__(self, linear: LinearRelaxation, forms: Forms) -> None:
         self.work, self._linear, self._forms, self._turn = 0.0, linear, forms, 0
         self._outer, self._part, self._rng = forms.outer, forms.part, np.random.default_rng(0)
-        self._goal, self._tightenings = Goal(*linear.target[:2]), 0
+        self._goal = Goal(*linear.target[:2])
         column, degrees = self._goal.column, self._part.degrees
         self._is_quadratic = (
             forms.stand_alone and (degrees[self._outer.sides(column) or column] < OTHER).all()
@@ -90,8 +90,7 @@ class ShorRelaxation:
     def relax(self, node: Subproblem, context: Context) -> Estimate | None:
         """See `Relaxation`."""
         self._linear.start_at(node, None)
-        if not node.depth and self._tightenings < _TIGHTENINGS:
-            self._tightenings += 1
+        if not node.depth and self.work < _TIGHTENING_WORK:
             self._tighten(node, context)
         # The first call ends after one round, so that the tree finds a point to cut off by.
         estimate, before, is_first = None, math.inf, "shor" not in node.starts
