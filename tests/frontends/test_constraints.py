@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fracmodel import Maximize, Minimize, ModelError, NotQuadraticError, Problem
+from fracmodel import Maximize, Minimize, NotQuadraticError, Problem
 from fracmodel.core.program import LinearRows
 from fracmodel.core.result import Outcome
 from tests.frontends.support import model_of, move_to, read, rows_at
