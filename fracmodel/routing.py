@@ -19,6 +19,7 @@ from fracmodel.core.errors import (
 from fracmodel.core.model import MatrixModel, Model
 from fracmodel.core.program import Program
 from fracmodel.core.result import Outcome
+from fracmodel.core.several_ratios import SeveralRatios
 from fracmodel.core.traces import TraceView
 from fracmodel.drivers import scale
 from fracmodel.solvers.single import small
@@ -89,7 +90,7 @@ def _read(model: Model, context: Context) -> Program:
     program = model.read()
     if context.options.verbose:
         context.say("parsed", program.describe())
-    structure = program.row_count, len(program.terms), len(program.features)
+    structure = program.row_count, len(program.sides), len(program.features)
     key = "reading", model, *structure
     context.cache.cached(key, lambda: crosscheck.check_reading(model, program))
     return program
@@ -100,7 +101,7 @@ def _by_exact_methods(model: Model, program: Program, context: Context) -> Outco
     if outcome is None:
         from fracmodel.refine import loop  # with every solver, which is half of the package
 
-        has_steps = bool(program.terms[1:] or program.ratio_rows)
+        has_steps = type(program) is SeveralRatios
         context.prefers_search = has_steps and program.size <= _FEW_VARIABLES and _is_boxed(program)
         outcome = loop.solve(model, program, context)
     outcome = scale.natural(program, outcome)

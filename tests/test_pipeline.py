@@ -14,7 +14,7 @@ from fracmodel.certify.points import row_values
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint
 from fracmodel.drivers import table
-from fracmodel.reductions.base import Reduction
+from fracmodel.reductions.base import Transform
 from tests.problems import ONE_CONSTRAINT, RUNS
 
 every_run = pytest.mark.parametrize(("known", "backend"), RUNS.values(), ids=RUNS)
@@ -105,7 +105,7 @@ def constants(program):
     return np.append(row_values(program, np.zeros(program.size)), program.numerator.c)
 
 
-# These take no `Reduction`. Most go through a standard form, which the next test corrupts.
+# These take no `Transform`. Most go through a standard form, which the next test corrupts.
 WITHOUT_REDUCTIONS = (
     "ball-",
     "box-tree",
@@ -126,16 +126,16 @@ REDUCED = {name: run for name, run in RUNS.items() if not name.startswith(WITHOU
 
 @pytest.mark.parametrize(("known", "backend"), REDUCED.values(), ids=REDUCED)
 def test_a_corrupted_reduction_proves_nothing_false(known, backend, monkeypatch):
-    used, changed, applied = set(), set(), Reduction.applied
+    used, changed, applied = set(), set(), Transform.applied
     monkeypatch.setattr(
-        Reduction, "applied", lambda r, *args: used.add(type(r)) or applied(r, *args)
+        Transform, "applied", lambda r, *args: used.add(type(r)) or applied(r, *args)
     )
     assert_solved(known.problem(), known, backend)
-    kinds = set(used)
+    kinds = {kind for kind in used if kind.is_substitution}
     for kind in sorted(kinds, key=str):
 
-        def apply(reduction, program, kind=kind, honest=kind.apply):
-            damaged = corrupted(rewrite := honest(reduction, program))
+        def apply(transform, *args, kind=kind, honest=kind.apply):
+            damaged = corrupted(rewrite := honest(transform, *args))
             if not np.array_equal(constants(damaged.program), constants(rewrite.program)):
                 changed.add(kind)
             return damaged

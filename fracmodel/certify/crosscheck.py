@@ -18,7 +18,7 @@ from fracmodel.core.errors import MisreadingError
 from fracmodel.core.evaluation import Evaluation, Original
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
-from fracmodel.core.ratios import combined
+from fracmodel.core.several_ratios import SeveralRatios
 from fracmodel.core.tolerances import LEAST_ENTRY, MISREADING
 from fracmodel.core.traces import TraceView
 from fracmodel.linalg.arrays import Array, scatter
@@ -70,7 +70,7 @@ def _probes(program: Program) -> Iterator[Array]:
 
 def _compare(model: Model, program: Program, x: Array) -> None:
     rows = row_values(program, x)
-    if program.ratio_rows:
+    if isinstance(program, SeveralRatios):
         rows = rows.copy()
         for row in program.ratio_rows:
             rows[row.place] = sum(term(x) for term in row.terms)
@@ -136,13 +136,13 @@ def _require_agreement(model: Model, x: Array, value: float, residuals: list[Any
 
 def _objective(program: Program, x: Array) -> float:
     """The program's objective, of either sign of its denominator; NaN where it has no value."""
+    if program.sides[2:]:
+        return program.objective(x)
     sides = [program.numerator(x), program.denominator(x)]
     if program.conic is not None and program.has_conic_side:
         pairs = zip(program.conic.sides(x), sides, strict=True)
         sides = [own if held is None else held for held, own in pairs]
     top, bottom = sides
-    if program.terms:
-        return combined((term(x) for term in program.terms), program.combine) + top
     if not bottom or (bottom < 0 and program.root_denominator):
         return math.nan
     return program.value_of(program.cost_at(top, bottom))

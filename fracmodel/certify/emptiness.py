@@ -1,79 +1,58 @@
-"""Proofs that no point satisfies a program's rows, by way of a simpler program."""
+"""Simpler programs whose bounds can show that no point satisfies a program's rows."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fracmodel.certify.points import typical_cost
-from fracmodel.certify.proof import Bound, Proof
 from fracmodel.core.context import Context
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, constant
 from fracmodel.core.tolerances import NOISE, SLACK
+from fracmodel.linalg.arrays import Array
+from fracmodel.reductions.base import Rewrite, Transform
 from fracmodel.reductions.subsets import Subset
 
 
-@dataclass(frozen=True, eq=False)
-class ConvexPartIsEmpty(Proof):
-    """A proof that no point satisfies the `convex_part` of a program."""
-
-    proof: Proof
-
-    def check(self, program: Program, context: Context) -> Bound | None:
-        bound = self.proof.checked(convex_part(program, context), context)
-        return bound if bound is not None and bound.cost == math.inf else None
-
-
-def convex_part(program: Program, context: Context) -> Program:
+class ConvexPart(Transform):
     """A constant objective under convex rows that the program's imply, one for one."""
-    one = constant(program.size, 1.0)
 
-    def implied(block: Constraint | LinearRows) -> Constraint | LinearRows:
-        if isinstance(block, LinearRows) or block.form.matrix.is_zero:
-            return block
-        is_convex = block.form.matrix.square_root() is not None
-        return Constraint(block.form if is_convex else -one, equality=False)
+    is_substitution, is_relaxation = False, True
 
-    key = "convex part", program
-    return context.memo.cached(
-        key, lambda: Program(one, one, tuple(map(implied, program.constraints)))
-    )
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        one = constant(program.size, 1.0)
+
+        def implied(block: Constraint | LinearRows) -> Constraint | LinearRows:
+            if isinstance(block, LinearRows) or block.form.matrix.is_zero:
+                return block
+            is_convex = block.form.matrix.square_root() is not None
+            return Constraint(block.form if is_convex else -one, equality=False)
+
+        part = Program(one, one, tuple(map(implied, program.constraints)))
+        return Rewrite(part, cost=lambda least: least if least == math.inf else -math.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class RowFails(Proof):
-    """A proof that a row is positive, beyond rounding, wherever the row `given` holds."""
+class RowAsObjective(Transform):
+    """The least of one row under another and the linear equalities. If positive, none holds it."""
 
     row: int
     given: int
-    proof: Proof
+    is_substitution, is_relaxation = False, True
 
-    def check(self, program: Program, context: Context) -> Bound | None:
-        part, subset = row_as_objective(program, self.row, self.given, context)
-        bound = self.proof.checked(part, context)
-        if bound is None or not bound.cost > SLACK * NOISE * typical_cost(part):
-            return None
-        if bound.multipliers is None:
-            return replace(bound, cost=math.inf)
-        multipliers = np.zeros(program.row_count)
-        multipliers[subset.used], multipliers[self.row] = bound.multipliers, 1.0
-        return replace(bound, cost=math.inf, multipliers=multipliers)
-
-
-def row_as_objective(
-    program: Program, row: int, given: int, context: Context
-) -> tuple[Program, Subset]:
-    """The least of one row under another and the linear equalities, with the rows kept."""
-
-    def build() -> tuple[Program, Subset]:
-        used = program.is_equality & ~program.is_curved
-        used[given], used[row] = True, False
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        row, used = self.row, program.is_equality & ~program.is_curved
+        used[self.given], used[row] = True, False
         place, block = next(pair for pair in program.blocks() if row < pair[0].stop)
         form = block.form if isinstance(block, Constraint) else block.row(row - place.start)
-        rows = (subset := Subset(used)).apply(program).program.constraints
-        return Program(form, constant(program.size, 1.0), rows), subset
+        subset = Subset(used).apply(program, context)
+        part = Program(form, constant(program.size, 1.0), subset.program.constraints)
+        margin = SLACK * NOISE * typical_cost(part)
 
-    return context.memo.cached(("row as objective", program, row, given), build)
+        def duals(y: Array) -> Array:
+            return np.where(np.arange(used.size) == row, 1.0, subset.duals(y))
+
+        return Rewrite(part, duals=duals, cost=lambda c: math.inf if c > margin else -math.inf)

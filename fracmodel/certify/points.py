@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from fracmodel.certify import term_points
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, form
-from fracmodel.core.ratios import IDENTITY, LOG, RatioRow, Term, combined
-from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, NOISE, SLACK
+from fracmodel.core.several_ratios import SeveralRatios
+from fracmodel.core.tolerances import LEAST_ENTRY, MAX_VIOLATION, NOISE, SLACK
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, Matrix, dot, scatter, times
 from fracmodel.linalg.symmetric import Dense, Sparse
 from fracmodel.linalg.twofold import Twofold
@@ -42,8 +43,9 @@ def assess(program: Program, x: Array) -> Point | None:
     """The point with its cost; None unless it is feasible and its denominator is positive."""
     if not is_feasible(program, x):
         return None
-    if program.terms:
-        return _assess_terms(program, x)
+    if isinstance(program, SeveralRatios) and program.terms:
+        measured = term_points.measured_cost(program, x)
+        return None if measured is None else Point(x, *measured)
     (top, top_terms), (bottom, bottom_terms) = sides_at(program, x)
     if not (bottom > ROUNDING * bottom_terms and math.isfinite(top + top_terms)):
         return None
@@ -57,43 +59,6 @@ def assess(program: Program, x: Array) -> Point | None:
     return Point(x, cost, abs(worst) - size, abs(floor) - size)
 
 
-def _assess_terms(program: Program, x: Array) -> Point | None:
-    typical = program.scaling.spread(program.scaling.norm(x))
-    parts = [_term_at(term, x, typical) for term in program.terms]
-    if program.has_conic_side:
-        (addend, size), _ = sides_at(program, x)
-        parts.append((addend, ROUNDING * size, NOISE * size))
-    values, *errors = np.array(parts).T
-    if not np.isfinite([values, *errors]).all():
-        return None
-    value = combined(values, program.combine)
-    abs_error, floor = (
-        max(abs(combined(values + sign * e, program.combine) - value) for sign in (-1, 1))
-        for e in errors
-    )
-    return Point(x, -value if program.maximize else value, abs_error, floor)
-
-
-def _term_at(term: Term, x: Array, typical: Array) -> tuple[float, float, float]:
-    """A term's value, its rounding error and its floor; NaN outside its domain."""
-    top, bottom = term.numerator(x), term.denominator(x)
-    top_terms, bottom_error = term.numerator.magnitude(x), ROUNDING * term.denominator.magnitude(x)
-    # A logarithm's argument is far from zero wherever it has a value, so it needs no such floor.
-    spread = 0.0 if term.outer == LOG else SLACK * ROUNDING * term.numerator.magnitude(typical)
-    size, *worst = (
-        term.weight * float(term.outer.value(term.quotient(abs(top) + more, bottom - less)))
-        for more, less in (
-            (0.0, 0.0),
-            (ROUNDING * top_terms, bottom_error),
-            (NOISE * top_terms + spread, 0.0),
-        )
-    )
-    abs_error, floor = (abs(w - size) + ROUNDING * (abs(size) + abs(term.offset)) for w in worst)
-    if term.outer.kind == "power" and -MAX_VIOLATION * top_terms <= top < 0:
-        return term.offset, abs_error, floor  # on the domain's edge, as closely as a row holds
-    return term(x), abs_error, floor
-
-
 def is_feasible(program: Program, x: Array) -> bool:
     """Whether x satisfies every constraint."""
     if x.shape != (program.size,) or np.count_nonzero(np.isfinite(x)) < x.size:
@@ -102,26 +67,11 @@ def is_feasible(program: Program, x: Array) -> bool:
         return False
     if program.integers is not None and (x[program.integers] % 1).any():
         return False
-    if program.ratio_rows and not all(_holds(row, x, program) for row in program.ratio_rows):
+    if isinstance(program, SeveralRatios) and not all(
+        term_points.holds(row, x, program) for row in program.ratio_rows
+    ):
         return False
     return program.conic is None or program.conic.admits(x)
-
-
-def _holds(row: RatioRow, x: Array, program: Program) -> bool:
-    """Whether a ratio row holds as written: multiplied out, it would also hold at 0 / 0."""
-    sizes = np.maximum(abs(x), LEAST_ENTRY * program.scaling.spread(program.scaling.norm(x)))
-    total = allowed = 0.0
-    for term in row.terms:
-        value, error, _ = _term_at(term, x, sizes)
-        ordinary = term.quotient(term.numerator.magnitude(sizes), term.denominator.magnitude(sizes))
-        ratio = abs(term.ratio(x))
-        change = MAX_CONE_VIOLATION * ratio
-        if term.outer == IDENTITY and (len(row.terms) > 1 or not term.offset):
-            change += MAX_VIOLATION * ordinary  # a limit of zero has no scale of its own
-        leeway = abs(term.weight * (term.outer.value(ratio + change) - term.outer.value(ratio)))
-        total += value if math.isfinite(error) else math.nan
-        allowed += max(leeway, min(error, SLACK * leeway))
-    return math.isfinite(total) and (abs(total) if row.equality else total) <= allowed
 
 
 def violated(program: Program, x: Array, rtol: float = MAX_VIOLATION) -> Array:
@@ -194,26 +144,17 @@ def _joined(parts: list[Any]) -> Array:
 
 def cost_error(program: Program, errors: Array) -> float:
     """The change in the cost at x = 0 that these errors in the `sides` can make."""
-    values = [q.c for q in program.sides]
-    values[:2] = [value for value, _ in sides_at(program, np.zeros(program.size))]
-    costs = [lambda top, bottom: program.cost_at(top, bottom)] + [
-        lambda top, bottom, t=t: t.weight * t.outer.value(t.quotient(top, bottom))
-        for t in program.terms
-    ]
-    parts = zip(costs, np.abs(values[::2]), values[1::2], errors[::2], errors[1::2], strict=False)
-    return float(sum(abs(f(a + more, b - less) - f(a, b)) for f, a, b, more, less in parts))
+    if isinstance(program, SeveralRatios) and program.terms:
+        return term_points.change_in_terms(program, errors[2:])
+    (top, _), (bottom, _) = sides_at(program, np.zeros(program.size))
+    worst = program.cost_at(np.abs(top) + errors[0], bottom - errors[1])
+    return float(abs(worst - program.cost_at(np.abs(top), bottom)))
 
 
 def typical_cost(program: Program) -> float:
     """The size of the cost at an ordinary distance, if no terms cancel."""
-    if program.terms:
-        x = program.scaling.spread(program.scaling.length)
-        sizes = (
-            t.weight
-            * t.outer.value(t.quotient(t.numerator.magnitude(x), t.denominator.magnitude(x)))
-            for t in program.terms
-        )
-        return max((abs(float(size)) for size in sizes if math.isfinite(size)), default=0.0)
+    if isinstance(program, SeveralRatios) and program.terms:
+        return term_points.largest_term(program)
     (_, top), (_, bottom) = sides_at(program, program.scaling.spread(program.scaling.length))
     return abs(program.cost_at(top, bottom)) if bottom else 0.0
 

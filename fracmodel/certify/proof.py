@@ -1,4 +1,4 @@
-"""Evidence for a bound or for unboundedness, and its replay through reductions.
+"""Evidence for a bound or for unboundedness, and its replay through transforms.
 
 Evidence holds only choices and multipliers. Every coefficient that a check uses comes from the
 program that it is given, and no check runs a solver.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import AGREEMENT
 from fracmodel.linalg.arrays import Array, dot, scatter
-from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.base import Premise, Rewrite, Transform
 from fracmodel.reductions.sense import is_constant
 
 
@@ -28,21 +28,15 @@ class Bound:
 
     `multipliers` are the weights of the program's rows in the inequality that was checked. They
     are None if the proof has no one set of weights, as when it splits the feasible set.
-    A `conditional` bound speaks only of the points where the denominator is positive.
+    A `conditional` bound speaks only of the points where those denominators are positive.
     `condition` is that of the Lagrangian, if the proof had one to factorise.
     """
 
     cost: float
     multipliers: Array | None = None
     failure_probability: float = 0.0
-    conditional: bool = False
+    conditional: Premise = Premise.NONE
     condition: float | None = None
-
-    def mapped(self, back: Callable[[Array], Array]) -> Bound:
-        """The same bound, with any multipliers carried `back` to the rows of another program."""
-        if self.multipliers is None:
-            return self
-        return replace(self, multipliers=back(self.multipliers))
 
 
 class Proof(ABC):
@@ -71,58 +65,90 @@ class Witness(ABC):
         """
         return None
 
-    def mapped_path(
-        self, program: Program, context: Context, back: Callable[[Array], Array]
-    ) -> Iterator[Array] | None:
-        """The `path` in this program, with each point carried `back` to another."""
-        path = self.path(program, context)
-        return None if path is None else map(back, path)
+
+class Lemma(ABC):
+    """Evidence that some denominators are never negative."""
+
+    @abstractmethod
+    def proves(self, program: Program, context: Context) -> Premise:
+        """Those of the program for which it shows that."""
 
 
 @dataclass(frozen=True, eq=False)
-class Reduced(Proof):
-    """A proof for the program that a reduction makes."""
+class Given(Proof):
+    """A conditional proof, with a lemma for its premise."""
 
-    reduction: Reduction
+    proof: Proof
+    lemma: Lemma
+
+    def check(self, program: Program, context: Context) -> Bound | None:
+        bound = self.proof.checked(program, context)
+        if bound is None or not (proved := self.lemma.proves(program, context)):
+            return None
+        return replace(bound, conditional=bound.conditional & ~proved)
+
+
+@dataclass(frozen=True, eq=False)
+class Transformed(Proof):
+    """A proof for the program that a transform makes."""
+
+    transform: Transform
     proof: Proof
 
     def check(self, program: Program, context: Context) -> Bound | None:
-        rewrite = self.reduction.applied(program, context)
-        bound = self.proof.checked(rewrite.program, context)
-        if bound is None or not is_faithful(rewrite, program):
+        if self.transform.is_restriction or not self.transform.is_valid(program, context):
             return None
-        return bound.mapped(rewrite.duals)
+        rewrite = self.transform.applied(program, context)
+        bound = self.proof.checked(rewrite.program, context)
+        if bound is None or not is_faithful(self.transform, rewrite, program):
+            return None
+        bound = carried_back(bound, rewrite)
+        return replace(bound, conditional=bound.conditional | self.transform.premise)
 
 
 @dataclass(frozen=True, eq=False)
-class ReducedWitness(Witness):
-    """A witness for the program that a reduction makes."""
+class TransformedWitness(Witness):
+    """A witness for the program that a transform makes."""
 
-    reduction: Reduction
+    transform: Transform
     witness: Witness
 
     def holds(self, program: Program, context: Context) -> bool:
-        rewrite = self.reduction.applied(program, context)
-        is_exact = not self.reduction.is_relaxation and is_faithful(rewrite, program)
-        return is_exact and self.witness.holds(rewrite.program, context)
+        if self.transform.is_relaxation or not self.transform.is_valid(program, context):
+            return False
+        rewrite = self.transform.applied(program, context)
+        falls = rewrite.cost(-math.inf) == -math.inf
+        is_sound = falls and is_faithful(self.transform, rewrite, program)
+        return is_sound and self.witness.holds(rewrite.program, context)
 
     def path(self, program: Program, context: Context) -> Iterator[Array] | None:
-        rewrite = self.reduction.applied(program, context)
-        return self.witness.mapped_path(rewrite.program, context, rewrite.point)
+        rewrite = self.transform.applied(program, context)
+        if rewrite.slope is not None:  # a logarithm falls too slowly for any point to show it
+            return None
+        path = self.witness.path(rewrite.program, context)
+        return None if path is None else map(rewrite.point, path)
 
 
-def needs_a_sign(program: Program, cost: float) -> bool:
-    """Whether a bound that multiplied the denominator out is `conditional`."""
+def carried_back(bound: Bound, rewrite: Rewrite) -> Bound:
+    """A bound for the new program, in the cost and the rows of the first."""
+    y = None if bound.multipliers is None else rewrite.multipliers(bound.multipliers, bound.cost)
+    return replace(bound, cost=rewrite.cost(bound.cost), multipliers=y)
+
+
+def needs_a_sign(program: Program, cost: float) -> Premise:
+    """What a bound that multiplied the denominator out is `conditional` on."""
     q = program.denominator
     is_positive = program.conic_sides[1] is None and is_constant(q) and q.c > 0
-    return cost < math.inf and not is_positive
+    return Premise.OBJECTIVE if cost < math.inf and not is_positive else Premise.NONE
 
 
-def is_faithful(rewrite: Rewrite, program: Program) -> bool:
+def is_faithful(transform: Transform, rewrite: Rewrite, program: Program) -> bool:
     """Whether the objective's sides, and a weighted sum of the rows, agree at a probe point.
 
-    This shares no code with the reductions, so a fault in one does not pass its own replay.
+    This shares no code with a substitution, so a fault in one does not pass its own replay.
     """
+    if not transform.is_substitution:
+        return True
     reduced = rewrite.program
     u = scatter(reduced.size)
     x = rewrite.point(u)
@@ -134,12 +160,7 @@ def is_faithful(rewrite: Rewrite, program: Program) -> bool:
     terms = [q.magnitude(x) for q in program.sides] + [dot(abs(duals), row_terms(program, x))]
     agree = all(abs(a - b) <= AGREEMENT * s for a, b, s in zip(ours, theirs, terms, strict=True))
     same = all(getattr(reduced, name) == getattr(program, name) for name in _OBJECTIVE)
-    if (whole := reduced.integers) is not None:  # every whole x must come from a whole u
-        start = rewrite.point(np.zeros(u.size))[whole]
-        step = x[whole] - start - u[whole]
-        same &= program.integers is not None and np.array_equal(whole, program.integers)
-        same &= not (start % 1).any() and bool((abs(step) <= AGREEMENT * (1 + abs(start))).all())
     return agree and same and bool((duals[~program.is_equality] >= 0).all())
 
 
-_OBJECTIVE = ("maximize", "root_numerator", "root_denominator", "scale", "offset", "combine")
+_OBJECTIVE = ("maximize", "root_numerator", "root_denominator", "scale", "offset")

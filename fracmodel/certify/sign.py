@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fracmodel.certify.points import assess
-from fracmodel.certify.proof import Bound, Proof
+from fracmodel.certify.proof import Lemma, Proof
 from fracmodel.core.conic import CONCAVE
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import affine_root
@@ -20,6 +20,7 @@ from fracmodel.core.rows import Rows
 from fracmodel.core.tolerances import TOUCHING
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import zero
+from fracmodel.reductions.base import Premise
 from fracmodel.reductions.units import enclosure
 
 
@@ -32,13 +33,13 @@ def minimising(q: Quadratic, side: Any, program: Program, context: Context) -> P
             needed = side is not None or conic.constraints
             conic = replace(conic, numerator=side, denominator=None) if needed else None
         one = constant(program.size, 1.0)
-        return Program(q, one, program.constraints, conic=conic, integers=program.integers)
+        return Program(q, one, program.constraints, conic=conic)
 
     return context.memo.cached(("minimising", q, side, program), build)
 
 
-class SignProof(ABC):
-    """Evidence that a cost is never negative."""
+class SignProof(Lemma):
+    """Evidence that a cost is never negative. As a lemma, it is about one denominator."""
 
     @abstractmethod
     def holds(self, lowest: Program, context: Context) -> bool:
@@ -47,6 +48,11 @@ class SignProof(ABC):
     def checked(self, lowest: Program, context: Context) -> bool:
         """`holds`, computed once in a solve."""
         return context.memo.cached(("sign", self, lowest), lambda: self.holds(lowest, context))
+
+    def proves(self, program: Program, context: Context) -> Premise:
+        lowest = minimising(program.denominator, program.conic_sides[1], program, context)
+        is_proved = len(program.sides) == 2 and self.checked(lowest, context)
+        return Premise.OBJECTIVE if is_proved else Premise.NONE
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,23 +108,3 @@ def from_the_corner(program: Program, context: Context) -> tuple[Array, Program 
         return corner, minimising(form(zero(n), -np.ones(n), corner.sum()), None, program, context)
 
     return context.memo.cached(("corner", program), build)
-
-
-def denominator_is_nonneg(sign: SignProof, program: Program, context: Context) -> bool:
-    """Whether a proof shows that the program's denominator is never negative."""
-    lowest = minimising(program.denominator, program.conic_sides[1], program, context)
-    return sign.checked(lowest, context)
-
-
-@dataclass(frozen=True, eq=False)
-class Premised(Proof):
-    """A conditional proof, with the proof of the denominator's sign that it needs."""
-
-    proof: Proof
-    sign: SignProof
-
-    def check(self, program: Program, context: Context) -> Bound | None:
-        bound = self.proof.checked(program, context)
-        if bound is None or not denominator_is_nonneg(self.sign, program, context):
-            return None
-        return replace(bound, conditional=False)

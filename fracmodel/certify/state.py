@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 from fracmodel.certify.points import Point, assess, is_feasible, typical_cost
 from fracmodel.certify.precision import Precision
-from fracmodel.certify.proof import Bound, Proof, Reduced, ReducedWitness, Witness
+from fracmodel.certify.proof import (
+    Bound,
+    Given,
+    Lemma,
+    Proof,
+    Transformed,
+    TransformedWitness,
+    Witness,
+)
 from fracmodel.certify.reading import Reading
-from fracmodel.certify.sign import Premised, SignProof, denominator_is_nonneg
 from fracmodel.core.context import Context
+from fracmodel.core.errors import DenominatorError, NotConvexError
 from fracmodel.core.program import Program
 from fracmodel.core.tolerances import (
     APPROACH,
@@ -21,7 +30,8 @@ from fracmodel.core.tolerances import (
     ZERO_LIMIT,
 )
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.base import Reduction
+from fracmodel.linalg.clock import OutOfTime
+from fracmodel.reductions.base import Transform
 
 _UNCONFIRMED = (
     "The problem may {}, but rounding hides whether it does. Bound the variables, or change to "
@@ -44,9 +54,9 @@ class SolveState:
         self._limit: Point | None = None
         self._pole: Array | None = None
         self._proved: tuple[Proof, Bound] | None = None
-        self._sign: SignProof | None = None
+        self._lemma: Lemma | None = None
         self._witness: Witness | None = None
-        self._source: tuple[SolveState, Reduction] | None = None
+        self._source: tuple[SolveState, Transform] | None = None
 
     @property
     def best(self) -> Point | None:
@@ -146,15 +156,15 @@ class SolveState:
         if is_feasible(self.program, x) and assess(self.program, x) is None:
             self._pole = x
 
-    def update_sign(self, sign: SignProof) -> None:
-        """Keep a proof that the denominator is never negative, for the bounds that follow."""
-        if denominator_is_nonneg(sign, self.program, self.context):
-            self._sign = sign
+    def update_lemma(self, lemma: Lemma) -> None:
+        """Keep a proof that denominators are never negative, for the bounds that follow."""
+        if lemma.proves(self.program, self.context):
+            self._lemma = lemma
 
     def update_bound(self, proof: Proof) -> bool:
         """Keep a proof that holds and is at least as good as the best."""
-        if self._sign is not None:
-            proof = Premised(proof, self._sign)
+        if self._lemma is not None:
+            proof = Given(proof, self._lemma)
         if (bound := proof.checked(self.program, self.context)) is None:
             return False
         if kept := bound.cost >= self.bound and bound.cost > -math.inf:
@@ -190,41 +200,61 @@ class SolveState:
         value_of = self.program.value_of
         return value_of(self.cost), value_of(min(max(bound, self.bound), self.cost))
 
-    def reduced(self, reduction: Reduction, context: Context | None = None) -> SolveState:
-        """A new state for the program that a reduction makes, to `absorb` once it is solved."""
-        program = reduction.applied(self.program, self.context).program
+    def solve_through(
+        self, transform: Transform, solve: Solve, context: Context | None = None
+    ) -> SolveState:
+        """Solve the program that a transform makes, `absorb` the result, and return its state."""
+        child = self.transformed(transform, context)
+        try:
+            solve(child)
+        except DenominatorError as error:
+            point = transform.applied(self.program, self.context).point
+            error.point = None if error.point is None else point(error.point)
+            raise
+        except (NotConvexError, OutOfTime):  # no later solver may find a point or a bound in time
+            self.absorb(child)
+            raise
+        self.absorb(child)
+        return child
+
+    def transformed(self, transform: Transform, context: Context | None = None) -> SolveState:
+        """A new state for the program that a transform makes."""
+        program = transform.applied(self.program, self.context).program
         child = SolveState(program, context or self.context, self.sign_only)
-        child.backend, child.tol, child._source = self.backend, self.tol, (self, reduction)
+        child.backend, child.tol, child._source = self.backend, self.tol, (self, transform)
         return child
 
     def replayed(self) -> tuple[Program, Proof, Bound] | None:
-        """The program that all the reductions began with, and the proof for it, if that holds."""
+        """The program that all the transforms began with, and the proof for it, if that holds."""
         if self._proved is None:
             return None
         state, proof = self, self._proved[0]
         while (source := state._source) is not None:
-            state, proof = source[0], Reduced(source[1], proof)
+            state, proof = source[0], Transformed(source[1], proof)
         bound = proof.checked(state.program, self.context)
         return None if bound is None else (state.program, proof, bound)
 
     def absorb(self, child: SolveState) -> None:
-        """Take over what a `reduced` state found, as far as it holds for this program."""
+        """Take over what a `transformed` state found, as far as it holds for this program."""
         assert child._source is not None
-        reduction = child._source[1]
-        rewrite = reduction.applied(self.program, self.context)
+        transform = child._source[1]
+        rewrite = transform.applied(self.program, self.context)
         if (best := child._best) is not None:
             # A relaxation's point may be our optimum without being its own, and its duals are not.
-            is_stray = reduction.is_relaxation and not child.suffices(child.bound)
-            duals = None if best.duals is None or is_stray else rewrite.duals(best.duals)
-            self.update_incumbent(
-                rewrite.point(best.x), duals, rewrite.conic_duals(best.conic_duals)
-            )
-        if (limit := child.unattained) is not None and not reduction.is_relaxation:
-            self.update_limit(limit.cost, rewrite.point(limit.x))
+            is_stray = transform.is_relaxation and not child.suffices(child.bound)
+            found = None if is_stray else best.duals, best.conic_duals
+            duals = rewrite.solution_duals(best.x, best.cost, found)
+            self.update_incumbent(rewrite.point(best.x), *duals)
+        limit = None if transform.is_relaxation else child.unattained
+        if limit is not None and math.isfinite(cost := rewrite.cost(limit.cost)):
+            self.update_limit(cost, rewrite.point(limit.x))
         if child._pole is not None:
             self.update_pole(rewrite.point(child._pole))
         if child._proved is not None:
-            self.update_bound(Reduced(reduction, child._proved[0]))
+            self.update_bound(Transformed(transform, child._proved[0]))
         if child._witness is not None:
-            self.update_unbounded(ReducedWitness(reduction, child._witness))
+            self.update_unbounded(TransformedWitness(transform, child._witness))
         self.backend, self.note = child.backend, child.note
+
+
+Solve: TypeAlias = Callable[[SolveState], None]

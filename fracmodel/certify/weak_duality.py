@@ -19,23 +19,23 @@ from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.ratios import IDENTITY, Term
 from fracmodel.core.rows import Rows
+from fracmodel.core.several_ratios import SeveralRatios
 from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, combine, is_psd
-from fracmodel.reductions.level_sets import costs
 
 
 def quadratic_comparisons(
-    program: Program, context: Context
+    program: SeveralRatios, context: Context
 ) -> tuple[list[Comparison], list[Comparison]] | None:
     """The costs and the ratio rows, if each is a quadratic over one that is evidently positive."""
 
     def build() -> tuple[list[Comparison], list[Comparison]] | None:
         if program.conic is not None or any(row.terms[1:] for row in program.ratio_rows):
             return None
-        if program.terms[1:] and program.combine != ("min" if program.maximize else "max"):
+        if not program.is_worst_case:
             return None
-        own = [Comparison.of(term) for term in costs(program) or [_only_cost(program)]]
+        own = [Comparison.of(term) for term in program.costs or [_only_cost(program)]]
         floors, rows = [Comparison.of(row.terms[0]) for row in program.ratio_rows], Rows(program)
         for each in own + floors:
             sides, q = each.sides, each.term.denominator
@@ -63,6 +63,8 @@ class WeakDuality(Proof):
     multipliers: Array
 
     def check(self, program: Program, context: Context) -> Bound | None:
+        if not isinstance(program, SeveralRatios):
+            return None
         if (compared := quadratic_comparisons(program, context)) is None:
             return None
         y, rows = self.multipliers, Rows(program)

@@ -23,6 +23,11 @@ def detached(error: E) -> E:
     return bare
 
 
+# The remedy where the exact methods decline a model. Only a named backend, or a request for the
+# coefficients, lets that reach the user.
+NEEDS_SEARCH = 'Only backend="auto" or "tree" takes that.'
+
+
 class FracModelError(Exception):
     """The base of every error that fracmodel raises."""
 

@@ -28,11 +28,9 @@ def ignores_scale(program: Program) -> bool:
     """Whether the two sides of each ratio have one degree, and not every degree is zero."""
     pairs = [
         [degree(r.numerator, r.root_numerator), degree(r.denominator, r.root_denominator)]
-        for r in program.terms or [program]
+        for r in program.ratios
     ]
     if program.conic is not None and program.has_conic_side:
-        if program.terms:
-            return False
         probe = 2 + scatter(program.size)  # positive, so inside the domain of most atoms
         values = zip(*(program.conic.sides(t * probe) for t in (0.0, 1.0, 2.0)), strict=True)
         for k, (at_zero, once, twice) in enumerate(values):
@@ -45,7 +43,7 @@ def ignores_scale(program: Program) -> bool:
 
 def is_cone(program: Program) -> bool:
     """Whether every positive multiple of a feasible point is evidently feasible."""
-    if program.conic is not None or program.integers is not None or program.ratio_rows:
+    if program.features - {"max-min"}:
         return False
     return all(
         not b.h.any() if isinstance(b, LinearRows) else degree(b.form) > 0

@@ -6,14 +6,14 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, overload
+from typing import Any, Self, overload
 
 import numpy as np
 
 from fracmodel.core.conic import ConicParts
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.quadratic import Constraint, Quadratic, form
-from fracmodel.core.ratios import Combine, RatioRow, Term, combined
+from fracmodel.core.ratios import IDENTITY, Term
 from fracmodel.core.scaling import Scaling
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
 from fracmodel.linalg.symmetric import zero
@@ -52,9 +52,7 @@ class Program:
     it is never empty. A boolean is an integer with rows for its bounds. `is_factored` says that
     some matrix was multiplied out from factors, which hold more digits than it does.
 
-    Where there are `terms`, the objective is their sum, largest or least, as `combine` says, and
-    the one ratio is the placeholder 0 / 1. A numerator in `conic` is then added to the sum.
-    `ratio_rows` are further constraints.
+    The subclasses in `several_ratios.py` hold more than one ratio.
     """
 
     numerator: Quadratic
@@ -68,9 +66,6 @@ class Program:
     complex_pairs: Array | None = None
     conic: ConicParts | None = None
     integers: Array | None = None
-    terms: tuple[Term, ...] = ()
-    combine: Combine = "sum"
-    ratio_rows: tuple[RatioRow, ...] = ()
     is_factored: bool = False
 
     @property
@@ -90,9 +85,6 @@ class Program:
             "cones": self.conic is not None,
             "nonconvex limits": self.conic is not None and bool(self.conic.refusal),
             "integers": self.integers is not None,
-            "terms": bool(self.terms) and self.combine == "sum",
-            "ratios in constraints": bool(self.ratio_rows),
-            "max-min": self.combine != "sum",
         }
         return frozenset(name for name, is_present in present.items() if is_present)
 
@@ -125,38 +117,35 @@ class Program:
         return Scaling.of(self.forms)
 
     @property
+    def ratios(self) -> Sequence[Term]:
+        """The ratios in the objective."""
+        roots = self.root_numerator, self.root_denominator
+        return [Term(self.numerator, self.denominator, self.scale, self.offset, IDENTITY, *roots)]
+
+    @property
     def sides(self) -> list[Quadratic]:
-        """The numerator and the denominator, and then those of each term."""
-        others = (q for term in self.terms for q in (term.numerator, term.denominator))
-        return [self.numerator, self.denominator, *others]
+        """The numerator and the denominator."""
+        return [self.numerator, self.denominator]
 
     @property
     def forms(self) -> list[Quadratic]:
         """Every quadratic that it holds: the `sides`, then those of the constraints."""
-        limits = [block.form for block in self.constraints if isinstance(block, Constraint)]
-        terms = [term for row in self.ratio_rows for term in row.terms]
-        return [*self.sides, *limits, *(q for t in terms for q in (t.numerator, t.denominator))]
+        return [*self.sides, *(b.form for b in self.constraints if isinstance(b, Constraint))]
 
-    def with_forms(self, forms: Iterable[Quadratic]) -> Program:
+    def with_forms(self, forms: Iterable[Quadratic]) -> Self:
         """The same program with other `forms`."""
         rest = iter(forms)
-
-        def moved(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-            return tuple(replace(t, numerator=next(rest), denominator=next(rest)) for t in terms)
-
         return replace(
             self,
             numerator=next(rest),
             denominator=next(rest),
-            terms=moved(self.terms),
             constraints=tuple(
                 Constraint(next(rest), block.equality) if isinstance(block, Constraint) else block
                 for block in self.constraints
             ),
-            ratio_rows=tuple(replace(row, terms=moved(row.terms)) for row in self.ratio_rows),
         )
 
-    def without_operators(self) -> Program:
+    def without_operators(self) -> Self:
         """The same program with each matrix-free form written out."""
         return self.with_forms(
             form(q.matrix.dense, q.f, q.c) if q.matrix.is_matrix_free else q for q in self.forms
@@ -172,14 +161,10 @@ class Program:
     def describe(self) -> str:
         """One line on the size and shape of the program."""
         quadratic = sum(isinstance(block, Constraint) for block in self.constraints)
-        linear = self.row_count - quadratic - len(self.ratio_rows)
-        ratios = f", {len(self.ratio_rows)} of ratios" if self.ratio_rows else ""
         storages = ", ".join(q.matrix.storage for q in (self.numerator, self.denominator))
-        terms = f"the {self.combine} of {len(self.terms)} terms"
-        objective = terms if self.terms else f"a ratio ({storages})"
         return (
-            f"{'maximise' if self.maximize else 'minimise'} {objective}; {self.size} real "
-            f"variables; constraints: {quadratic} quadratic, {linear} linear{ratios}"
+            f"{'maximise' if self.maximize else 'minimise'} a ratio ({storages}); {self.size} real "
+            f"variables; constraints: {quadratic} quadratic, {self.row_count - quadratic} linear"
         )
 
     def cost_at(self, top: float, bottom: float) -> float:
@@ -194,27 +179,7 @@ class Program:
 
     def objective(self, x: Array) -> float:
         """The objective at x, where the denominator is positive and nothing is in `conic`."""
-        if self.terms:
-            return combined((term(x) for term in self.terms), self.combine)
         return self.value_of(self.cost_at(self.numerator(x), self.denominator(x)))
-
-
-def with_ratio(program: Program, term: Term) -> Program:
-    """The program whose objective is `weight * N / D + offset` of one term, without its `outer`."""
-    top, bottom, scale, offset = term.numerator, term.denominator, term.weight, term.offset
-    if not (term.root_numerator or term.root_denominator) and (scale, offset) != (1, 0):
-        top, scale, offset = top * scale + bottom * offset, 1.0, 0.0
-    return replace(
-        program,
-        numerator=top,
-        denominator=bottom,
-        root_numerator=term.root_numerator,
-        root_denominator=term.root_denominator,
-        scale=scale,
-        offset=offset,
-        terms=(),
-        combine="sum",
-    )
 
 
 class _Rows(Sequence[Quadratic]):
@@ -261,7 +226,7 @@ class Coefficients:
     @classmethod
     def of(cls, program: Program) -> Coefficients:
         """The coefficients of a program."""
-        if program.terms or program.ratio_rows:
+        if type(program) is not Program:
             raise NotQuadraticError(
                 "the model has no coefficients, as it is not one ratio under quadratic rows. "
                 "Ask for those of each ratio, as the objective of a problem of its own."

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from fracmodel.core.errors import NEEDS_SEARCH, NotQuadraticError
 from fracmodel.core.quadratic import Quadratic, constant, is_constant, product, weighted_sum
 from fracmodel.linalg.arrays import Array, scatter
 
@@ -116,9 +118,31 @@ class RatioRow:
     cone: int | None = None
 
     @classmethod
-    def of(cls, terms: Sequence[Term], equality: bool) -> RatioRow:
-        """The row of these terms, once they are `gathered`."""
-        return cls(tuple(gathered(terms)), equality)
+    def of(cls, terms: Iterable[Term], equality: bool) -> RatioRow:
+        """The row of these terms, if they are one term beside a quadratic, or make a cone.
+
+        A sum of roots makes one if only one of them is wanted large. Two norms can be squared.
+        """
+        row = cls(tuple(gathered(terms)), equality)
+        others = [term for term in row.terms if not term.is_polynomial]
+        are_roots = all(term.outer == IDENTITY and not term.divides for term in others)
+        is_cone = not equality and sum(term.weight < 0 for term in others) <= 1
+        if others[1:] and not (are_roots and (is_cone or row.compares_two_norms)):
+            raise sum_of_ratios("a constraint")
+        return row
+
+    @property
+    def compares_two_norms(self) -> bool:
+        """Whether it holds nothing but two roots, of opposite signs."""
+        terms = self.terms
+        are_norms = all(t.root_numerator and t.denominator.c == 1 and not t.divides for t in terms)
+        is_pair = len(terms) == 2 and terms[0].weight * terms[1].weight < 0
+        return are_norms and is_pair and not any(t.offset or t.outer != IDENTITY for t in terms)
+
+
+def sum_of_ratios(place: str) -> NotQuadraticError:
+    """The error by which the exact methods decline a sum."""
+    return NotQuadraticError(f"{place} is a sum of ratios, or of functions of them. {NEEDS_SEARCH}")
 
 
 def combined(values: Iterable[float], combine: Combine) -> float:
@@ -131,8 +155,16 @@ def plain(q: Quadratic) -> Term:
     return Term(q, constant(q.f.size, 1.0))
 
 
-def gathered(terms: Sequence[Term]) -> list[Term]:
-    """The same sum with constants as an offset, a term to a denominator, and logarithms paired."""
+def gathered(given: Iterable[Term]) -> list[Term]:
+    """The same sum with constants as an offset, a term to a denominator, and logarithms paired.
+
+    No exact method takes three terms that stay apart, so a long sum is declined at its start.
+    """
+    given = iter(given)
+    terms = list(islice(given, 3))
+    if sum(t.divides or t.outer != IDENTITY for t in _over_shared(terms)) == 3:
+        raise sum_of_ratios("an expression")
+    terms += given
     polynomials = [term for term in terms if term.is_polynomial]
     rest = _paired(_over_shared([term for term in terms if not term.is_polynomial]))
     if not polynomials:

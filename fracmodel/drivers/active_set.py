@@ -25,7 +25,7 @@ def under_one_row(state: SolveState, solve: Callable[[SolveState], None]) -> Non
         used = equal & ~curved
         used[np.flatnonzero(hopeful)[:1]] = True
         untried &= ~used
-        part = state.reduced(Subset(used), context.quiet())
+        part = state.transformed(Subset(used), context.quiet())
         if not context.exhausted and _succeeds(solve, part):
             state.absorb(part)
             if state.converged:
@@ -44,7 +44,7 @@ def without_cones(state: SolveState, solve: Callable[[SolveState], None]) -> Non
     program = state.program
     if program.conic is None or program.has_conic_side:
         raise Declined
-    part = state.reduced(WithoutCones())
+    part = state.transformed(WithoutCones())
     if not _succeeds(solve, part) or part.is_unbounded or part.unattained or not part.converged:
         raise Declined
     if (best := part.best) is not None:

@@ -11,7 +11,8 @@ from itertools import islice
 
 import numpy as np
 
-from fracmodel.certify.emptiness import ConvexPartIsEmpty, RowFails, convex_part, row_as_objective
+from fracmodel.certify.emptiness import ConvexPart, RowAsObjective
+from fracmodel.certify.proof import Transformed
 from fracmodel.certify.state import SolveState
 from fracmodel.core.errors import FracModelError, SolverError
 from fracmodel.solvers.conic import convex
@@ -32,12 +33,13 @@ def prove_empty(state: SolveState) -> bool:
 
 
 def _convex_part_is_empty(state: SolveState) -> bool:
-    part = SolveState(convex_part(state.program, state.context), state.context.quiet())
+    transform, context = ConvexPart(), state.context.quiet()
+    part = SolveState(transform.applied(state.program, context).program, context)
     with suppress(SolverError):
         convex.run(part)
     if part.proved is None or part.bound < math.inf:
         return False
-    return state.update_bound(ConvexPartIsEmpty(part.proved[0]))
+    return state.update_bound(Transformed(transform, part.proved[0]))
 
 
 def _a_pair_is_apart(state: SolveState) -> bool:
@@ -47,9 +49,10 @@ def _a_pair_is_apart(state: SolveState) -> bool:
     curved = np.flatnonzero(program.is_curved).tolist()
     pairs = ((row, given) for given in curved for row in rows if row != given)
     for row, given in islice(pairs, _PAIRS):
-        part = SolveState(row_as_objective(program, row, given, context)[0], context)
+        transform = RowAsObjective(row, given)
+        part = SolveState(transform.applied(program, context).program, context)
         with suppress(FracModelError):
             single.run(part, subspace.run)
-        if part.proved is not None and state.update_bound(RowFails(row, given, part.proved[0])):
+        if part.proved is not None and state.update_bound(Transformed(transform, part.proved[0])):
             return True
     return False

@@ -8,27 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from fracmodel.certify.divisors import Signed, Signs
-from fracmodel.certify.extremes import (
-    EachTerm,
-    NoLessThanZero,
-    OneTermWitness,
-    StepProof,
-    StepWitness,
-    alone,
-    is_polynomial,
-    is_worst_case,
-)
+from fracmodel.certify.extremes import EachTerm, NoLessThanZero
 from fracmodel.certify.points import typical_cost
-from fracmodel.certify.state import SolveState
+from fracmodel.certify.state import Solve, SolveState
 from fracmodel.core.context import Context
 from fracmodel.core.errors import SolverError
 from fracmodel.core.program import Program
+from fracmodel.core.several_ratios import several_ratios
 from fracmodel.core.tolerances import SLACK
-from fracmodel.drivers.monotone import scaled_duals
-from fracmodel.drivers.ratio_rows import Solve, require_signs
+from fracmodel.drivers.ratio_rows import require_signs
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.level_sets import Step, comparisons
+from fracmodel.reductions.base import scaled_duals
+from fracmodel.reductions.level_sets import OneTerm, Step, comparisons, is_polynomial
 
 # Convergence is superlinear, so more steps than this mean that the cost falls for ever.
 _MOST_STEPS = 50
@@ -49,7 +40,7 @@ _STARTS = 4
 
 def supports(program: Program, context: Context) -> str | None:
     """The reason why it cannot take the program, or None."""
-    return None if program.combine != "sum" else "the objective is not a max or a min."
+    return None if "max-min" in program.features else "the objective is not a max or a min."
 
 
 def is_normalised(program: Program, context: Context) -> str | None:
@@ -59,25 +50,25 @@ def is_normalised(program: Program, context: Context) -> str | None:
 
 def run(state: SolveState, solve: Solve) -> None:
     """Solve a program whose objective is the largest or the least of its terms."""
-    program, context = state.program, state.context
-    signs = require_signs(program, context)
-    if not is_worst_case(program):
-        return _each_term(state, signs, solve)
+    program, context = several_ratios(state.program), state.context
+    state.update_lemma(require_signs(program, context))
+    if not program.is_worst_case:
+        return _each_term(state, solve)
     context.say("route", "Dinkelbach steps on the worst term")
-    steps = _Dinkelbach(state, signs, solve)
+    steps = _Dinkelbach(state, solve)
     if is_polynomial(program):
         weights = np.array([each.rate(0.0, np.zeros(program.size)) for each in steps.compared])
         steps.take(Step(0.0, weights), sign_only=False)
     else:
-        state.update_bound(Signed(NoLessThanZero(), signs))
+        state.update_bound(NoLessThanZero())
         steps.start()
         steps.descend()
 
 
 class _Dinkelbach:
-    def __init__(self, state: SolveState, signs: Signs, solve: Solve) -> None:
-        self.state, self.signs, self.solve = state, signs, solve
-        self.program, self.context = state.program, state.context
+    def __init__(self, state: SolveState, solve: Solve) -> None:
+        self.state, self.solve = state, solve
+        self.program, self.context = several_ratios(state.program), state.context
         self.compared = comparisons(self.program, self.context)
         self.typical = typical_cost(self.program) or 1.0
 
@@ -126,33 +117,29 @@ class _Dinkelbach:
 
     def take(self, step: Step, sign_only: bool, quick: bool = False) -> SolveState:
         """Solve a step, and keep its point and its bound."""
-        state, program, n = self.state, self.program, self.program.size
-        wide = step.widened(program, self.context)
-        is_rough = not sign_only and step.depth < math.inf
-        inner = SolveState(wide.program, _aside(self.context, is_rough, quick), sign_only)
-        try:
-            self.solve(inner)
-        except SolverError:
-            if state.best is None:
-                raise
-        state.backend, state.note = inner.backend, inner.note
-        if inner.proved is not None:
-            state.update_bound(Signed(StepProof(step, inner.proved[0]), self.signs))
-        if inner.witness is not None:
-            state.update_unbounded(StepWitness(step, inner.witness))
-        if (limit := inner.unattained) is not None and step.depth == math.inf:
-            state.update_limit(limit.cost, limit.x[:n])
+        state, is_rough = self.state, not sign_only and step.depth < math.inf
+
+        def solve(inner: SolveState) -> None:
+            inner.sign_only = sign_only
+            try:
+                self.solve(inner)
+            except SolverError:
+                if state.best is None:
+                    raise
+
+        inner = state.solve_through(step, solve, _aside(self.context, is_rough, quick))
         if (found := inner.best) is not None:
-            self._offer(found.x[:n])
+            self._back_from_a_pole(found.x[: self.program.size])
             if state.converged and state.best is not None and found.duals is not None:
-                self._offer_duals(step, found.duals, wide.places, found.conic_duals)
+                places = step.widened(self.program, self.context).places
+                self._offer_duals(step, found.duals, places, found.conic_duals)
         state.record()
         return inner
 
-    def _offer(self, x: Array) -> None:
+    def _back_from_a_pole(self, x: Array) -> None:
         state = self.state
         state.update_pole(x)
-        if not state.update_incumbent(x) and state.pole is x and state.best is not None:
+        if state.pole is x and state.best is not None:
             state.update_incumbent((x + state.best.x) / 2)
 
     def _offer_duals(self, step: Step, duals: Array, places: Array, conic: tuple[Any, ...]) -> None:
@@ -194,23 +181,14 @@ def _aside(context: Context, is_rough: bool, quick: bool = False) -> Context:
     return aside
 
 
-def _each_term(state: SolveState, signs: Signs, solve: Solve) -> None:
+def _each_term(state: SolveState, solve: Solve) -> None:
     """The best of the best: the optimum of whichever term does best alone."""
-    program, context, proofs = state.program, state.context, []
-    context.say("route", "each term is optimised alone")
-    for place in range(len(program.terms)):
-        inner = SolveState(alone(program, place, context), _aside(context, False))
-        solve(inner)
-        state.backend, state.note = inner.backend, inner.note
-        if inner.witness is not None and state.update_unbounded(
-            OneTermWitness(place, inner.witness)
-        ):
+    state.context.say("route", "each term is optimised alone")
+    cases = []
+    for case in map(OneTerm, range(len(state.program.ratios))):
+        inner = state.solve_through(case, solve, _aside(state.context, False))
+        if state.is_unbounded:
             return
-        if (best := inner.best) is not None:
-            state.update_incumbent(best.x, best.duals, best.conic_duals)
-        if (limit := inner.unattained) is not None:
-            value = inner.program.value_of(limit.cost)
-            state.update_limit(-value if program.maximize else value, limit.x)
-        proofs += [] if inner.proved is None else [inner.proved[0]]
-        state.update_bound(Signed(EachTerm(tuple(proofs)), signs))
+        cases += [] if inner.proved is None else [(case, inner.proved[0])]
+        state.update_bound(EachTerm(tuple(cases)))
         state.record()

@@ -3,32 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
-from fracmodel.certify.monotone import (
-    Monotone,
-    MonotoneWitness,
-    cost_at,
-    inner_program,
-    is_monotone,
-    rate_at,
-)
-from fracmodel.certify.state import SolveState
+from fracmodel.certify.state import Solve, SolveState
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import DenominatorError
 from fracmodel.core.program import Program
 from fracmodel.core.ratios import LOG
+from fracmodel.core.several_ratios import FunctionOfRatio
 from fracmodel.core.tolerances import NOISE, SLACK
+from fracmodel.reductions.monotone import BARE_RATIO, cost_at, rate_at
 
 
 def supports(program: Program, context: Context) -> str | None:
     """The reason why it cannot take the program, or None."""
-    return None if is_monotone(program) else 'this objective needs backend="auto".'
+    return None if isinstance(program, FunctionOfRatio) else 'this objective needs backend="auto".'
 
 
-def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
+def run(state: SolveState, solve: Solve) -> None:
     """Solve to the usual tolerance, and again if the function magnifies the gap beyond it."""
     program, context = state.program, state.context
     context.say("route", "the objective is monotone in one ratio, whose values follow")
@@ -43,27 +35,28 @@ def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
             _solve_ratio(state, finer, solve)
 
 
-def _solve_ratio(
-    state: SolveState, aside: Context, solve: Callable[[SolveState], None]
-) -> SolveState:
+def _solve_ratio(state: SolveState, aside: Context, solve: Solve) -> SolveState:
     program, context = state.program, state.context
     most = context.options.max_iters
     aside.options, aside.steps = replace(aside.options, max_iters=most), context.steps
-    solve(inner := SolveState(inner_program(program, context), aside))
+
+    def within_the_domain(inner: SolveState) -> None:
+        solve(inner)
+        _check_domain(state, inner)
+
+    inner = state.solve_through(BARE_RATIO, within_the_domain, aside)
     context.steps = aside.steps
     for step in aside.history:
         value, bound = (program.value_of(cost_at(program, r)) for r in (step.value, step.bound))
         context.history.append(replace(step, value=value, bound=bound))
     if not aside.seconds_left:
         context.stop()
-    _check_domain(state, inner)
-    _absorb(state, inner)
     return inner
 
 
 def _check_domain(state: SolveState, inner: SolveState) -> None:
     """A ratio that is minimised must stay where the function is finite."""
-    (term,), least = state.program.terms, inner.unattained or inner.best
+    (term,), least = state.program.ratios, inner.unattained or inner.best
     if inner.program.maximize or (least is None and not inner.is_unbounded):
         return
     ratio = -math.inf if least is None or inner.is_unbounded else least.cost
@@ -79,27 +72,3 @@ def _check_domain(state: SolveState, inner: SolveState) -> None:
         f"on the feasible set (see this error's `point`), {remedy}, or add a constant to it.",
         None if least is None else least.x,
     )
-
-
-def _absorb(state: SolveState, inner: SolveState) -> None:
-    program, ratio_at = state.program, inner.program.value_of
-    if (best := inner.best) is not None:
-        rate = rate_at(program, ratio_at(best.cost))
-        duals, *conic = scaled_duals([best.duals, *best.conic_duals], rate)
-        state.update_incumbent(best.x, duals if rate else None, tuple(conic) if rate else ())
-    if (limit := inner.unattained) is not None:
-        state.update_limit(cost_at(program, ratio_at(limit.cost)), limit.x)
-    if inner.pole is not None:
-        state.update_pole(inner.pole)
-    if inner.proved is not None:
-        state.update_bound(Monotone(inner.proved[0]))
-    if inner.witness is not None:
-        state.update_unbounded(MonotoneWitness(inner.witness))
-    state.backend, state.note = inner.backend, inner.note
-
-
-def scaled_duals(dual: Any, rate: float) -> Any:
-    """A dual, which may be None or a list of parts, in the objective's units."""
-    if isinstance(dual, list | tuple):
-        return [scaled_duals(part, rate) for part in dual]
-    return None if dual is None else rate * dual

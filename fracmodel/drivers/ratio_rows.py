@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.certify.divisors import ClearedProof, ClearedWitness, Signs, divided, doubtful
-from fracmodel.certify.points import Point, assess
-from fracmodel.certify.state import SolveState
+from fracmodel.certify.divisors import Signs, doubtful
+from fracmodel.certify.points import assess
+from fracmodel.certify.state import Solve, SolveState
 from fracmodel.core.context import Context
 from fracmodel.core.errors import DenominatorError, FracModelError
-from fracmodel.core.program import Program, with_ratio
+from fracmodel.core.program import Program
 from fracmodel.core.quadratic import constant, form
 from fracmodel.core.ratios import Term
+from fracmodel.core.several_ratios import SeveralRatios, several_ratios, with_ratio
 from fracmodel.core.tolerances import MAX_CONE_VIOLATION
 from fracmodel.drivers.sign import sign_of
 from fracmodel.linalg.arrays import Array, scatter
 from fracmodel.linalg.clock import OutOfTime
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.balance import Balancing, candidate_units, explicit
-from fracmodel.reductions.clearing import Cleared, cleared
-
-Solve = Callable[[SolveState], None]
+from fracmodel.reductions.charnes_cooper import has_convex_rows
+from fracmodel.reductions.clearing import CLEARING, Cleared, cleared
+from fracmodel.reductions.denominators import divided, evident_minima
 
 # Shares of a point at which the ratios are defined, to mix into one at which they are not.
 _MIXES = np.logspace(0, -12, 13)
@@ -36,57 +37,41 @@ _ROUGH = 0.1
 
 def supports(program: Program, context: Context) -> str | None:
     """The reason why it cannot take the program, or None."""
-    return None if program.ratio_rows else "the problem has no ratios in its constraints."
+    return None if "ratios in constraints" in program.features else "no constraint has a ratio."
 
 
 def run(state: SolveState, solve: Solve) -> None:
     """Solve the multiplied rows, and keep what holds for the rows as written."""
-    program, context, n = state.program, state.context, state.program.size
-    signs, rewrite = require_signs(program, context), cleared(program, context)
+    program, context = several_ratios(state.program), state.context
+    rewrite = cleared(program, context)
+    state.update_lemma(require_signs(program, context))
     context.say("route", "no denominator is negative, so the constraints are multiplied out")
-    inner = SolveState(rewrite.wide.program, context, state.sign_only)
-    if state.best is not None:
-        inner.update_incumbent(rewrite.wide.point(state.best.x))
-    try:
+
+    def from_the_incumbent(inner: SolveState) -> None:
+        if state.best is not None:
+            inner.update_incumbent(rewrite.wide.point(state.best.x))
         solve(inner)
-    except DenominatorError as error:
-        error.point = None if error.point is None else error.point[:n]
-        raise
-    state.backend, state.tol, state.note = inner.backend, inner.tol, inner.note
-    if inner.proved is not None:
-        state.update_bound(ClearedProof(inner.proved[0], signs))
-    if (best := inner.best) is not None:
-        x = rewrite.point(best.x)
-        state.update_incumbent(x, _duals(rewrite, best, context), best.conic_duals)
-        if assess(program, x) is None and state.bound < math.inf:
-            _leave_the_zeros(state, rewrite, inner, solve)
-    if (limit := inner.unattained) is not None:
-        state.update_limit(limit.cost, rewrite.point(limit.x))
-    if inner.pole is not None:
-        state.update_pole(inner.pole[:n])
-    if inner.witness is not None:
-        start = None if state.best is None else state.best.x
-        state.update_unbounded(ClearedWitness(inner.witness, signs, start))
+
+    inner = state.solve_through(CLEARING, from_the_incumbent)
+    state.tol, best = inner.tol, inner.best
+    if best and assess(program, rewrite.point(best.x)) is None and state.bound < math.inf:
+        _leave_the_zeros(state, rewrite, inner, solve)
+    # A ray of the new rows may have 0 / 0 all along it. Not so on a segment of a convex set from a
+    # feasible point, where a denominator that is not negative has one zero at most.
+    if state.is_unbounded and not (evident_minima(program, context) > 0).all():
+        has_segments = state.best is not None and has_convex_rows(inner.program)
+        if not has_segments:
+            state.withdraw_witness()
 
 
-def _duals(rewrite: Cleared, best: Point, context: Context) -> Array | None:
-    if best.duals is None:
-        return None
-    duals = rewrite.multipliers(best.duals, rewrite.point(best.x))
-    if (eliminated := rewrite.eliminated) is not None:
-        shares = context.memo.cached(("shares", rewrite.wide.program), lambda: math.nan)
-        duals[eliminated.places] = shares * eliminated.rates
-    return duals
-
-
-def require_signs(program: Program, context: Context) -> Signs:
+def require_signs(program: SeveralRatios, context: Context) -> Signs:
     """Prove that no denominator is negative, or raise an error that names one."""
     places, given = doubtful(program, context)
     if given is None:
         return Signs({})
     origin, (units, *_) = candidate_units(explicit(given))
     rewrite, proofs = (balancing := Balancing(origin, units)).applied(given, context), {}
-    for place, side in zip(places, rewrite.program.terms, strict=True):
+    for place, side in zip(places, rewrite.program.ratios, strict=True):
         sign = sign_of(side.denominator, None, rewrite.program, context.overtime(), share=1.0)
         subject = f"the denominator of {divided(program)[place].name or 'a ratio'}"
         if sign.witness is not None:
@@ -109,7 +94,7 @@ def require_signs(program: Program, context: Context) -> Signs:
 
 def _leave_the_zeros(state: SolveState, rewrite: Cleared, inner: SolveState, solve: Solve) -> None:
     """The multiplied rows also hold at 0 / 0. Approach such a point from one where they do not."""
-    program, best = state.program, inner.best
+    program, best = several_ratios(state.program), inner.best
     assert best is not None
     x = best.x[: program.size]
     for start in _other_points(inner, solve):
@@ -145,7 +130,7 @@ def _other_points(inner: SolveState, solve: Solve) -> Iterator[Array]:
             yield found.best.x
 
 
-def _vanishing(program: Program, x: Array) -> Term | None:
+def _vanishing(program: SeveralRatios, x: Array) -> Term | None:
     """A term whose denominator is as good as zero at x."""
     typical = program.scaling.spread(max(program.scaling.norm(x), program.scaling.length))
     for term in divided(program):

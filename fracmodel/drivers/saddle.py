@@ -14,6 +14,7 @@ from fracmodel.core.context import Context
 from fracmodel.core.errors import Declined
 from fracmodel.core.homogeneity import Limits, ignores_scale
 from fracmodel.core.program import Program
+from fracmodel.core.several_ratios import SeveralRatios, several_ratios
 from fracmodel.linalg.arrays import Array
 from fracmodel.solvers.local.interior import saddle_point
 from fracmodel.solvers.local.worst_case import WorstCase
@@ -29,7 +30,7 @@ _MARGIN = 0.5
 
 def supports(program: Program, context: Context) -> str | None:
     """The reason why it cannot take the program, or None."""
-    if not (program.ratio_rows or program.combine != "sum"):
+    if type(program) is not SeveralRatios:
         return "the problem has one ratio."
     is_stored = not any(q.matrix.is_matrix_free for q in program.forms)
     fits = is_stored and _work(program) <= _WORK * (10 if program.terms else 1)
@@ -38,7 +39,7 @@ def supports(program: Program, context: Context) -> str | None:
 
 def run(state: SolveState) -> None:
     """Start afresh until a point is proved or found twice. Raises `Declined` without a proof."""
-    program, context, rng = state.program, state.context, state.context.rng()
+    program, context, rng = several_ratios(state.program), state.context, state.context.rng()
     compared = quadratic_comparisons(program, context)
     assert compared is not None
     with np.errstate(all="ignore"):
@@ -61,12 +62,12 @@ def run(state: SolveState) -> None:
     raise Declined
 
 
-def _work(program: Program) -> int:
+def _work(program: SeveralRatios) -> int:
     return program.size**2 * (program.size + program.row_count + len(program.terms))
 
 
 def _is_proved(state: SolveState, x: Array, shares: Array, duals: Array) -> bool:
-    program, context = state.program, state.context
+    program, context = several_ratios(state.program), state.context
     compared = quadratic_comparisons(program, context)
     assert compared is not None
     context.memo.store(("shares", program), shares)

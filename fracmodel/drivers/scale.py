@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -21,8 +20,10 @@ from fracmodel.core.errors import Declined, DenominatorError, FracModelError, No
 from fracmodel.core.homogeneity import Limits, degree, ignores_scale
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.result import Outcome
+from fracmodel.core.several_ratios import SeveralRatios
 from fracmodel.core.tolerances import LOST_CONSTANT, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, times
+from fracmodel.reductions.base import scaled_duals
 from fracmodel.reductions.scale import WithoutLimits
 
 # The multiples of a point between which a conic limit's boundary is sought, and their inverses.
@@ -49,7 +50,7 @@ def natural(program: Program, outcome: Outcome) -> Outcome:
     if outcome.x is None or outcome.status == "unattained" or not ignores_scale(program):
         return outcome
     limits = Limits.of(program)
-    if (limits.rows & program.is_equality).any() and program.integers is None:
+    if (limits.rows & program.is_equality).any():
         return outcome
     cost = (outcome.value - program.offset) * (-1 if program.maximize else 1)
     given = Point(outcome.x, cost, 0.0, 0.0, outcome.duals, outcome.conic_duals)
@@ -62,7 +63,7 @@ def _is_solved_on_cone(
     state: SolveState, reduction: WithoutLimits, solve: Callable[[SolveState], None]
 ) -> bool:
     program, limits = state.program, reduction.limits
-    part, rewrite = state.reduced(reduction), reduction.applied(program, state.context)
+    part, rewrite = state.transformed(reduction), reduction.applied(program, state.context)
     try:
         solve(part)
     except DenominatorError as error:
@@ -105,7 +106,9 @@ def _rescaled(program: Program, limits: Limits, given: Point, sign: float = 1.0)
         if abs(point.cost - given.cost) <= point.floor + SLACK * point.abs_error:
             duals = None if given.duals is None else given.duals / (sign * t) ** _degrees(program)
             if sign > 0:
-                return replace(point, duals=duals, conic_duals=_divided(given.conic_duals, t))
+                return replace(
+                    point, duals=duals, conic_duals=scaled_duals(given.conic_duals, 1 / t)
+                )
             is_valid = duals is not None and (duals[~program.is_equality] >= 0).all()
             if is_valid and limits.cones.all():  # these are idle, whatever the sign
                 return replace(point, duals=duals, conic_duals=given.conic_duals)
@@ -114,36 +117,31 @@ def _rescaled(program: Program, limits: Limits, given: Point, sign: float = 1.0)
 
 
 def _multiples(program: Program, limits: Limits, x: Array) -> Iterator[tuple[float, Array]]:
-    """Factors t, the most natural first, each with x scaled by it but for its integers."""
-    base = np.zeros(x.size)
-    if program.integers is not None:
-        base[program.integers] = x[program.integers]
-    if not (step := x - base).any():
+    """Factors t, the most natural first, each with t x."""
+    if not x.any():
         return
-    upper, lower = _row_boundaries(program, base, step)
+    upper, lower = _row_boundaries(program, x)
     if program.conic is not None:
         for k in np.flatnonzero(limits.cones):
-            t, is_upper = _cone_boundary(program.conic, int(k), base, step)
+            t, is_upper = _cone_boundary(program.conic, int(k), x)
             (upper if is_upper else lower).extend([t] if t > 0 else [])
     choices = [min(upper)] if upper else []
     choices += [max(lower)] if lower else []
-    for t in [*(choices or [1 / float(np.linalg.norm(step))]), 1.0]:
-        yield t, base + t * step
+    for t in [*(choices or [1 / float(np.linalg.norm(x))]), 1.0]:
+        yield t, t * x
 
 
-def _row_boundaries(program: Program, base: Array, step: Array) -> tuple[list[float], list[float]]:
-    """The t > 0 at which base + t step leaves a row or meets an equality, and enters a row."""
+def _row_boundaries(program: Program, x: Array) -> tuple[list[float], list[float]]:
+    """The t > 0 at which t x leaves a row or meets an equality, and enters a row."""
     parts = [np.zeros((3, 0))]
     for block in program.constraints:
         if isinstance(block, LinearRows):
-            parts.append(np.array([np.zeros(len(block)), times(block.G, step), block(base)]))
+            parts.append(np.array([np.zeros(len(block)), times(block.G, x), block.h]))
             continue
         q = block.form
-        product, c = q.matrix.dot(step), q(base)
         # With its rounding error added, an inequality holds for certain at the root.
-        error = 0.0 if block.equality else ROUNDING * dot(step, q.matrix.diagonal_sizes * step)
-        a, b = dot(step, product) + error, dot(step, q.f) + 2 * dot(base, product)
-        parts.append(np.array([[a], [b], [c]]))
+        error = 0.0 if block.equality else ROUNDING * dot(x, q.matrix.diagonal_sizes * x)
+        parts.append(np.array([[dot(x, q.matrix.dot(x)) + error], [dot(x, q.f)], [q.c]]))
     A, B, C = np.hstack(parts)
     with np.errstate(all="ignore"):
         half = -(B + np.copysign(np.sqrt(B * B - 4 * A * C), B)) / 2
@@ -153,10 +151,10 @@ def _row_boundaries(program: Program, base: Array, step: Array) -> tuple[list[fl
     return roots[met & leaves].tolist(), roots[met & ~leaves].tolist()
 
 
-def _cone_boundary(conic: ConicParts, k: int, base: Array, step: Array) -> tuple[float, bool]:
-    """A t at which base + t step crosses a conic limit, or NaN, and whether it leaves it there."""
+def _cone_boundary(conic: ConicParts, k: int, x: Array) -> tuple[float, bool]:
+    """A t at which t x crosses a conic limit, or NaN, and whether it leaves it there."""
 
-    line = conic, k, base, step  # as arguments, since SciPy's wrapper keeps a closure in a cycle
+    line = conic, k, x  # as arguments, since SciPy's wrapper keeps a closure in a cycle
     start = _excess(1.0, *line)
     outwards, inwards = _MULTIPLES, [1 / t for t in _MULTIPLES]
     for multiples in (outwards, inwards) if start <= 0 else (inwards, outwards):
@@ -169,8 +167,8 @@ def _cone_boundary(conic: ConicParts, k: int, base: Array, step: Array) -> tuple
     return math.nan, False
 
 
-def _excess(t: float, conic: ConicParts, k: int, base: Array, step: Array) -> float:
-    return float(conic.excesses(base + t * step, [k])[0])
+def _excess(t: float, conic: ConicParts, k: int, x: Array) -> float:
+    return float(conic.excesses(t * x, [k])[0])
 
 
 def _degrees(program: Program) -> Array:
@@ -178,14 +176,8 @@ def _degrees(program: Program) -> Array:
     blocks = program.constraints
     curved = [not (isinstance(b, LinearRows) or b.form.matrix.is_zero) for b in blocks]
     degrees = np.repeat(np.array(curved) + 1.0, np.array([len(block) for block in blocks], int))
-    for row in program.ratio_rows:
+    for row in program.ratio_rows if isinstance(program, SeveralRatios) else ():
         t = row.terms[0]
         net = degree(t.numerator, t.root_numerator) - degree(t.denominator, t.root_denominator)
         degrees[row.place] = np.nan_to_num(net) * t.outer.exponent
     return degrees
-
-
-def _divided(dual: Any, t: float) -> Any:
-    if isinstance(dual, list | tuple):
-        return type(dual)(_divided(part, t) for part in dual)
-    return None if dual is None else dual / t

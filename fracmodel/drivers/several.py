@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from fracmodel.certify.state import SolveState
 from fracmodel.core.context import Context
 from fracmodel.core.errors import (
     BackendError,
-    DenominatorError,
     NotConvexError,
     SolverError,
     detached,
@@ -23,7 +23,6 @@ from fracmodel.drivers.emptiness import prove_empty
 from fracmodel.drivers.semidefinite import CuttingPlanes
 from fracmodel.drivers.sign import require_nonneg_denominator, sign_of
 from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.clock import OutOfTime
 from fracmodel.reductions.balance import Balancing, candidate_units, explicit
 from fracmodel.reductions.homogenisation import signed_root
 from fracmodel.solvers.conic import convex as cone_search
@@ -117,7 +116,7 @@ def in_good_units(state: SolveState, search: Callable[[SolveState], None]) -> No
             continue
         tried.append(units)
         try:
-            _search_balanced(state, balancing, search)
+            state.solve_through(balancing, partial(_search_balanced, search=search))
         except SolverError as error:
             failures.append(detached(error))
         if len(tried) == 1 and (best := state.best) is not None and (best.x != origin).any():
@@ -135,20 +134,7 @@ def _balancings(program: Program, context: Context) -> list[Balancing]:
     return [Balancing(origin, units) for units in choices]
 
 
-def _search_balanced(
-    state: SolveState, balancing: Balancing, search: Callable[[SolveState], None]
-) -> None:
-    balanced = state.reduced(balancing)
-    try:
-        require_nonneg_denominator(balanced)
-    except DenominatorError as error:
-        point = balancing.applied(state.program, state.context).point
-        error.point = None if error.point is None else point(error.point)
-        raise
-    state.context.say("route", f"{state.backend}, on {state.program.size} variables")
-    try:
-        search(balanced)
-    except (NotConvexError, OutOfTime):  # no later solver may find a point or a bound in time
-        state.absorb(balanced)
-        raise
-    state.absorb(balanced)
+def _search_balanced(balanced: SolveState, search: Callable[[SolveState], None]) -> None:
+    require_nonneg_denominator(balanced)
+    balanced.context.say("route", f"{balanced.backend}, on {balanced.program.size} variables")
+    search(balanced)

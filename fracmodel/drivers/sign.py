@@ -58,7 +58,7 @@ def require_nonneg_denominator(state: SolveState) -> None:
         raise not_positive(sign.value, sign.witness)
     context.say("check", f"the denominator {'is never' if sign.proof else 'may be'} negative")
     if sign.proof is not None:
-        state.update_sign(sign.proof)
+        state.update_lemma(sign.proof)
 
 
 def sign_of(

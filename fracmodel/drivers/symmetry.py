@@ -8,10 +8,10 @@ from contextlib import suppress
 import numpy as np
 
 from fracmodel.certify.state import SolveState
-from fracmodel.certify.symmetry import AnchoredWitness, Anchors, UpToSymmetry
 from fracmodel.core.errors import SolverError
 from fracmodel.core.program import Program
 from fracmodel.core.rows import Rows
+from fracmodel.reductions.anchors import Anchors
 from fracmodel.reductions.phase import Symmetries
 
 # Each group costs products with every matrix, so only the largest are tried.
@@ -33,21 +33,7 @@ def run(state: SolveState, search: Callable[[SolveState, bool], None], root_only
         if state.converged or context.exhausted:
             return None
     context.say("route", "phases or signs that change nothing are fixed")
-    inner = SolveState(anchors.fixed(program, context), context, state.sign_only)
-    inner.backend, inner.tol = state.backend, state.tol
-    search(inner, root_only)
-    state.backend, state.note = inner.backend, inner.note
-    if (best := inner.best) is not None:
-        duals = None if best.duals is None else best.duals[: program.row_count]
-        state.update_incumbent(best.x, duals, best.conic_duals)
-    if (limit := inner.unattained) is not None:
-        state.update_limit(limit.cost, limit.x)
-    if inner.pole is not None:
-        state.update_pole(inner.pole)
-    if inner.proved is not None:
-        state.update_bound(UpToSymmetry(anchors, inner.proved[0]))
-    if inner.witness is not None:
-        state.update_unbounded(AnchoredWitness(anchors, inner.witness))
+    state.solve_through(anchors, lambda inner: search(inner, root_only))
 
 
 def _anchors(program: Program) -> Anchors | None:

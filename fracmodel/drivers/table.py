@@ -118,7 +118,7 @@ def _driver(run: Callable[..., None], rows: Sequence[Solver] | None = None) -> R
 
 _AUTO = ("auto",)
 # The `Program.features`, by short names.
-_CONES, _SUM, _MAX_MIN = ("cones",), ("terms",), ("max-min",)
+_CONES, _FUNCTION, _MAX_MIN = ("cones",), ("a function of a ratio",), ("max-min",)
 _RATIO_ROWS, _LIMITS = ("ratios in constraints",), ("cones", "nonconvex limits")
 
 SINGLE_CONSTRAINT = [
@@ -143,17 +143,17 @@ _ROOT_NODE = Solver("sdp", _AUTO, several.suits_planes, partial(several.by_plane
 
 SOLVERS = [
     # Several ratios. All but the first and the last of these rewrite them for later rows.
-    Solver("lagrangian", _AUTO, saddle.supports, saddle.run, _MAX_MIN + _RATIO_ROWS + _SUM),
+    Solver("lagrangian", _AUTO, saddle.supports, saddle.run, _MAX_MIN + _RATIO_ROWS),
     Solver(
         "auto",
         BACKENDS,
         ratio_rows.supports,
         _driver(ratio_rows.run),
-        _RATIO_ROWS + _MAX_MIN + _SUM + _LIMITS,
+        _RATIO_ROWS + _MAX_MIN + _LIMITS,
     ),
     Solver("auto", _AUTO, max_min.is_normalised, _driver(scale.run), _MAX_MIN + _LIMITS),
     Solver("auto", BACKENDS, max_min.supports, _driver(max_min.run), _MAX_MIN + _CONES),
-    Solver("auto", BACKENDS, monotone.supports, _driver(monotone.run), _SUM + _LIMITS),
+    Solver("auto", BACKENDS, monotone.supports, _driver(monotone.run), _FUNCTION + _LIMITS),
     # One ratio.
     *_EXACT,
     Solver("sdp", _AUTO, _always, _driver(without_cones, [*_EXACT, _ROOT_NODE]), _CONES),

@@ -31,7 +31,7 @@ from fracmodel.core.quadratic import (
 from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
 from fracmodel.core.ratios import Combine, RatioRow, Term, combined, plain
 from fracmodel.core.result import Outcome
-from fracmodel.frontends.terms import Placeholder, with_ratio_rows, with_terms
+from fracmodel.frontends.terms import Placeholder, narrowest_view
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
 from fracmodel.model.graph import Affine, Graph, Graphs
@@ -133,12 +133,11 @@ class QuadraticModel:
         program = Program(
             forms[0], forms[1], tuple(blocks), self._maximize, complex_pairs=self._pairs
         )
-        if sums[1:] or sums[0][1:]:
-            zero, one = (constant(program.size, c) for c in (0.0, 1.0))
-            program = with_terms(
-                replace(program, numerator=zero, denominator=one), sums, self._combine
-            )
-        return with_ratio_rows(program)
+        if not (sums[1:] or sums[0][1:]):
+            return narrowest_view(program, None)
+        zero, one = (constant(program.size, c) for c in (0.0, 1.0))
+        program = replace(program, numerator=zero, denominator=one)
+        return narrowest_view(program, (sums, self._combine))
 
     def graph(self, origin: Array | None = None) -> Graph:
         if any(q.matrix.is_matrix_free for q in self._real):  # an operator may have changed

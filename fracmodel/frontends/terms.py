@@ -2,35 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import NotQuadraticError
-from fracmodel.core.program import LinearRows, Program, with_ratio
-from fracmodel.core.ratios import (
-    IDENTITY,
-    Combine,
-    RatioRow,
-    Term,
-    as_one,
-    gathered,
-)
+from fracmodel.core.errors import NEEDS_SEARCH
+from fracmodel.core.program import LinearRows, Program
+from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term, as_one, gathered, sum_of_ratios
+from fracmodel.core.several_ratios import view_of, with_ratio
 
 # One sum of terms, or several and which extreme of them is meant.
-Sums: TypeAlias = tuple[list[list[Term]], Combine]
+Sums: TypeAlias = tuple[Sequence[Iterable[Term]], Combine]
 
-_SUM_IN_AN_EXTREME = (
-    "takes the largest or least of sums of ratios. Optimise a new variable in its place, and "
-    "constrain that variable to bound each sum"
-)
-EITHER = (
-    "asks that at least one of several comparisons hold. Solve once for each of them, and take "
-    "the best answer"
-)
+EITHER = f"asks that at least one of several comparisons hold. {NEEDS_SEARCH.removesuffix('.')}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,27 +32,21 @@ class Placeholder(LinearRows):
         return cls(sp.csr_array(shape), np.zeros(len(rows)), rows[0].equality, tuple(rows))
 
 
-def with_ratio_rows(program: Program) -> Program:
-    """The program with the ratio rows of each `Placeholder` among its constraints."""
-    rows = tuple(
+def narrowest_view(program: Program, objective: Sums | None) -> Program:
+    """The program with any other objective, and with the ratio rows of each `Placeholder`."""
+    terms: list[Term] = []
+    sums, combine = objective or ((), "max")
+    for parts in sums:
+        found = gathered(parts)
+        if (term := as_one(found) if sums[1:] or not found[1:] else None) is None:
+            raise sum_of_ratios("the objective")
+        terms.append(term)
+    if len(terms) == 1 and terms[0].outer == IDENTITY:
+        program = with_ratio(program, terms.pop())
+    rows = [
         replace(row, place=at)
         for place, block in program.blocks()
         if isinstance(block, Placeholder)
         for at, row in enumerate(block.rows, place.start)
-    )
-    return replace(program, ratio_rows=rows) if rows else program
-
-
-def with_terms(program: Program, sums: Sequence[Sequence[Term]], combine: Combine) -> Program:
-    """The program whose objective is one sum, or else the largest or the least of several."""
-    if len(sums) > 1:
-        terms = [as_one(gathered(parts)) for parts in sums]
-        if None in terms:
-            raise NotQuadraticError(f"the objective {_SUM_IN_AN_EXTREME}.")
-        return replace(program, terms=tuple(filter(None, terms)), combine=combine)
-    term, *others = gathered(sums[0])
-    if others:
-        raise NotQuadraticError("the objective is a sum of ratios, or of functions of them.")
-    if term.outer != IDENTITY:
-        return replace(program, terms=(term,))
-    return with_ratio(program, term)
+    ]
+    return view_of(program, terms, combine if terms[1:] else "max", rows)

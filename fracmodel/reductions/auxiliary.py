@@ -1,4 +1,4 @@
-"""Write comparisons of ratios and roots as quadratic rows, with new variables where need be."""
+"""Write comparisons of ratios as quadratic rows, with a new variable for each root."""
 
 from __future__ import annotations
 
@@ -12,14 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.comparison import Comparison
-from fracmodel.core.convexity import affine_minimum, affine_root, evident_minimum
+from fracmodel.core.convexity import affine_minimum, affine_root
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, constant, form, weighted_sum
-from fracmodel.core.ratios import Term
 from fracmodel.core.rows import Rows
+from fracmodel.core.several_ratios import as_program
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Sparse, combine, zero
-from fracmodel.reductions.units import enclosure
 
 # A quadratic in x, or the product of the new variables with these numbers: none, one or two.
 Factor: TypeAlias = Quadratic | tuple[int, ...]
@@ -77,8 +76,6 @@ class Auxiliaries:
         r, sign = self.variable(lambda x: math.sqrt(max(q(x), 0.0))), math.copysign(1.0, factor)
         self.add([(sign, q), (-sign, r + r)], equality)
         self.add([(-1.0, r)])
-        if (most := self._largest(q)) < math.inf:  # a tree needs a range to split
-            self.add([(1.0, r), (-math.sqrt(most), ())])
         return [(factor, r)]
 
     def compared(self, comparison: Comparison, level: float, equality: bool = False) -> Row:
@@ -88,27 +85,6 @@ class Auxiliaries:
             return [(sign, ())]  # no root is below that limit
         top = self.side(sign, sides.numerator, sides.root_numerator, equality)
         return top + self.side(-sign * limit, sides.denominator, sides.root_denominator, equality)
-
-    def summand(self, term: Term, equality: bool) -> Row:
-        """A term with no outer function as a part of a row."""
-        top, bottom = term.numerator, term.denominator
-        row: Row = [(term.offset, ())]
-        if not term.divides:
-            factor = term.weight * term.quotient(1.0, bottom.c)
-            return [*row, *self.side(factor, top, term.root_numerator, equality)]
-        t, sign = self.variable(term.ratio), math.copysign(1.0, term.weight)
-        (_, d), *_ = self.side(1.0, bottom, term.root_denominator, equality=True)
-        if isinstance(d, Quadratic):
-            self.add([(1.0, bottom), (-1.0, d := self.variable(bottom))], equality=True)
-            self.add([(-1.0, d)])
-        box = self.rows.lower, self.rows.upper
-        most = term.quotient(self._largest(top), evident_minimum(bottom, box))
-        least = 0.0 if term.root_numerator or evident_minimum(top, box) >= 0 else -most
-        for side, limit in ((1.0, most), (-1.0, -least)):
-            if math.isfinite(limit):
-                self.add([(side, t), (-limit, ())])
-        self.add([*self.side(sign, top, term.root_numerator, equality), (-sign, t + d)], equality)
-        return [*row, (term.weight, t)]
 
     def widened(self, objective: Row | None = None) -> Widened:
         """The program with the new rows after its own, and with any other objective to minimise."""
@@ -128,22 +104,8 @@ class Auxiliaries:
         program = replace(program, constraints=tuple(blocks))
         if objective is not None:
             top, one = self._form(objective), constant(n + k, 1.0)
-            program = replace(
-                program, numerator=top, denominator=one, maximize=False, terms=(), combine="sum"
-            )
+            program = replace(as_program(program), numerator=top, denominator=one, maximize=False)
         return Widened(program, old + np.argsort(order), tuple(self._rules))
-
-    @cached_property
-    def _reach(self) -> Array:
-        return np.asarray(np.max(np.abs(enclosure(self.rows)), axis=0))
-
-    def _largest(self, q: Quadratic) -> float:
-        """More than q is anywhere in the feasible set."""
-        A, is_endless = q.matrix.absolute, np.isinf(self._reach)
-        if (A.dot(1.0 * is_endless).any()) or q.f[is_endless].any():
-            return math.inf
-        x = np.where(is_endless, 0.0, self._reach)
-        return 2 * float(x @ (A.dot(x) + abs(q.f)) + abs(q.c))
 
     def _signed_line(self, q: Quadratic) -> Quadratic | None:
         """sqrt(q), if it is affine wherever the rows hold."""
@@ -151,14 +113,6 @@ class Auxiliaries:
             return None
         lines = (form(zero(q.f.size), row[:-1], row[-1]) for row in R.toarray() * [[1], [-1]])
         return next((line for line in lines if affine_minimum(line, self.rows) >= 0), None)
-
-    def keep_positive(self, q: Quadratic) -> None:
-        """If q adds up whole numbers that are not negative, it is either zero or clear of it."""
-        used, whole = np.flatnonzero(q.f), self._program.integers
-        if whole is None or q.c or not (q.matrix.is_zero and np.isin(used, whole).all()):
-            return
-        if used.size and q.f.min() >= 0 and self.rows.lower[used].min() > -1:
-            self.add([(-1.0, q), (q.f[used].min(), ())])
 
     def _form(self, row: Row) -> Quadratic:
         n, k = self._program.size, len(self._rules)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fracmodel.core.context import Context
 from fracmodel.core.factored import Factored
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic, form
@@ -14,18 +15,18 @@ from fracmodel.linalg.arrays import ROUNDING, Array, times
 from fracmodel.linalg.conjugacy import balanced_diagonal
 from fracmodel.linalg.symmetric import Dense, zero
 from fracmodel.linalg.twofold import Twofold
-from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.base import Rewrite, Transform
 
 
 @dataclass(frozen=True, eq=False)
-class ChangeOfAxes(Reduction):
+class ChangeOfAxes(Transform):
     """The program in y, where x = T y. If `is_complex`, T commutes with a change of phase."""
 
     T: Array
     inverse: Array
     is_complex: bool
 
-    def apply(self, program: Program) -> Rewrite:
+    def apply(self, program: Program, context: Context) -> Rewrite:
         T, pairs = self.T, zip(program.forms, sources_of(program), strict=True)
         turned = program.with_forms(along(*source, T) + q.c for q, source in pairs)
         blocks = (_turned(b, T) if isinstance(b, LinearRows) else b for b in turned.constraints)

@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from fracmodel.core.context import Context
 from fracmodel.core.errors import BackendError
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, shifted
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array, power_of_two
-from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.base import Rewrite, Transform
 from fracmodel.reductions.units import enclosure, least_reach, natural_units
 
 # A variable is measured from its centre if that is this many half-widths from zero.
@@ -28,26 +29,24 @@ _LARGEST_OPERATOR = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Balancing(Reduction):
+class Balancing(Transform):
     """The program in u, where x = origin + units * u, with rows of size one."""
 
     origin: Array
     units: Array
 
-    def apply(self, program: Program) -> Rewrite:
-        origin, units = self.origin.copy(), power_of_two(self.units)
-        if (whole := program.integers) is not None:  # u must be whole exactly where x is
-            origin[whole], units[whole] = np.rint(origin[whole]) + 0.0, 1.0
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        origin, units = self.origin, power_of_two(self.units)
         if (pairs := program.complex_pairs) is not None:  # a change of phase must stay a rotation
             units[pairs] = units[pairs].max(axis=1, keepdims=True)
         balanced, factors = _with_unit_rows(_moved(explicit(program), origin, units))
         return Rewrite(balanced, lambda u: origin + units * u, lambda duals: duals * factors)
 
 
-class WrittenOut(Reduction):
+class WrittenOut(Transform):
     """The program with dense matrices in place of operators."""
 
-    def apply(self, program: Program) -> Rewrite:
+    def apply(self, program: Program, context: Context) -> Rewrite:
         return Rewrite(program.without_operators())
 
 

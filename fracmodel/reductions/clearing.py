@@ -13,11 +13,13 @@ import numpy as np
 from fracmodel.core.comparison import Comparison
 from fracmodel.core.context import Context
 from fracmodel.core.convexity import evident_minimum
-from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.program import Program
-from fracmodel.core.ratios import IDENTITY, RatioRow, Term, as_one
+from fracmodel.core.ratios import IDENTITY, RatioRow, Term, as_one, sum_of_ratios
+from fracmodel.core.several_ratios import SeveralRatios, several_ratios, view_of
+from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.auxiliary import Auxiliaries, Widened
+from fracmodel.reductions.auxiliary import Auxiliaries, Row, Widened
+from fracmodel.reductions.base import Duals, Premise, Rewrite, Transform
 from fracmodel.reductions.epigraph import BoundingVariable, elimination
 from fracmodel.reductions.subsets import Subset
 
@@ -49,20 +51,54 @@ class Cleared:
         return theirs
 
 
-def cleared(program: Program, context: Context) -> Cleared:
+class Clearing(Transform):
+    """Multiplies out every ratio row. The new rows also hold at 0 / 0."""
+
+    is_substitution, premise = False, Premise.CONSTRAINTS
+
+    def is_valid(self, program: Program, context: Context) -> bool:
+        return isinstance(program, SeveralRatios)
+
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        rows = cleared(several_ratios(program), context)
+        eliminated, memo = rows.eliminated, context.memo
+        cap = math.inf if eliminated is None else eliminated.cap
+
+        def duals_at(wide: Array, found: Duals) -> Duals:
+            if found[0] is None:
+                return found
+            duals = rows.multipliers(found[0], rows.point(wide))
+            if eliminated is not None:
+                alone = 1.0 if len(eliminated.places) == 1 else math.nan
+                shares = memo.cached(("shares", rows.wide.program), lambda: alone)
+                duals[eliminated.places] = shares * eliminated.rates
+            return duals, found[1]
+
+        def cost(least: float) -> float:
+            return math.inf if least > cap + NOISE * abs(cap) else least
+
+        return Rewrite(
+            rows.wide.program, rows.point, rows.multipliers, cost=cost, duals_at=duals_at
+        )
+
+
+CLEARING = Clearing()
+
+
+def cleared(program: SeveralRatios, context: Context) -> Cleared:
     """`without_ratios` for all the ratio rows, computed once in a solve."""
-    build = partial(without_ratios, program, program.ratio_rows)
+    build = partial(without_ratios, program, program.ratio_rows, context)
     return context.memo.cached(("cleared", program), build)
 
 
-def without_ratios(program: Program, kept: Iterable[RatioRow]) -> Cleared:
+def without_ratios(program: SeveralRatios, kept: Iterable[RatioRow], context: Context) -> Cleared:
     """The program with some of its ratio rows multiplied out, and the others left out."""
     plain, kept = np.ones(program.row_count, bool), list(kept)
     plain[[row.place for row in program.ratio_rows]] = False
     if (eliminated := elimination(program)) is not None:
         plain[eliminated.places + eliminated.idle] = False
         kept = [row for row in kept if row.place not in eliminated.places]
-    base = Subset(plain).apply(replace(program, ratio_rows=())).program
+    base = Subset(plain).apply(view_of(program, program.terms, program.combine), context).program
     if (conic := base.conic) is not None:
         dropped = {row.cone for row in program.ratio_rows} - {row.cone for row in kept} - {None}
         cones = tuple(cone for i, cone in enumerate(conic.constraints) if i not in dropped)
@@ -74,7 +110,8 @@ def without_ratios(program: Program, kept: Iterable[RatioRow]) -> Cleared:
 
 def is_clearable(row: RatioRow) -> bool:
     """Whether quadratic rows can stand for it."""
-    return len(row.terms) == 1 or all(term.outer == IDENTITY for term in row.terms)
+    are_roots = all(term.outer == IDENTITY and not term.divides for term in row.terms)
+    return are_roots or as_one(row.terms) is not None
 
 
 def keep_in_domain(term: Term, new: Auxiliaries) -> None:
@@ -85,8 +122,6 @@ def keep_in_domain(term: Term, new: Auxiliaries) -> None:
 
 def _clear(row: RatioRow, new: Auxiliaries) -> tuple[int, Rate]:
     """The number of the new row that stands for this one, and its rate of change with it."""
-    for term in row.terms:
-        new.keep_positive(term.denominator)
     if (first := as_one(row.terms)) is not None:
         comparison = Comparison.of(first)
         if first.weight > 0 or comparison.limit(0.0) < 0:
@@ -94,19 +129,12 @@ def _clear(row: RatioRow, new: Auxiliaries) -> tuple[int, Rate]:
         compared = new.compared(comparison, 0.0, row.equality)
         return new.add(compared, row.equality), partial(comparison.rate, 0.0)
     if not is_clearable(row):
-        name = next(term.name for term in row.terms if term.outer != IDENTITY)
-        raise NotQuadraticError(
-            f"{name} is under a logarithm or a power, and is added to other terms that vary. "
-            "Hold each such term to a number, or move their sum to the objective with a weight."
-        )
-    if _are_two_norms(row.terms):  # squared, they need no new variable
+        raise sum_of_ratios("a constraint")
+    if row.compares_two_norms:  # squared, they need no new variable
         squares = [(t.weight * abs(t.weight), t.numerator) for t in row.terms]
         return new.add([*squares], row.equality), lambda x: sum(abs(t(x)) for t in row.terms)
-    parts = [part for term in row.terms for part in new.summand(term, row.equality)]
+    parts: Row = [(sum(term.offset for term in row.terms), ())]
+    for term in row.terms:
+        factor = term.weight * term.quotient(1.0, term.denominator.c)
+        parts += new.side(factor, term.numerator, term.root_numerator, row.equality)
     return new.add(parts, row.equality), lambda x: 1.0
-
-
-def _are_two_norms(terms: tuple[Term, ...]) -> bool:
-    are_norms = all(t.root_numerator and t.denominator.c == 1 and not t.divides for t in terms)
-    is_pair = len(terms) == 2 and terms[0].weight * terms[1].weight < 0
-    return are_norms and is_pair and not any(term.offset for term in terms)

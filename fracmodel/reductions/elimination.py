@@ -16,8 +16,9 @@ from fracmodel.core.convexity import affine_root
 from fracmodel.core.errors import SolverError
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint
+from fracmodel.core.rows import Cost, Rows
 from fracmodel.linalg.arrays import ROUNDING, Array
-from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.base import Duals, Rewrite, Transform
 from fracmodel.reductions.equalities import AffineSubspace, solutions
 
 # A conic solver copes with fewer equalities than this, and with more that shrink no further.
@@ -73,15 +74,11 @@ def _is_sum_of_squares(block: Constraint) -> bool:
     return is_stored and q.c >= 0 and affine_root(q) is not None
 
 
-class Elimination(Reduction):
+class Elimination(Transform):
     """The program in the free variables of its `ill_conditioned_rows`."""
 
-    def apply(self, program: Program) -> Rewrite:
-        return _rewritten(program, _solved_rows(program, Cache()))
-
-    def applied(self, program: Program, context: Context) -> Rewrite:
-        equalities, key = ill_conditioned_rows(program, context), ("rewrite", self, program)
-        return context.memo.cached(key, lambda: _rewritten(program, equalities))
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        return _rewritten(program, ill_conditioned_rows(program, context))
 
 
 def _rewritten(program: Program, equalities: SolvedRows | None) -> Rewrite:
@@ -104,6 +101,13 @@ def _rewritten(program: Program, equalities: SolvedRows | None) -> Rewrite:
         whole[~equalities.solved] = duals
         return whole
 
+    def duals_at(u: Array, found: Duals) -> Duals:
+        if found[0] is None:
+            return found
+        duals = spread(found[0])
+        duals[equalities.solved] = _duals(program, equalities, subspace.lift(u), duals)
+        return duals, found[1]
+
     kept = (block for place, block in program.blocks() if not equalities.solved[place].any())
     reduced = replace(
         program,
@@ -112,4 +116,18 @@ def _rewritten(program: Program, equalities: SolvedRows | None) -> Rewrite:
         conic=program.conic and program.conic.moved(origin, N, N.T),
     )
     reduced = reduced.with_forms(subspace.restrict(q, cache) for q in reduced.forms)
-    return Rewrite(reduced, subspace.lift, spread)
+    return Rewrite(reduced, subspace.lift, spread, duals_at=duals_at)
+
+
+def _duals(program: Program, equalities: SolvedRows, x: Array, others: Array) -> Array | float:
+    """NaN where they are unknown: a square has none at zero, and cones hide their gradients."""
+    if equalities.squared or program.conic is not None:
+        return np.nan
+    rows = Rows(program)
+    with np.errstate(all="ignore"):
+        gradient = Cost(program).slope(x)[1] + rows.G.T @ others
+    for index, q in rows.curved.items():
+        gradient += 2 * others[index] * q.matrix.dot(x)
+    if not np.isfinite(gradient).all():
+        return np.nan
+    return equalities.subspace.multipliers(gradient, int(equalities.solved.sum()))

@@ -14,6 +14,7 @@ from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Quadratic, constant, form, is_constant
 from fracmodel.core.ratios import Term, as_one, combined, gathered, plain
 from fracmodel.core.rows import Rows
+from fracmodel.core.several_ratios import SeveralRatios, view_of
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import zero
 
@@ -36,24 +37,22 @@ class BoundingVariable:
     def point(self, x: Array) -> Array:
         """x with the best value of the variable."""
         x = x.copy()
-        x[self.variable] = (combined((c(x) for c in self.costs), "max") - self.shift) / self.slope
+        if math.isfinite(cost := combined((c(x) for c in self.costs), "max")):
+            x[self.variable] = (cost - self.shift) / self.slope
         return x
 
     def applied(self, rest: Program) -> Program:
         """The program that is left without those rows, with its new objective."""
         n, sign = rest.size, -1.0 if rest.maximize else 1.0
         pinned = LinearRows(np.eye(1, n, self.variable), np.zeros(1), True)
-        return replace(
-            rest,
-            numerator=constant(n, 0.0),
-            constraints=(*rest.constraints, pinned),
-            scale=1.0,
-            terms=tuple(cost.scaled(sign) for cost in self.costs),
-            combine="min" if rest.maximize else "max",
+        rest = replace(
+            rest, numerator=constant(n, 0.0), constraints=(*rest.constraints, pinned), scale=1.0
         )
+        terms = [cost.scaled(sign) for cost in self.costs]
+        return view_of(rest, terms, "min" if rest.maximize else "max")
 
 
-def elimination(program: Program) -> BoundingVariable | None:
+def elimination(program: SeveralRatios) -> BoundingVariable | None:
     """The objective's one variable, if it bounds some ratio and does nothing but bound."""
     top, used = program.numerator, np.flatnonzero(program.numerator.f)
     is_plain = not (program.terms or program.has_conic_side or program.root_numerator)
@@ -62,8 +61,6 @@ def elimination(program: Program) -> BoundingVariable | None:
     if not (is_constant(program.denominator) and program.denominator.c > 0):
         return None
     j, rows = int(used[0]), Rows(program)
-    if program.integers is not None and j in program.integers:
-        return None
     if program.conic is not None and program.conic.support()[j]:
         return None
     unit = np.eye(1, program.size, j)[0]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,36 +19,62 @@ from fracmodel.core.convexity import affine_root, evident_minimum
 from fracmodel.core.homogeneity import ignores_scale, is_cone
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic, form
-from fracmodel.core.ratios import LOG, Term
+from fracmodel.core.ratios import IDENTITY, LOG, Term
+from fracmodel.core.several_ratios import SeveralRatios, several_ratios, view_of, with_ratio
 from fracmodel.core.tolerances import NEAR_THE_DEPTH
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Sparse
 from fracmodel.reductions.auxiliary import Auxiliaries, Widened
+from fracmodel.reductions.base import Duals, Premise, Rewrite, Transform
 from fracmodel.reductions.clearing import keep_in_domain
+from fracmodel.reductions.denominators import evident_minima
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A level and positive weights. s is held above `-depth`, so that a step has a minimum."""
+class Step(Transform):
+    """A level and positive weights. s is held above `-depth`, so that a step has a minimum.
+
+    Where every term is a quadratic, one step with no such floor solves the program.
+    """
 
     level: float
     weights: Array
     depth: float = math.inf
+    is_substitution, premise = False, Premise.OBJECTIVE
 
-    def widened(self, program: Program, context: Context) -> Widened:
+    @property
+    def is_relaxation(self) -> bool:  # type: ignore[override]
+        return self.depth < math.inf
+
+    def is_valid(self, program: Program, context: Context) -> bool:
+        if not isinstance(program, SeveralRatios) or program.ratio_rows:
+            return False
+        is_sound = program.is_worst_case and (self.weights > 0).all() and self.depth > 0
+        return bool(is_sound) and (self.is_relaxation or is_polynomial(program))
+
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        view, n, m = several_ratios(program), program.size, program.row_count
+        bound = partial(self._bound, comparisons(view, context), evident_minima(view, context))
+        wide = self.widened(view, context).program
+        # A step's duals are the program's only at the last level, so its driver finds those.
+        return Rewrite(wide, lambda u: u[:n], lambda y: y[:m], cost=bound, duals_at=_no_duals)
+
+    def widened(self, program: SeveralRatios, context: Context) -> Widened:
         """The program of this step. Its first new variable is s."""
         return context.memo.cached(("step", self, program), lambda: self._build(program, context))
 
-    def bound(self, compared: list[Comparison], minima: Array, least: float) -> float:
+    def _bound(self, compared: list[Comparison], minima: Array, least: float) -> float:
         """The bound on the largest cost, from one on s and one on each term's denominator."""
+        if least == math.inf:
+            return least
         if least <= -NEAR_THE_DEPTH * self.depth:
             return -math.inf
         terms = zip(compared, self.weights * least, minima, strict=True)
         return min(_least_cost(each, self.level, excess, lowest) for each, excess, lowest in terms)
 
-    def _build(self, program: Program, context: Context) -> Widened:
+    def _build(self, program: SeveralRatios, context: Context) -> Widened:
         compared, new = comparisons(program, context), Auxiliaries(program)
-        s = new.variable(lambda x: max(-self.depth, *self._excesses(compared, x)))
+        s = new.variable(lambda x: math.nan)  # no point is ever widened for a step
         rows = [new.compared(each, self.level) for each in compared]
         for each in compared:
             keep_in_domain(each.term, new)
@@ -66,22 +93,44 @@ class Step:
             )
         return new.widened([(1.0, s)])
 
-    def _excesses(self, compared: list[Comparison], x: Array) -> Array:
-        tops, bottoms = np.array([each.values(x) for each in compared]).T
-        signs, limits = np.array([(each.sign, each.limit(self.level)) for each in compared]).T
-        return np.asarray(signs * (tops - limits * bottoms) / self.weights)
+
+def _no_duals(u: Array, found: Duals) -> Duals:
+    return None, ()
 
 
-def costs(program: Program) -> list[Term]:
-    """The terms, negated if the objective is maximised."""
-    return [term.scaled(-1.0) if program.maximize else term for term in program.terms]
+@dataclass(frozen=True, eq=False)
+class OneTerm(Transform):
+    """Of the least of several costs, one alone. Its rays hold if the others are always defined."""
+
+    place: int
+    is_substitution, is_restriction = False, True
+
+    def is_valid(self, program: Program, context: Context) -> bool:
+        if not isinstance(program, SeveralRatios) or program.is_worst_case or program.ratio_rows:
+            return False
+        others = enumerate(zip(program.terms, evident_minima(program, context), strict=True))
+        return all(
+            i == self.place or (least > 0 and t.outer == IDENTITY) for i, (t, least) in others
+        )
+
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        term = program.ratios[self.place]
+        alone = with_ratio(program, term) if term.outer == IDENTITY else view_of(program, [term])
+        # A cost leaves out the offset, which a term with a root keeps apart.
+        shift = (alone.offset - program.offset) * (-1 if program.maximize else 1)
+        return Rewrite(alone, cost=lambda least: least + shift)
 
 
-def comparisons(program: Program, context: Context) -> list[Comparison]:
+def is_polynomial(program: SeveralRatios) -> bool:
+    """Whether every term is a quadratic."""
+    return all(term.is_polynomial for term in program.terms)
+
+
+def comparisons(program: SeveralRatios, context: Context) -> list[Comparison]:
     """Each of the `costs` in the form that makes a step convex, if any does."""
 
     def build() -> list[Comparison]:
-        found = [_comparison(term) for term in costs(program)]
+        found = [_comparison(term) for term in program.costs]
         # Each modulus needs a phase of its own, which the users of one multicast beam do not have.
         moduli = [_gain(each) for each in found if each.power < Comparison.of(each.term).power]
         users = sum((q.matrix.diagonal() != 0) * 1 for q in moduli if not (q.c or q.f.any()))

@@ -10,21 +10,22 @@ from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
+from fracmodel.core.context import Context
 from fracmodel.core.homogeneity import Limits
 from fracmodel.core.program import Program
-from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.base import Rewrite, Transform
 from fracmodel.reductions.subsets import Subset
 
 
 @dataclass(frozen=True, eq=False)
-class WithoutLimits(Reduction):
+class WithoutLimits(Transform):
     """Keeps the constraints that are not among the `limits`."""
 
     limits: Limits
     is_relaxation = True
 
-    def apply(self, program: Program) -> Rewrite:
-        rewrite, conic = Subset(~self.limits.rows).apply(program), program.conic
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        rewrite, conic = Subset(~self.limits.rows).apply(program, context), program.conic
         if conic is None or not self.limits.cones.any():
             return rewrite
 

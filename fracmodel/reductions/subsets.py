@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fracmodel.core.context import Context
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import Constraint
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.base import Reduction, Rewrite
+from fracmodel.reductions.base import Rewrite, Transform
 
 
 @dataclass(frozen=True, eq=False)
-class Subset(Reduction):
+class Subset(Transform):
     """Keeps the rows marked `used`."""
 
     used: Array
     is_relaxation = True
 
-    def apply(self, program: Program) -> Rewrite:
+    def apply(self, program: Program, context: Context) -> Rewrite:
         blocks: list[Constraint | LinearRows] = []
         for place, block in program.blocks():
             if (kept := self.used[place]).all():
@@ -34,11 +35,11 @@ class Subset(Reduction):
         return whole
 
 
-class WithoutCones(Reduction):
+class WithoutCones(Transform):
     """Leaves out the constraints that are not quadratic, from a program whose objective is."""
 
     is_relaxation = True
 
-    def apply(self, program: Program) -> Rewrite:
+    def apply(self, program: Program, context: Context) -> Rewrite:
         assert not program.has_conic_side
         return Rewrite(replace(program, conic=None))

@@ -146,7 +146,7 @@ def _is_boxed_without_a_pole(program: Program, x: Array) -> bool:
 def _is_rayleigh_quotient(solved: Pass) -> bool:
     """Whether the denominator's bordered matrix is definite, as read about its lowest point."""
     program = solved.first
-    if program.root_denominator or program.has_conic_side or program.terms:
+    if program.root_denominator or program.has_conic_side or program.sides[2:]:
         return False
     if (x := frames.denominator_centre(program, solved.home)) is None:
         return False

@@ -21,7 +21,6 @@ from dataclasses import replace
 import numpy as np
 
 from fracmodel.certify.judge import is_contradicted, judge
-from fracmodel.certify.monotone import inner_program, is_monotone
 from fracmodel.certify.points import typical_cost
 from fracmodel.certify.reading import Reading
 from fracmodel.certify.s_lemma import shape_of
@@ -47,6 +46,7 @@ from fracmodel.core.tolerances import (
 from fracmodel.drivers import table
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.definite import MAX_CONDITION
+from fracmodel.reductions.monotone import BARE_RATIO
 from fracmodel.refine import claims, frames
 from fracmodel.refine.choice import best_of, upper_bound
 from fracmodel.refine.frames import Frame
@@ -137,7 +137,7 @@ class _Refinement:
             self.context.say("recentre", "terms cancel, so the model is read in other coordinates")
             state = SolveState(self.model.read(frame.origin), _afresh(self.context))
             state.context.cache.hints["reach"] = frame.reach
-            state = state if frame.axes is None else state.reduced(frame.axes)
+            state = state if frame.axes is None else state.transformed(frame.axes)
             again = self._solved(frame, state, (FracModelError,))
             if any(_loses_digits_for_no_gain(again, other) for other in self.passes):
                 return best_of(earlier + self.passes)
@@ -208,7 +208,8 @@ class _Refinement:
         """Whether an open gap is that of a relaxation, which no change of coordinates closes."""
         program, context, state = self.program, self.context, self.last.state
         assert state.best is not None
-        ratio = inner_program(program, context) if is_monotone(program) else program
+        is_function = BARE_RATIO.is_valid(program, context)
+        ratio = BARE_RATIO.applied(program, context).program if is_function else program
         is_rounding = state.converged or state.cost - state.bound <= SLACK * state.best.floor
         if is_rounding or shape_of(ratio, context):  # one constraint has no gap, by the S-lemma
             return False

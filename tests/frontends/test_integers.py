@@ -10,7 +10,6 @@ import sympy
 from fracmodel import ModelError
 from fracmodel.certify.points import is_feasible
 from fracmodel.core.context import Cache
-from fracmodel.reductions.balance import Balancing
 from tests.frontends.support import model_of, read
 
 GRID = (-1.0, 0.0, 0.5, 1.0, 2.0)
@@ -64,15 +63,6 @@ def test_cones_on_integers_are_lifted_as_continuous():
     assert program.conic.lifting([None, None], Cache()).G.shape[1] > program.size
     assert is_feasible(program, np.array([1.0, 0, 1, 0]))
     assert not is_feasible(program, np.array([1.0, 1, 1, 1]))
-
-
-def test_balancing_keeps_integers_integral():
-    k, y = cp.Variable(integer=True), cp.Variable()
-    program = read(k + y, [k >= 100, k <= 103])
-    rewrite = Balancing(np.array([101.5, 0.5]), np.array([8.0, 8.0])).apply(program)
-    points = (np.array([u, 0.0]) for u in np.arange(-9, 9, 0.25))
-    found = [rewrite.point(u)[0] for u in points if is_feasible(rewrite.program, u)]
-    assert found == [100, 101, 102, 103]
 
 
 @pytest.mark.parametrize("options", [[-1, 1], [2, 0, -1], [0.5], {0.0, 0.5, 1.0}], ids=str)

@@ -23,11 +23,7 @@ from fracmodel.frontends.roots import bound_on_root, root_from_row, sign_of_row
 from fracmodel.frontends.terms import Placeholder
 from fracmodel.linalg.arrays import Array, to_dense
 
-_RATIO = (
-    "holds a ratio whose sides are not quadratics or norms, and that is not convex once it is "
-    "multiplied out by a denominator whose sign is known. Constrain the denominator to be at least "
-    "zero, and multiply both sides by it"
-)
+_RATIO = "holds a ratio that is not convex once it is multiplied out"
 _NOT_A_BOUND = "is not a quadratic, nor a norm held to a constant"
 
 

@@ -44,7 +44,7 @@ from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
-from fracmodel.frontends.terms import Placeholder, Sums, with_ratio_rows, with_terms
+from fracmodel.frontends.terms import Placeholder, Sums, narrowest_view
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import DEFINITION, Graph, Graphs
 
@@ -345,7 +345,7 @@ class CvxpyModel:
             integers=self._layout.integers,
             is_factored=assembler.has_multiplied,
         )
-        program = with_ratio_rows(program if several is None else with_terms(program, *several))
+        program = narrowest_view(program, several)
         if origin is None and (error := _unless_normalisations(program, read.nonconvex)):
             if not self._expects_limits:
                 raise error

@@ -14,14 +14,9 @@ from fracmodel.frontends.cvx.atoms import Rewriter
 from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.polynomial import Polynomial
-from fracmodel.frontends.cvx.ratio_rules import Ratios
 from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
 
 _ONE = Polynomial(np.ones(1))
-_RATIOS_OVER_A_TERM = (
-    "divides ratios, or logarithms of them, by a further term. Take Dinkelbach's steps: optimise "
-    "numerator - level * denominator for a Parameter level, set that to the quotient, and repeat"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +45,6 @@ NO_RATIO = Objective(Part(Polynomial(np.zeros(1))), Part())
 def read_objective(node: Any, value: Value, maximize: bool, lower: PiecewiseReader) -> Objective:
     """Split the objective, leaving to CVXPY any part that is DCP but not quadratic."""
     fraction = _as_fraction(node, values.lifted(value))
-    if isinstance(fraction.top.value, Ratios) and fraction.bottom.value is not _ONE:
-        top_node = fraction.top.node
-        has_ratios = any(block.bottom.degree for block in fraction.top.value.blocks)
-        if has_ratios and top_node is not None and not follows_dcp(top_node):
-            raise Unread(node, _RATIOS_OVER_A_TERM).error("the objective")
     top, top_scale = _part(fraction.top, node, any_sign=True)
     bottom, bottom_scale = _part(fraction.bottom, node, any_sign=False)
     scale, offset = fraction.scale * top_scale / bottom_scale, fraction.offset

@@ -23,17 +23,7 @@ from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import Fraction, Peak, Refusal, Root, Unread, Value
 
 _FIRST = 2**40
-_NESTED = "has a ratio inside a ratio. Write it with one division"
-_PRODUCT = "is a product with a ratio, and not itself a ratio of quadratics"
-_NORM = (
-    "is a norm of ratios that are not affine terms over one affine denominator. Minimise or bound "
-    "the sum of their squares"
-)
 _MODULI = cp.abs, cp.norm_inf
-_NORMS = (
-    "multiplies a norm by a norm or a ratio. If the model ignores the scale of each norm's "
-    "argument, as a correlation does, constrain the norms to be 1 instead"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +56,12 @@ class Ratios(Unread):
 
 
 Mixed = tuple[Value, tuple[Quotients, ...]]
-# Weighted scalar quotients, and the polynomial that is added to them.
-Entry = tuple[list[tuple[float, Quotients]], Polynomial]
+# Quotients, each as a weight, a block and a place in it; and the polynomial that is added to them.
+Entry = tuple[list[tuple[float, Quotients, int]], Polynomial]
 
 
 def read(node: Any, args: Sequence[Value], unread: Unread, guards: Guards | None) -> Unread:
-    """The atom as `Ratios` if it can be, and else `unread`, or a closer reason than that."""
+    """The atom as `Ratios` if it can be, and else `unread`."""
     for arg in args:
         if isinstance(arg, Unread) and not isinstance(
             arg, Ratios
@@ -85,12 +75,11 @@ def read(node: Any, args: Sequence[Value], unread: Unread, guards: Guards | None
         if not isinstance(p, Polynomial) or p.is_complex:
             raise Refusal
         if any(_has_ratios(side) for _, *sides in p.products for side in sides):
-            raise Refusal(_PRODUCT)
+            raise Refusal
         if guards is not None and not all(guards.is_real(block.top) for block in blocks):
-            raise Refusal("is not real in value. For a real part, write cp.real in the numerator")
-    except Refusal as refusal:
-        is_vague = refusal.why == Refusal().why
-        return Unread(unread.culprit, unread.why) if is_vague else Unread(node, refusal.why)
+            raise Refusal
+    except Refusal:
+        return Unread(unread.culprit, unread.why)
     blocks = tuple(replace(block, top=block.top.real()) for block in blocks)
     return Ratios(unread.culprit, unread.why, mix, blocks)
 
@@ -112,18 +101,6 @@ def lifted(value: Value) -> Mixed:
     if isinstance(value, Unread):
         raise Refusal
     return value, ()
-
-
-def by_modulus(peak: Peak) -> Mixed:
-    """The larger of a and b as (a + b) / 2 + |a - b| / 2, if a - b is affine."""
-    p = peak.candidates
-    if peak.width != 2 or not isinstance(p, Polynomial):
-        return lifted(peak)
-    a, b = (p.take(np.arange(k, p.size, 2)) for k in (0, 1))
-    if (gap := polynomial.add([a, b.negated()])).degree > 1:
-        return lifted(peak)
-    modulus, blocks = lifted(Root.of(polynomial.squared_magnitude(gap)))
-    return polynomial.add([a, b, modulus]).scaled(np.full(a.size, peak.sign / 2)), blocks
 
 
 def is_divided(value: Value) -> bool:
@@ -148,7 +125,7 @@ def entries(mix: Polynomial, blocks: tuple[Quotients, ...]) -> list[Entry]:
         k = int(columns.searchsorted(_FIRST))
         owners = starts.searchsorted(columns[k:], side="right") - 1
         parts = [
-            (float(w), blocks[b].entry(column - starts[b]))
+            (float(w), blocks[b], column - starts[b])
             for w, column, b in zip(weights[k:], columns[k:], owners, strict=True)
         ]
         linear = Linear(weights[None, :k], columns[:k]) if k else None
@@ -196,7 +173,7 @@ def _norms(node: Any, arg: Mixed) -> Mixed:
         if any(q.root_top or q.top.degree > 1 for q in (first, *others)) or not (
             all(q.root_bottom == first.root_bottom for q in others) and all(map(_is_zero, gaps))
         ):
-            raise Refusal(_NORM)
+            raise Refusal
         squares = polynomial.squared_magnitude(polynomial.stack([q.top for q in (first, *others)]))
         blocks.append(replace(first, top=squares.summed(), root_top=True))
     return _symbols(len(blocks)), tuple(blocks)
@@ -237,7 +214,7 @@ def _divided(top: Mixed, bottom: Mixed, node: Any) -> Mixed:
         return mix.scaled(number.constant), blocks
     (above, root_top, scale), (below, root_bottom, divisor) = _side(top), _side(bottom)
     if (divisor <= 0).any():
-        raise Refusal("divides by a root that is multiplied by a number that is not positive")
+        raise Refusal
     block = Quotients(above, polynomial.collected(below.real()), root_top, root_bottom, node=node)
     return _symbols(above.size).scaled(scale / divisor), (block,)
 
@@ -249,10 +226,7 @@ def _inverted(ratios: Mixed) -> Mixed:
     """
     blocks = []
     for entry in entries(values.as_polynomial(ratios[0]), ratios[1]):
-        try:
-            q = _absorbed(*_single(entry))
-        except Refusal:
-            raise Refusal(_NESTED) from None
+        q = _absorbed(*_single(entry))
         sides = q.bottom, q.top.real(), q.root_bottom, q.root_top
         blocks.append(Quotients(*sides, Outer("power", 1.0), q.node))
     return _symbols(len(blocks)), tuple(blocks)
@@ -264,10 +238,10 @@ def _side(side: Mixed) -> tuple[Polynomial, bool, Any]:
     if not _has_ratios(mix):
         return mix, False, np.ones(mix.size)
     if any(block.bottom.degree for block in side[1]):
-        raise Refusal(_NESTED)
+        raise Refusal
     parts = [_single(entry) for entry in entries(mix, side[1])]
     if any(c or not q.root_top or q.outer != IDENTITY for _, q, c in parts):
-        raise Refusal(f"has a side that is neither a quadratic nor a norm. {values.OWN_VARIABLE}")
+        raise Refusal
     radicands = polynomial.stack([q.top for _, q, _ in parts])
     return radicands, True, np.array([w for w, _, _ in parts])
 
@@ -279,17 +253,18 @@ def _single(entry: Entry) -> tuple[float, Quotients, float]:
         return 1.0, Quotients(rest, _ones(1)), 0.0
     if len(parts) > 1 or rest.degree:
         raise Refusal
-    return *parts[0], float(rest.constant[0])
+    weight, block, place = parts[0]
+    return weight, block.entry(place), float(rest.constant[0])
 
 
 def _times(ratios: Mixed, factors: Value, both: bool) -> Mixed:
     if both:
-        raise Refusal(_PRODUCT if any(block.bottom.degree for block in ratios[1]) else _NORMS)
+        raise Refusal
     blocks, factors = [], values.as_polynomial(factors)
     for i, entry in enumerate(entries(values.as_polynomial(ratios[0]), ratios[1])):
         w, q, c = _single(entry)
         if c or q.root_top or q.outer != IDENTITY:
-            raise Refusal(_PRODUCT)
+            raise Refusal
         top = values.product(q.top.scaled(np.array([w])), factors.take(np.array([i])))
         blocks.append(replace(q, top=top))
     return _symbols(len(blocks)), tuple(blocks)

@@ -46,7 +46,7 @@ def _fraction(node: Any, top: Side, bottom: Side) -> Fraction:
     if node.size > 1:
         raise Refusal(values.SEVERAL_RATIOS)
     if isinstance(top.value, Fraction) or isinstance(bottom.value, Fraction):
-        raise Refusal("has a ratio inside a ratio. Write it with one division")
+        raise Refusal("has a ratio inside a ratio")
     if isinstance(bottom.value, Polynomial):
         real = polynomial.collected(bottom.value.real())  # a guard has shown it real
         bottom = Side(real, bottom.node)

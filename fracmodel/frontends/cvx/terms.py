@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
 
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.quadratic import Quadratic, constant
-from fracmodel.core.ratios import RatioRow, Term, plain
+from fracmodel.core.ratios import RatioRow, Term, gathered, plain
 from fracmodel.frontends import terms
 from fracmodel.frontends.cvx import ratio_rules, values
 from fracmodel.frontends.cvx.assembly import Assembler
@@ -31,15 +31,14 @@ class TermReader:
             return None
         mix, blocks = mixed
         if not isinstance(mix, Peak):
-            return self._sums(mix, blocks), "sum"
-        if mix.sign > 0:
-            return self._sums(mix.candidates, blocks), "max"
-        return self._sums(values.negated(mix.candidates), blocks), "min"
+            return [gathered(each) for each in self._sums(mix, blocks)], "sum"
+        candidates = mix.candidates if mix.sign > 0 else values.negated(mix.candidates)
+        sums = [gathered(each) for each in self._sums(candidates, blocks)]
+        return sums, "max" if mix.sign > 0 else "min"
 
     def rows(self, value: Value, equality: bool) -> list[tuple[int, RatioRow]] | None:
         """The ratio rows of a constraint, each with the entry that it belongs to."""
-        is_either = isinstance(value, Peak) and (equality or value.sign < 0)
-        if (mixed := ratio_rules.by_modulus(value) if is_either else _lifted(value)) is None:
+        if (mixed := _lifted(value)) is None:
             return None
         (mix, blocks), width = mixed, 1
         if isinstance(mix, Peak):
@@ -56,23 +55,23 @@ class TermReader:
         bottoms = (self._form(p.take(np.array([i])), ("divisor", i)) for i in range(p.size))
         return [RatioRow((Term(zero, q, name=name),), False, cone=cone) for q in bottoms]
 
-    def _sums(self, mix: Any, blocks: tuple[ratio_rules.Quotients, ...]) -> list[list[Term]]:
-        sums = []
-        for i, (parts, rest) in enumerate(ratio_rules.entries(mix, blocks)):
-            found = []
-            for j, (weight, q) in enumerate(parts):
-                name = f"ratio {j} of " * (len(parts) > 1) + f"entry {i} of " * (mix.size > 1)
-                name = (name or "the ratio in ") + self._place
-                top, bottom = self._form(q.top, (i, j, 0)), self._form(q.bottom, (i, j, 1))
-                offset = 0.0 if j or rest.degree else float(rest.constant[0])
-                term = Term(top, bottom, weight, offset, q.outer, q.root_top, q.root_bottom, name)
-                found.append(term)
-                if self._guards is not None:
-                    self._guards.kept_domains.update(q.marks)
-            if rest.degree or not parts:
-                found.append(plain(self._form(rest, i)))
-            sums.append(found)
-        return sums
+    def _sums(self, mix: Any, blocks: tuple[ratio_rules.Quotients, ...]) -> list[Iterator[Term]]:
+        """The terms of each entry, which are formed only as they are asked for."""
+        entries = enumerate(ratio_rules.entries(mix, blocks))
+        return [self._terms(entry, i, f"entry {i} of " * (mix.size > 1)) for i, entry in entries]
+
+    def _terms(self, entry: ratio_rules.Entry, i: int, where: str) -> Iterator[Term]:
+        parts, rest = entry
+        for j, (weight, block, k) in enumerate(parts):
+            q, name = block.entry(k), f"ratio {j} of " * (len(parts) > 1) + where
+            name = (name or "the ratio in ") + self._place
+            top, bottom = self._form(q.top, (i, j, 0)), self._form(q.bottom, (i, j, 1))
+            offset = 0.0 if j or rest.degree else float(rest.constant[0])
+            if self._guards is not None:
+                self._guards.kept_domains.update(q.marks)
+            yield Term(top, bottom, weight, offset, q.outer, q.root_top, q.root_bottom, name)
+        if rest.degree or not parts:
+            yield plain(self._form(rest, i))
 
     def _form(self, p: Polynomial, slot: Hashable) -> Quadratic:
         if self._guards is not None:

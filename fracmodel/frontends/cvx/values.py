@@ -14,28 +14,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import NotQuadraticError
+from fracmodel.core.errors import NEEDS_SEARCH, NotQuadraticError
 from fracmodel.frontends.cvx import maps, polynomial
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.printing import describe as describe
-from fracmodel.frontends.cvx.remedies import remedy
 from fracmodel.linalg.arrays import Array
 
 Value: TypeAlias = Any
 
-# `ratio_rules` reads most of what these are first raised for, so they describe what is left.
-OWN_VARIABLE = (
-    "Give any other side or term a variable of its own, and bound that in a constraint, as in "
-    "risk >= norm(neg(r)) or rate <= log(1 + p)"
-)
-SUM_OF_RATIOS = (
-    "adds a ratio to a term that is not a ratio of quadratics or norms, nor a logarithm or a power "
-    "of one. " + OWN_VARIABLE
-)
-SEVERAL_RATIOS = (
-    "holds several ratios, so each side of each must be a quadratic or a norm, and they may only "
-    "be added, compared, or put under log, a power, max or min. " + OWN_VARIABLE
-)
+SUM_OF_RATIOS = "adds a ratio to another term"
+SEVERAL_RATIOS = "holds several ratios"
 _HIGH_DEGREE = "has a degree above two"
 
 
@@ -75,10 +63,10 @@ class Unread:
         return Reason(place, self.culprit, self.why)
 
     def error(self, place: str, fault: str = "") -> NotQuadraticError:
-        """The error where no backend can take the expression. `fault` rules out a convex one."""
+        """The error where no exact method can take the expression. `fault` rules out a convex one."""
         why, _, advice = self.why.partition(". ")
         why += f", and {fault}" if fault and self.why == Refusal().why else ""
-        advice = f"{advice}." if advice else remedy(self.culprit)
+        advice = f"{advice}." if advice else NEEDS_SEARCH
         return NotQuadraticError(f"in {place}, {describe(self.culprit)} {why}. {advice}")
 
 

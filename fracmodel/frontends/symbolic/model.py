@@ -32,7 +32,7 @@ from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction, 
 from fracmodel.frontends.symbolic.graph_reader import SymbolicReader, symbols_of
 from fracmodel.frontends.symbolic.polynomial import ONE, Expander, Terms, not_quadratic
 from fracmodel.frontends.symbolic.summands import Summand, candidates, read_sum
-from fracmodel.frontends.terms import EITHER, Placeholder, with_ratio_rows, with_terms
+from fracmodel.frontends.terms import EITHER, Placeholder, narrowest_view
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
@@ -215,10 +215,9 @@ class _Reading:
             is_factored=True,
         )
         sums = [self._terms(each, origin, ("objective", i)) for i, each in enumerate(self._sums)]
-        return with_ratio_rows(with_terms(program, sums, self._combine) if sums else program)
+        return narrowest_view(program, (sums, self._combine))
 
-    def _terms(self, summands: Sequence[Summand], origin: Array | None, key: Any) -> list[Term]:
-        terms = []
+    def _terms(self, summands: Sequence[Summand], origin: Array | None, key: Any) -> Iterator[Term]:
         for i, s in enumerate(summands):
             q = s.quotient
             top, bottom = (
@@ -226,8 +225,7 @@ class _Reading:
                 for k, side in enumerate((q.top, q.bottom))
             )
             name = "" if s.source is None else polynomial.shown(s.source)
-            terms.append(Term(top, bottom, s.weight, 0.0, s.outer, q.root_top, q.root_bottom, name))
-        return terms
+            yield Term(top, bottom, s.weight, 0.0, s.outer, q.root_top, q.root_bottom, name)
 
     def _block(self, row: _Row, origin: Array | None, key: int) -> Constraint | LinearRows:
         if row.summands:

@@ -11,10 +11,10 @@ import numpy as np
 from fracmodel.core.comparison import Comparison
 from fracmodel.core.convexity import evident_minimum
 from fracmodel.core.forms import Forms
-from fracmodel.core.program import Program
 from fracmodel.core.quadratic import form
 from fracmodel.core.ratios import LOG
 from fracmodel.core.rows import Rows
+from fracmodel.core.several_ratios import SeveralRatios
 from fracmodel.linalg.arrays import Array, times
 
 
@@ -23,7 +23,7 @@ class WorstCase:
 
     def __init__(
         self,
-        program: Program,
+        program: SeveralRatios,
         costs: list[Comparison],
         floors: list[Comparison],
         rng: np.random.Generator,

@@ -51,8 +51,8 @@ def run(state: SolveState, method: Method) -> None:
     require_fits(program.size - int(program.is_equality.sum()), context)
     has_operators = any(q.matrix.is_matrix_free for q in program.forms)
     if has_operators and requested not in ("auto", "subspace"):
-        run(written := state.reduced(WrittenOut()), method)
-        return state.absorb(written)
+        state.solve_through(WrittenOut(), lambda written: run(written, method))
+        return
     if (found := standardised(program, context)) is None:
         state.update_bound(EmptySet())
         state.backend = requested
