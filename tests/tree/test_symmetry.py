@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from fracmodel import Minimize, Problem
-from fracmodel.certify.symmetry import Anchors, UpToSymmetry
+from fracmodel.core.context import Context
+from fracmodel.core.options import Options
+from fracmodel.reductions.anchors import Anchors
 from fracmodel.solvers.conic import relaxation
 from tests.several.support import complex_normal, solved
 
@@ -35,7 +37,7 @@ def test_beams_for_groups_get_a_block_each(monkeypatch):
 
 
 def anchored(holder):
-    return holder if isinstance(holder, UpToSymmetry) else anchored(holder.proof)
+    return holder if type(getattr(holder, "transform", None)) is Anchors else anchored(holder.proof)
 
 
 def test_only_a_true_symmetry_may_be_fixed():
@@ -43,12 +45,13 @@ def test_only_a_true_symmetry_may_be_fixed():
     even = x[0] * x[1] + x[1] * x[2] + 2 * x[0] * x[2]
     certificate = solved(Problem(Minimize(even), [cp.square(x) == 1]), -2).certificate
     tilted = solved(Problem(Minimize(even + cp.sum(x) / 10), [cp.square(x) == 1]), -2.1).certificate
-    anchors = anchored(certificate).anchors
-    assert anchors.lose_nothing(certificate.program) and not anchors.lose_nothing(tilted.program)
+    anchors, context = anchored(certificate).transform, Context(Options())
+    assert anchors.is_valid(certificate.program, context)
+    assert not anchors.is_valid(tilted.program, context)
     for greedy in (Anchors((), (0, 1)), Anchors((0,), ())):
-        assert not greedy.lose_nothing(certificate.program)
+        assert not greedy.is_valid(certificate.program, context)
     # Fixing one sign is sound, but not for a proof that was made with another.
-    other = replace(anchored(certificate), anchors=Anchors((), (0, 2)))
+    other = replace(anchored(certificate), transform=Anchors((), (0, 2)))
     assert not replace(certificate, proof=other).verify()
 
 
