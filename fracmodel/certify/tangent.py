@@ -19,6 +19,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.rows import Rows
 from fracmodel.core.tolerances import AGREEMENT, NOISE
 from fracmodel.linalg.arrays import Array, dot, scatter, times
+from fracmodel.reductions.base import Premise
 from fracmodel.reductions.polyhedral import BOTTOM, Polyhedral, polyhedral
 from fracmodel.reductions.units import enclosure
 
@@ -67,7 +68,7 @@ class TangentProof(Proof):
         return Bound(
             cost - error,
             self.multipliers[: program.row_count],
-            conditional=BOTTOM not in shape.curved and needs_a_sign(program, cost),
+            conditional=Premise.NONE if BOTTOM in shape.curved else needs_a_sign(program, cost),
             condition=shape.condition if is_curved and shape.curved else None,
         )
 

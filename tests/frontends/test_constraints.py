@@ -118,7 +118,7 @@ def test_dcp_constraints_pass_through_with_their_duals(constraint):
         (cp.norm1(x) >= 1, NotQuadraticError, r"in constraint 1, norm1"),
         (cp.norm_inf(x) >= 1, NotQuadraticError, "at least one of several"),
         (cp.max(x) == 1, NotQuadraticError, "at least one of several"),
-        (cp.exp(t) / (1 + t**2) <= 1, NotQuadraticError, "multiply both sides"),
+        (cp.exp(t) / (1 + t**2) <= 1, NotQuadraticError, "once it is multiplied out"),
     ],
 )
 def test_no_constraint_is_dropped(constraint, error, message):

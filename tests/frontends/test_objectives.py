@@ -106,8 +106,8 @@ def test_the_rounding_of_a_hermitian_matrix_is_forgiven(dtype, error):
     ("objective", "message"),
     [
         (x[0] / (q1 / q2), "ratio inside a ratio"),
-        (cp.square(cp.inv_pos(x[0])) * x[1], "product with a ratio"),
-        (x[0] ** -2 * x[1], "product with a ratio"),
+        (cp.square(cp.inv_pos(x[0])) * x[1], "not a quadratic"),
+        (x[0] ** -2 * x[1], "not a quadratic"),
         (q1 * cp.inv_pos(q2) * x[0], "degree above two"),
         (cp.log(affine) / q2, r"log\(.*is not a quadratic"),
         (q1 / (1 + x[0] * cp.exp(x[1])), r"exp\(x\[1\]\) is not a quadratic"),

@@ -144,7 +144,7 @@ class ConstraintReader:
         return entries.reshape(self.expression.shape).conj().T.ravel()
 
     def _is_below(self) -> Array:
-        return np.tri(*self.expression.shape, -1, dtype=bool).ravel(order="F")
+        return np.tri(int(self.expression.shape[0]), k=-1, dtype=bool).ravel(order="F")
 
     def write_entries(self, duals: Array) -> None:
         """Set `dual_value` from a dual for each real part, and then for any imaginary part."""

@@ -189,8 +189,8 @@ def _parity(builder: Builder, node: Any, first: Affine, *others: Affine) -> Affi
 def _dist_ratio(builder: Builder, node: Any, x: Polynomial, *points: Polynomial) -> Polynomial:
     """|x - a| / |x - b|."""
     shifted = (x.shifted(-point.constant) for point in points)
-    quotient = builder.divide(*(builder.norm(scalars(builder, p)) for p in shifted))
-    return vector([quotient])
+    above, below = (builder.norm(scalars(builder, p)) for p in shifted)
+    return vector([builder.divide(above, below)])
 
 
 GRAPH_RULES: dict[Any, GraphRule] = {

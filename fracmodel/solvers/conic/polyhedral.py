@@ -45,7 +45,7 @@ def run(state: SolveState) -> None:
     tried.append(state)
     with np.errstate(all="ignore"):
         if BOTTOM not in shape.curved and needs_a_sign(program, 0.0):
-            state.update_sign(_sign(program, context))
+            state.update_lemma(_sign(program, context))
         _solve(state, shape, "polyhedral")
     context.say("route", f"convex, on the faces of a polyhedron in {program.size} variables")
     state.record()
