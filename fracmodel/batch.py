@@ -179,7 +179,7 @@ def solve_batch(
     answers, errors = BatchResult(members, problem.variables()), {}
     cautions: dict[str, dict[int, str]] = {}
     with tqdm(total=members.count, unit="problem", disable=not progress) as bar:
-        if checked.backend == "auto":
+        if checked.backend == "auto" and checked.callback is None:
             _run_kernel(answers, members, checked, executor, bar)
         left = np.flatnonzero(answers.status != "optimal")
         for i, answer in _run_singly(members, left, checked, executor):
@@ -238,7 +238,7 @@ def _prove_chunk(members: Members, options: Options) -> list[_Proved]:
     tol, found = options.tol or DEFAULT_TOL, []
     for places, stack in members.stacks():
         claims = batched.propose(stack, tol, options.max_iters or batched.MOST_STEPS)
-        kept, cost, level, claims = judge_stack(stack, claims, tol)
+        kept, cost, level, claims = judge_stack(stack, claims, tol, options.abs_tol)
         claims = Claims(*(part[kept] for part in claims))
         proved = _Proved(places[kept], stack.sign, cost[kept], level[kept], claims)
         # If the user's expressions disagree, each member is read, solved and checked on its own.

@@ -14,6 +14,7 @@ from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import (
     BackendError,
     DenominatorError,
+    FracModelError,
     FracModelWarning,
     SolverError,
 )
@@ -30,20 +31,50 @@ _WARNINGS = {
 }
 
 
-def solve(model: Model, options: Options, cache: Cache) -> Result:
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with what `run` would have returned. The outcome is None if there was none yet."""
+
+    def __init__(
+        self, outcome: Outcome | None, history: tuple[Iteration, ...], seconds: float
+    ) -> None:
+        super().__init__()
+        self.outcome, self.history, self.seconds = outcome, history, seconds
+
+    def __reduce__(self) -> tuple[type[KeyboardInterrupt], tuple[()]]:
+        return KeyboardInterrupt, ()
+
+
+def solve(model: Model, options: Options, cache: Cache, start: routing.Start) -> Result:
     """Solve a model, and write the answer into its variables and constraints."""
-    return report(model, *run(model, options, cache))
+    return report(model, *run(model, options, cache, start))
 
 
 def run(
-    model: Model, options: Options, cache: Cache
+    model: Model, options: Options, cache: Cache, start: routing.Start | None = None
 ) -> tuple[Outcome, tuple[Iteration, ...], float]:
     """The outcome, its history and the seconds taken, leaving the model untouched."""
     cache.begin()
-    context = Context(options, cache)
+    if not options.warm_start:
+        cache.suspended.clear()
+    context, outcome = Context(options, cache), None
+    try:
+        outcome = _outcome(model, context, (start or model.start()) if options.warm_start else None)
+    except KeyboardInterrupt:
+        context.clock.was_interrupted = True
+    except FracModelError:
+        if not (context.clock.was_interrupted or context.monitor.failure):
+            raise
+    if context.monitor.failure is not None:
+        raise context.monitor.failure
+    if outcome is None or context.clock.was_interrupted:
+        raise Interrupted(outcome, tuple(context.history), context.elapsed)
+    return outcome, tuple(context.history), context.elapsed
+
+
+def _outcome(model: Model, context: Context, start: routing.Start | None) -> Outcome:
     try:
         with context, np.errstate(all="ignore"):  # what is not finite fails a check of its own
-            outcome = routing.solve(model, context)
+            outcome = routing.solve(model, context, start)
     except DenominatorError as error:
         error.point = None if error.point is None else model.stacked(error.point)
         raise
@@ -56,8 +87,7 @@ def run(
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )
-    outcome = replace(outcome, certificate=_recorded(outcome.certificate), tol=options.tol)
-    return outcome, tuple(context.history), context.elapsed
+    return replace(outcome, certificate=_recorded(outcome.certificate), tol=context.options.tol)
 
 
 def _recorded(certificate: Certificate | None) -> Certificate | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -18,8 +19,12 @@ from fracmodel.frontends.listing import listing
 from fracmodel.frontends.objective import Maximize, Minimize
 from fracmodel.frontends.vocabulary import as_constraints, model_for
 
-# The nearest of CVXPY's statuses to the two that it lacks.
-_CVXPY_STATUS = {"unattained": cp.OPTIMAL_INACCURATE, "feasible": cp.USER_LIMIT}
+# The nearest of CVXPY's statuses to those that it lacks.
+_CVXPY_STATUS = {
+    "unattained": cp.OPTIMAL_INACCURATE,
+    "optimal_unchecked": cp.OPTIMAL_INACCURATE,
+    "feasible": cp.USER_LIMIT,
+}
 
 
 # What CVXPY's `Problem` tells of a model without solving it.
@@ -70,6 +75,7 @@ class Problem:
         max_iters: int | None = None,
         time_limit: float | None = None,
         warm_start: bool = True,
+        callback: Callable[[Iteration], object] | None = None,
         verbose: bool = False,
         solver: str | None = None,
         preconditioner: Any = None,
@@ -79,14 +85,16 @@ class Problem:
         """Find the global optimum, set the variables and duals, and return the optimal value.
 
         Args:
-            backend: "auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex" or "tree".
-                As in CVXPY, the name of a solver here stands for `solver`.
+            backend: "auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex", "tree",
+                or "minlp" for SCIP. As in CVXPY, the name of a solver here stands for `solver`.
             tol: The gap allowed between the value and its proved bound, relative to the value.
                 The default is 1e-8, or 1e-6 where a conic solver limits the accuracy.
             abs_tol: A gap that is allowed whatever the value, so that zero can be proved.
             max_iters: Stop after this many iterations, keeping the best point so far.
             time_limit: Stop after this many seconds, keeping the best point so far.
-            warm_start: Start from the last answer.
+            warm_start: Start from the variables' values and the last answer. If the problem has not
+                changed, go on with its search.
+            callback: Called with each line of `result.history`. A true return ends the solve.
             verbose: Print what was read, the checks, the route and each iteration.
             solver: The CVXPY solver under the backends that use one.
             preconditioner: For "subspace", an approximate inverse as a matrix, an operator or a
@@ -96,7 +104,9 @@ class Problem:
 
         Raises:
             FracModelError: The options, data or model cannot be used. No earlier answer remains.
+            KeyboardInterrupt: On Ctrl-C, once the best point and bound so far are in the problem.
         """
+        start = self._model.start()
         self._clear()
         options = Options.from_keywords(
             {
@@ -106,6 +116,7 @@ class Problem:
                 "max_iters": max_iters,
                 "time_limit": time_limit,
                 "warm_start": warm_start,
+                "callback": callback,
                 "verbose": verbose,
                 "solver": solver,
                 "preconditioner": preconditioner,
@@ -113,7 +124,14 @@ class Problem:
                 **unknown,
             }
         )
-        self._result = pipeline.solve(self._model, options, self._cache)
+        try:
+            self._result = pipeline.solve(self._model, options, self._cache, start)
+        except pipeline.Interrupted as stop:
+            worst = -math.inf if isinstance(self._objective, Maximize | cp.Maximize) else math.inf
+            outcome = stop.outcome or Outcome("user_limit", worst, -worst, options.backend)
+            self._model.write(outcome)
+            self._result = pipeline.result_of(self._model, outcome, stop.history, stop.seconds)
+            raise KeyboardInterrupt from None
         return self._result.value
 
     @property
@@ -214,10 +232,11 @@ def _solve_for_cvxpy(problem: cp.Problem, *positional: Any, **options: Any) -> f
     if len(positional) > 1:
         ours._clear()
         raise OptionError('with method="fracmodel", name each option: solver=..., verbose=...')
-    value = ours.solve(*positional, **options)
-    status = str(ours.status)
-    record_solve(problem, _CVXPY_STATUS.get(status, status), value, ours.solver_stats)
-    return value
+    try:
+        return ours.solve(*positional, **options)
+    finally:  # Ctrl-C leaves an answer too
+        if (status := ours.status) is not None:
+            record_solve(problem, _CVXPY_STATUS.get(status, status), ours.value, ours.solver_stats)
 
 
 cp.Problem.register_solve("fracmodel", _solve_for_cvxpy)

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from functools import partial
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
 
 from fracmodel.certify import crosscheck
 from fracmodel.core.context import Context
@@ -22,7 +26,11 @@ from fracmodel.core.result import Outcome
 from fracmodel.core.several_ratios import SeveralRatios
 from fracmodel.core.traces import TraceView
 from fracmodel.drivers import scale
+from fracmodel.linalg.arrays import Array
+from fracmodel.model.graph import Graph
 from fracmodel.solvers.single import small
+
+Start: TypeAlias = Callable[[], Array | None]
 
 _OPEN = ("feasible", "optimal_inaccurate")
 # With this few variables, a tree of boxes is faster than a sequence of semidefinite programs.
@@ -31,17 +39,47 @@ _FEW_VARIABLES = 4
 _SEARCHABLE = 30
 
 
-def solve(model: Model, context: Context) -> Outcome:
-    """The judged answer of the first route that settles the model, or else the best of both."""
+class _Handover(NamedTuple):
+    """What the exact methods gave, under these `settings`, before `graph` was searched."""
+
+    graph: Graph
+    settings: tuple[object, ...]
+    first: Outcome | None
+    failure: FracModelError | None
+
+
+def solve(model: Model, context: Context, start: Start | None = None) -> Outcome:
+    """The judged answer of the first route that settles the model, or else the best of both.
+
+    Without a `start`, as from `Model.start`, the last answer is not used either.
+    """
+    hints = context.cache.hints
+    last = hints.get("answer")
+
+    def starts() -> list[Array]:
+        found = [] if start is None else [x for x in (start(), last) if x is not None]
+        return found[:1] if found[1:] and np.array_equal(*found) else found
+
+    outcome = _by_any_route(model, context, starts)
+    if start is not None and outcome.x is not None:
+        hints["answer"] = outcome.x.copy()
+    return outcome
+
+
+def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Array]]) -> Outcome:
     if context.options.backend == "auto" and (outcome := _in_matrices(model, context)) is not None:
         return outcome
     backend, program, first = context.options.backend, None, None
     failure: FracModelError | None = None
     try:
-        if backend != "tree":
+        if backend not in ("tree", "minlp"):
             program = _read(model, context)
-        if program is not None and (backend != "auto" or program.integers is None):
+        if (earlier := _handover(model, context)) is not None:
+            first, failure = earlier.first, earlier.failure
+        elif program is not None and (backend != "auto" or program.integers is None):
             first = _by_exact_methods(model, program, context)
+            if first.status == "user_limit":
+                return _with_starts(model, program, first, starts())
     except (NotQuadraticError, BackendError, SolverError, DenominatorError) as error:
         if backend != "auto" or getattr(error, "point", None) is not None:
             raise
@@ -54,7 +92,15 @@ def solve(model: Model, context: Context) -> Outcome:
         if first.backend == "convex" and first.certificate and program.size > _SEARCHABLE:
             return first
     try:
-        second = _by_search(model, context, first)
+        if context.seconds_left:  # or else the exact methods may have failed for lack of time
+            handover = _Handover(model.graph(), _settings(context), first, failure)
+            context.cache.suspended["handover"] = handover
+        second = _by_search(model, context, first, starts())
+    except KeyboardInterrupt:
+        if first is None:
+            raise
+        context.clock.interrupt()
+        return replace(first, status="user_limit")
     except (SolverError, BackendError, NotQuadraticError):
         if first is not None:
             return first
@@ -66,6 +112,40 @@ def solve(model: Model, context: Context) -> Outcome:
 
         second = along_a_ray(model, program, second.x, context) or second
     return second if first is None or second.status == "unbounded" else _better(first, second)
+
+
+def _settings(context: Context) -> tuple[object, ...]:
+    options = context.options
+    return options.backend, options.tol, options.abs_tol, options.solver, options.seed
+
+
+def _handover(model: Model, context: Context) -> _Handover | None:
+    """The last solve's, if the exact methods would only repeat themselves."""
+    earlier: _Handover | None = context.cache.suspended.pop("handover", None)
+    if earlier is None or earlier.settings != _settings(context):
+        return None
+    try:
+        return earlier if earlier.graph is model.graph() else None
+    except FracModelError:
+        return None
+
+
+def _with_starts(model: Model, program: Program, outcome: Outcome, starts: list[Array]) -> Outcome:
+    """An exact method's answer that was cut short, with any start that is feasible and better."""
+    from fracmodel.certify.points import assess
+    from fracmodel.certify.precision import Precision
+
+    sign = -1.0 if program.maximize else 1.0
+    for x in starts:
+        point = assess(program, x) if np.isfinite(x).all() else None
+        if point is not None and Precision(program, point).rows_are_resolved:
+            value = float(model.original.at(x).objective.value)
+            if sign * outcome.bound <= sign * value < sign * outcome.value:
+                crosscheck.check_answer(
+                    model.original, x, None, partial(crosscheck.units_near, program, x)
+                )
+                outcome = replace(outcome, x=x, value=value)
+    return outcome
 
 
 def _in_matrices(model: Model, context: Context) -> Outcome | None:
@@ -125,7 +205,9 @@ def _may_search(program: Program, context: Context) -> bool:
     return shape_of(program, context) is None
 
 
-def _by_search(model: Model, context: Context, first: Outcome | None) -> Outcome:
+def _by_search(
+    model: Model, context: Context, first: Outcome | None, starts: list[Array]
+) -> Outcome:
     from fracmodel.presolve.centre import far_centre
     from fracmodel.search import solve as search
 
@@ -135,10 +217,16 @@ def _by_search(model: Model, context: Context, first: Outcome | None) -> Outcome
     if (origin := far_centre(graph)) is not None:
         context.say("recentre", "terms cancel, so the model is read about its centre")
         graph = model.graph(origin)
-    starts = [] if first is None or first.x is None else [first.x]
+    starts = starts if first is None or first.x is None else [first.x, *starts]
+    proved = -math.inf if first is None else graph.value_of(first.bound)
     starts = starts if origin is None else [x - origin for x in starts]
     try:
-        outcome = search.solve(graph, context, starts)
+        if context.options.backend == "minlp":
+            from fracmodel.search import minlp
+
+            outcome = minlp.solve(graph, context, starts)
+        else:
+            outcome = search.solve(graph, context, starts, proved)
     except DenominatorError as error:
         error.point = None if error.point is None else graph.user_point(error.point)
         raise

@@ -5,7 +5,9 @@ rounded into the user's coordinates, the gap is closed if
 
     max(|v - b|, e) <= tol |v|  and  d <= max(tol, POINT_ROUNDING) |v|        (`within_tol`)
 
-or if neither v nor v - b can be told from zero (`is_zero`).
+or if neither v nor v - b can be told from zero (`is_zero`), or if
+
+    max(|v - b|, e, d) <= abs_tol.
 """
 
 from __future__ import annotations
@@ -48,9 +50,12 @@ class Precision:
     point: Point
     reading: Reading | None = None
     allowance: float = 0.0
+    abs_tol: float = 0.0
 
     def gap_closed(self, bound: float, tol: float) -> bool:
         """Whether the gap and the rounding are within `tol`, or the value is zero to rounding."""
+        if self.abs_tol and self.uncertainty(bound) <= self.abs_tol:
+            return True
         return self.within_tol(bound, tol) or self.is_zero(bound, is_loose=tol > POINT_ROUNDING)
 
     def within_tol(self, bound: float, tol: float) -> bool:

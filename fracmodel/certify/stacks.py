@@ -91,9 +91,9 @@ class Verdicts(NamedTuple):
     claims: Claims
 
 
-def judge_stack(stack: ProgramStack, claims: Claims, tol: float) -> Verdicts:
-    """Check each point, its rounding, and a bound half of `tol` below its cost."""
-    return _judge(stack, claims, tol)[0]
+def judge_stack(stack: ProgramStack, claims: Claims, tol: float, abs_tol: float = 0.0) -> Verdicts:
+    """Check each point, its rounding, and a bound half of the allowed gap below its cost."""
+    return _judge(stack, claims, tol, abs_tol)[0]
 
 
 def judge_lone(
@@ -116,7 +116,7 @@ def judge_lone(
 
 @np.errstate(all="ignore")
 def _judge(
-    stack: ProgramStack, claims: Claims, tol: float
+    stack: ProgramStack, claims: Claims, tol: float, abs_tol: float = 0.0
 ) -> tuple[Verdicts, Array, Array, _Lagrangians]:
     """The verdicts; the rows' multipliers, the denominators and the Lagrangians behind them."""
     z = np.empty((*claims.x.shape[:-1], claims.x.shape[-1] + 1))
@@ -127,9 +127,10 @@ def _judge(
     top_terms, bottom_terms, excess_terms = np.vecdot(times(stack.sizes, sizes), sizes).T
     cost = stack.sign * top / bottom
     abs_error = ROUNDING * (top_terms + abs(cost) * bottom_terms) / bottom
-    optimal = (bottom > SLACK * ROUNDING * bottom_terms) & (abs_error / PESSIMISM < tol * abs(cost))
+    allowed = np.maximum(tol * abs(cost), abs_tol) if abs_tol else tol * abs(cost)
+    optimal = (bottom > SLACK * ROUNDING * bottom_terms) & (abs_error / PESSIMISM < allowed)
     # Lowering the level by d and raising the multiplier by d nu adds d (q2 + nu q3).
-    margin = tol / 2 * abs(cost)
+    margin = allowed / 2
     claims = Claims(claims.x, claims.multiplier + margin * claims.nu, claims.nu)
     holds, multipliers, lagrangians = _prove(stack, cost - margin, claims, SPARE)
     residuals = stack.equalities[..., 0]

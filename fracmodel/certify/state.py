@@ -116,7 +116,8 @@ class SolveState:
             return bound == math.inf or (self.sign_only and bound >= 0)
         if self.sign_only:
             return bound >= -best.floor or best.cost < -SLACK * best.floor
-        return bound >= best.cost or self.is_near(best, bound, self.tol)
+        is_within = best.cost - bound <= self.context.options.abs_tol
+        return is_within or self.is_near(best, bound, self.tol)
 
     def gap_tolerance(self, point: Point, tol: float) -> float:
         """The gap that `tol` allows at a point, or what rounding leaves if that is more."""
@@ -187,7 +188,7 @@ class SolveState:
 
     def precision(self, point: Point, reading: Reading | None, allowance: float) -> Precision:
         """What rounding lets one say at a point, measured once in a solve."""
-        key = self.program, point, reading, allowance
+        key = self.program, point, reading, allowance, float(self.context.options.abs_tol)
         return self.context.memo.cached(("precision", *key), lambda: Precision(*key))
 
     def record(self) -> None:

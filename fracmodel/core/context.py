@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from fracmodel.core.errors import FracModelWarning
+from fracmodel.core.monitor import Monitor
 from fracmodel.core.options import Options
 from fracmodel.core.result import Iteration
 from fracmodel.linalg.clock import GRACE, Clock
@@ -26,11 +27,12 @@ class Cache:
     """What one solve of a problem leaves for the next: factorisations and starting points.
 
     Nothing here is trusted: cached work is keyed by the identity of immutable data, and `hints`
-    only choose where a search starts.
+    only choose where a search starts. `suspended` holds searches, each with the data it is about.
     """
 
     def __init__(self) -> None:
         self.hints: dict[str, Any] = {}
+        self.suspended: dict[str, Any] = {}
         self._current: dict[tuple[Any, ...], tuple[Any, Any]] = {}
         self._previous: dict[tuple[Any, ...], tuple[Any, Any]] = {}
 
@@ -74,7 +76,9 @@ class Context:
         self.prefers_search = False  # to a semidefinite relaxation, for a step that is not convex
         self.given_limit: float = np.inf if options.time_limit is None else options.time_limit
         self.clock, self._is_stopped = Clock(self.given_limit), False
-        self._advice: set[str] = set()
+        self._is_timed, self._advice = True, set[str]()
+        self.monitor = Monitor(options, self.clock)
+        self.listener: Callable[[Iteration, str], None] | None = self.monitor.hear
 
     def __enter__(self) -> Context:
         return self
@@ -82,12 +86,16 @@ class Context:
     def __exit__(self, *_: object) -> None:
         """The memo holds searches, which hold the context: a cycle that would keep the matrices."""
         self.memo.clear()
+        self.monitor.close()
 
     def aside(self, **options: Any) -> Context:
-        """The context of a side problem: the same clock and memo, but its own iterations."""
+        """The context of a side problem: the same clock and memo, but its own iterations.
+
+        Its objective has other units, so the user's `abs_tol` does not hold for it.
+        """
         other = copy.copy(self)
-        other.options, other.history = replace(self.options, max_iters=None, **options), []
-        other.steps = 0
+        other.options = replace(self.options, **{"max_iters": None, "abs_tol": 0.0, **options})
+        other.history, other.steps, other.listener = [], 0, None
         return other
 
     def quiet(self) -> Context:
@@ -101,7 +109,11 @@ class Context:
 
     def untimed(self) -> Context:
         """For a check that no answer can do without. Only the clock's checkpoints end it."""
-        return self if self.options.time_limit is None else self.aside(time_limit=None)
+        if self.options.time_limit is None and not self.clock.is_halted:
+            return self
+        other = self.aside(time_limit=None)
+        other._is_timed = False
+        return other
 
     def overtime(self) -> Context:
         """For a search that no answer can do without. It may use the clock's grace."""
@@ -119,9 +131,9 @@ class Context:
 
     @property
     def seconds_left(self) -> float:
-        """Seconds until `time_limit`, infinite without one."""
+        """Seconds until `time_limit`, infinite without one, and zero once the clock is halted."""
         if (limit := self.options.time_limit) is None:
-            return np.inf
+            return 0.0 if self.clock.is_halted and self._is_timed else np.inf
         return 0.0 if self._is_stopped or self.clock.has_run_out else max(limit - self.elapsed, 0.0)
 
     @property
@@ -140,9 +152,16 @@ class Context:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the user's `max_iters` or `time_limit` has been reached."""
+        """Whether the user's `max_iters` or `time_limit` has been reached, or the clock halted."""
         most = self.options.max_iters
         return (most is not None and self.steps >= most) or self.seconds_left == 0
+
+    @property
+    def cause_of_stop(self) -> str:
+        """Why it is `exhausted`, as a clause."""
+        if self.clock.is_halted:
+            return "it was interrupted" if self.clock.was_interrupted else "the callback ended it"
+        return "`max_iters` was reached" if self.seconds_left else "`time_limit` was reached"
 
     def say(self, stage: str, text: str) -> None:
         """Print one line of the log, if the user asked for it."""
@@ -162,11 +181,11 @@ class Context:
 
     def log(self, value: float, bound: float, residual: float, remark: str = "") -> None:
         """Add the last step counted to the history."""
-        self.history.append(Iteration(value, bound, residual, self.elapsed, self.steps))
-        if not self.options.verbose:
-            return
-        self.say(
-            f"iter {self.steps}",
-            f"value {value:< 19.12g} bound {bound:< 19.12g} residual {residual:.1e}"
-            + (remark and f"  {remark}"),
-        )
+        self.add_line(Iteration(value, bound, residual, self.elapsed, self.steps), remark)
+
+    def add_line(self, line: Iteration, remark: str) -> None:
+        """Add a line to the history, and tell the `listener`."""
+        self.history.append(line)
+        if self.listener is not None:
+            self.listener(line, remark)
+        self.monitor.tick(line.seconds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from fracmodel.core.evaluation import Original
@@ -52,6 +53,12 @@ class Model(Protocol):
 
     def values(self, x: Array) -> dict[Any, Any]:
         """A point of the program by the user's variable or symbol."""
+
+    def start(self) -> Callable[[], Array | None]:
+        """A function that gives the variables' present values as an x, with NaN where one has none.
+
+        It gives None if all have none. Most solves never call it.
+        """
 
     def write(self, outcome: Outcome | None) -> None:
         """Set the user's variables and duals, clearing those that the outcome lacks."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -13,13 +14,20 @@ import cvxpy as cp
 
 from fracmodel.core.errors import OptionError
 
-BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex", "tree")
+BACKENDS = ("auto", "diagonalization", "subspace", "sdp", "sdp-newton", "convex", "tree", "minlp")
 
 
 # CVXPY's keywords that choose how it compiles or searches, and so have no bearing here.
 _IDLE = {"qcp", "gp", "nlp", "low", "high", "enforce_dpp", "ignore_dpp", "canon_backend", "bibtex"}
 # CVXPY's keywords that ask for something else, unless they have these values.
 _ONLY = {"requires_grad": (False,), "method": (None, "fracmodel")}
+# What other solvers call our options, in lower case and without separators.
+_ELSEWHERE = {
+    "tol": "mipgap miprelgap gap relgap reltol rtol eps epsrel tolgaprel limitsgap ratiogap",
+    "abs_tol": "mipgapabs mipabsgap absgap abstol atol epsabs tolgapabs limitsabsgap",
+    "time_limit": "timelimit timelimitsecs timeout maxtime maxseconds limitstime",
+    "max_iters": "maxiter nodelimit maxnodes mipmaxnodes iterationlimit limitsnodes",
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,7 @@ class Options:
     max_iters: int | None = None
     time_limit: float | None = None
     warm_start: bool = True
+    callback: Callable[[Any], object] | None = None
     verbose: bool = False
     solver: str | None = None
     preconditioner: Any = None
@@ -74,12 +83,16 @@ class Options:
                 raise OptionError(f"{name} must be {wanted}, not {value!r}.")
         if self.solver is not None and not isinstance(self.solver, str):
             raise OptionError(f"solver must be the name of a CVXPY solver, not {self.solver!r}.")
+        if self.callback is not None and not callable(self.callback):
+            raise OptionError(f"callback must be a function of one step, not {self.callback!r}.")
         given = self.preconditioner
         if given is not None and not (callable(given) or hasattr(given, "shape")):
             raise OptionError("preconditioner must be a matrix, a LinearOperator or a function.")
 
 
 def _unknown(kind: str, name: object, known: list[str]) -> OptionError:
-    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    plain = "".join(filter(str.isalpha, str(name).lower()))
+    close = [ours for ours in known if plain in _ELSEWHERE.get(ours, "").split()]
+    close = close or difflib.get_close_matches(str(name).lower(), known, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     return OptionError(f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(known)}.")

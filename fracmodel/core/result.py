@@ -16,6 +16,7 @@ from fracmodel.linalg.arrays import Array
 Status: TypeAlias = Literal[
     "optimal",
     "optimal_inaccurate",
+    "optimal_unchecked",
     "infeasible",
     "unbounded",
     "unattained",

@@ -10,6 +10,7 @@ from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import DenominatorError
 from fracmodel.core.program import Program
 from fracmodel.core.ratios import LOG
+from fracmodel.core.result import Iteration
 from fracmodel.core.several_ratios import FunctionOfRatio
 from fracmodel.core.tolerances import NOISE, SLACK
 from fracmodel.reductions.monotone import BARE_RATIO, cost_at, rate_at
@@ -23,7 +24,7 @@ def supports(program: Program, context: Context) -> str | None:
 def run(state: SolveState, solve: Solve) -> None:
     """Solve to the usual tolerance, and again if the function magnifies the gap beyond it."""
     program, context = state.program, state.context
-    context.say("route", "the objective is monotone in one ratio, whose values follow")
+    context.say("route", "the objective is monotone in one ratio")
     first = _solve_ratio(state, context.aside(), solve)
     state.tol, best = first.tol, first.unattained or first.best
     if best is not None and first.converged and not (state.converged or context.exhausted):
@@ -40,15 +41,18 @@ def _solve_ratio(state: SolveState, aside: Context, solve: Solve) -> SolveState:
     most = context.options.max_iters
     aside.options, aside.steps = replace(aside.options, max_iters=most), context.steps
 
+    def relay(line: Iteration, remark: str) -> None:
+        value, bound = (program.value_of(cost_at(program, r)) for r in (line.value, line.bound))
+        context.add_line(replace(line, value=value, bound=bound), remark)
+
+    aside.listener = relay
+
     def within_the_domain(inner: SolveState) -> None:
         solve(inner)
         _check_domain(state, inner)
 
     inner = state.solve_through(BARE_RATIO, within_the_domain, aside)
     context.steps = aside.steps
-    for step in aside.history:
-        value, bound = (program.value_of(cost_at(program, r)) for r in (step.value, step.bound))
-        context.history.append(replace(step, value=value, bound=bound))
     if not aside.seconds_left:
         context.stop()
     return inner

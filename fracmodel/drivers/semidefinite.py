@@ -129,4 +129,9 @@ class CuttingPlanes:
             return False
         gap, before = state.cost - state.bound, self._gap
         self._review, self._gap = 2 * work, gap
-        return work >= MOST_WORK or gap > (0.9 if is_named else 0.5) * before or gap == before
+        if is_stalled := gap > (0.9 if is_named else 0.5) * before or gap == before:
+            why = (
+                "the gap had stopped closing" if gap < math.inf else "it found no bound or no point"
+            )
+            state.note = f"The search stopped after {state.context.steps} nodes, as {why}."
+        return is_stalled or work >= MOST_WORK

@@ -99,7 +99,7 @@ def _by_planes(state: SolveState, root_only: bool) -> None:
 
     in_good_units(state, trial)
     if trees and not (state.converged or state.context.exhausted):
-        (tree := max(trees, key=lambda tree: tree.state.bound)).run()
+        state.context.clock.enforce((tree := max(trees, key=lambda t: t.state.bound)).run)
         state.absorb(tree.state)
 
 

@@ -271,6 +271,9 @@ class QuadraticModel:
     def values(self, x: Array) -> dict[Any, Any]:
         return {"x": self.stacked(x).copy()}
 
+    def start(self) -> Callable[[], None]:
+        return lambda: None
+
     def write(self, outcome: Outcome | None) -> None:
         totals: dict[Constraint | RatioConstraint, float] = {}
         if outcome is not None and outcome.duals is not None:

@@ -3,12 +3,14 @@
 A search watches `time_limit` itself and hands in its best point. A factorisation, an elimination or
 a proof is of no use half done. It may run `GRACE` seconds longer, and then its next `checkpoint`
 raises `OutOfTime`. The table of solvers catches that, and whatever the state holds is judged.
+
+A callback's stop and Ctrl-C both `halt` the clock, so that the solve ends as at a time limit.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
 from typing import TypeVar
@@ -28,6 +30,7 @@ class Clock:
 
     def __init__(self, limit: float) -> None:
         self.limit, self.has_run_out, self._started = limit, False, perf_counter()
+        self.is_halted = self.was_interrupted = False
         self.durations: dict[Hashable, float] = {}
 
     @property
@@ -35,11 +38,31 @@ class Clock:
         """Seconds so far."""
         return perf_counter() - self._started
 
-    def enforce(self, work: Callable[[], object]) -> None:
-        """Do the work until it ends, or one of its checkpoints finds that the time is up."""
-        token = _enforced.set(self if self.limit < math.inf else None)
+    def halt(self) -> None:
+        """Make this moment the time limit."""
+        self.limit, self.has_run_out, self.is_halted = min(self.limit, self.elapsed), True, True
+
+    def interrupt(self) -> None:
+        """Halt for Ctrl-C, which is raised again once the answer is in. A second does not wait."""
+        if self.was_interrupted:
+            raise KeyboardInterrupt
+        self.was_interrupted = True
+        self.halt()
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """For a block that leaves a valid state wherever Ctrl-C ends it."""
         try:
-            work()
+            yield
+        except KeyboardInterrupt:
+            self.interrupt()
+
+    def enforce(self, work: Callable[[], object]) -> None:
+        """Do the work until it ends, or Ctrl-C, or a checkpoint that finds the time is up."""
+        token = _enforced.set(self)
+        try:
+            with self.catching_interrupts():
+                work()
         except OutOfTime:
             pass
         finally:

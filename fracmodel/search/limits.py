@@ -34,13 +34,22 @@ class Progress(Protocol):
 
 
 class StoppingRules:
-    """The limits of one run of a search, which had done `work` before. `reason` is for the user."""
+    """The limits of one run of a search, which had done `work` before. `reason` is for the user.
+
+    `proved` is a cost that another method has proved, below which the history shows no bound.
+    """
 
     def __init__(
-        self, graph: Graph, context: Context, work: float = 0.0, budget: float = math.inf
+        self,
+        graph: Graph,
+        context: Context,
+        work: float = 0.0,
+        budget: float = math.inf,
+        proved: float = -math.inf,
     ) -> None:
+        self._proved = proved
         self._graph, self._context, self._before, self._budget = graph, context, work, budget
-        self._review, self._gap, self._line = FIRST_REVIEW / 2, math.nan, (0, math.nan, math.nan)
+        self._review, self._gap, self._line = FIRST_REVIEW / 2, math.nan, (-1, math.nan)
         self.reason = (
             "The boxes that are left are too small to divide, so rounding or a pole keeps the "
             "gap open."
@@ -49,8 +58,11 @@ class StoppingRules:
     def is_reached(self, search: Progress) -> bool:
         """Whether to stop before the next node."""
         context, work = self._context, search.work - self._before
-        if context.exhausted or work > self._budget:
-            why = "`max_iters` was reached" if context.seconds_left else "`time_limit` was reached"
+        why: str | None
+        if context.exhausted:
+            why = context.cause_of_stop
+        elif work > self._budget:
+            why = "its budget was spent"
         elif search.nbytes > MEMORY:
             why = "the tree has filled its memory"
         elif work < self._review or (why := self._review_gap(search, work)) is None:
@@ -77,11 +89,12 @@ class StoppingRules:
 
     def report(self, search: Progress, is_last: bool = False) -> None:
         """Add a line to the history, for a new point and otherwise ever more rarely."""
-        context, cost, (step, known, _) = self._context, search.incumbent.cost, self._line
+        context, cost, (step, known) = self._context, search.incumbent.cost, self._line
+        context.monitor.tick(context.elapsed)
         is_due = is_last or context.steps >= _LOG_GROWTH * step or cost != known
         if is_due and context.steps > step:
-            bound = min(search.bound, cost)
-            self._line, value_of = (context.steps, cost, bound), self._graph.value_of
+            bound = min(max(search.bound, self._proved), cost)
+            self._line, value_of = (context.steps, cost), self._graph.value_of
             gap = cost - bound if cost < math.inf else math.inf
-            remark = f"nodes {context.steps} ({search.open_count} open)"
+            remark = f"nodes {search.nodes} ({search.open_count} open)"
             context.log(value_of(cost), value_of(bound), gap, remark)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -18,29 +19,91 @@ from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.duals import kkt_multipliers
-from fracmodel.model.graph import DEFINITION, Divisor, Epigraph, Graph
+from fracmodel.model.graph import DEFINITION, Divisor, Epigraph, Graph, Row
+from fracmodel.model.node_table import entry
 from fracmodel.model.propagation import Propagator
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.tree import Search
 
 # The work that the sign of one denominator may take, and the share of the time for them all.
 _SIGN_WORK, _SIGN_SHARE = 1000.0, 0.5
+# The same for the search that completes a start.
+_START_WORK, _START_SHARE = 200.0, 0.5
 # Halvings and doublings in the search for the natural scale of a point.
 _SCALINGS = 60
 
 
-def solve(graph: Graph, context: Context, starts: Sequence[Array] = ()) -> Outcome:
-    """The judged answer. Each of `starts` gives values for the first variables."""
-    context.say("graph", graph.describe())
+@dataclass(eq=False)
+class Session:
+    """The search of `signed`, which is `graph` with the signs that the `lemmas` prove.
+
+    It is kept for the next solve, so it holds no context. `peer` is SCIP's search of that graph.
+    """
+
+    graph: Graph
+    signed: Graph
+    lemmas: tuple[SignLemma, ...]
+    search: Search
+    seed: int
+    peer: Any = None
+
+
+def solve(
+    graph: Graph, context: Context, starts: Sequence[Array] = (), proved: float = -math.inf
+) -> Outcome:
+    """The judged answer. Each of `starts` gives values, or NaN, for the first variables.
+
+    `proved` is a cost that another method has proved, for the history.
+    """
     with np.errstate(all="ignore"):
-        signed, lemmas = _prove_signs(graph, context.share(_SIGN_SHARE))
+        session = session_for(graph, context, starts)
+        limits = StoppingRules(graph, context, session.search.work, proved=proved)
+        with context.clock.catching_interrupts():
+            session.search.run(context, limits)
+        with context.clock.catching_interrupts():
+            return judge(session, limits.reason, context)
+        return judge(session, limits.reason, context)
+
+
+def session_for(graph: Graph, context: Context, starts: Sequence[Array]) -> Session:
+    """The last solve's search if it can go on, and otherwise a new one with its point."""
+    context.say("graph", graph.describe())
+    suspended, seed = context.cache.suspended, context.options.seed
+    session: Session | None = suspended.get("tree")
+    if session is None or session.graph is not graph:
+        session = None
+    elif session.seed == seed and session.search.can_close(context):
+        context.say("resume", f"after {session.search.nodes} nodes")
+    else:
+        best, session = session.search.incumbent.best, None
+        starts = starts if best is None else [best.v[: graph.size], *starts]
+    if session is None:
+        suspended.pop("tree", None)
+        signed, lemmas = _prove_signs(graph, share := context.share(_SIGN_SHARE))
         _require_convex_use(signed)
-        search = Search(signed, context.options.seed)
+        session = Session(graph, signed, lemmas, Search(signed, seed), seed)
+        if share.seconds_left or not signs.open_signs(signed):  # more time may prove more signs
+            suspended["tree"] = session
+    with context.clock.catching_interrupts():
         for x in starts:
-            search.start_from(np.append(x, np.full(graph.size - x.size, np.nan)), context)
-        limits = StoppingRules(graph, context)
-        search.run(context, limits)
-        return _judge(graph, signed, lemmas, search, limits.reason, context)
+            _start_from(session, np.append(x, np.full(graph.size - x.size, np.nan)), context)
+    return session
+
+
+def _start_from(session: Session, x: Array, context: Context) -> None:
+    """Offer a start. Values that it lacks are found by a short search with the rest fixed."""
+    graph, incumbent = session.signed, session.search.incumbent
+    if np.isnan(x[: graph.own_size]).any() and context.seconds_left:
+        known, values = np.flatnonzero(~np.isnan(x)).tolist(), incumbent.rounded(x)
+        rows = (Row(entry(k)._replace(constant=-float(values[k])), True) for k in known)
+        fixed, aside = replace(graph, rows=(*graph.rows, *rows)), context.share(_START_SHARE)
+        search = Search(fixed, session.seed)
+        search.run(aside, StoppingRules(fixed, aside, budget=_START_WORK))
+        x = x if search.incumbent.best is None else search.incumbent.best.v[: graph.size]
+    before = incumbent.best
+    session.search.start_from(x, context)
+    if incumbent.best is not before:
+        context.say("start", f"leads to the value {graph.value_of(incumbent.cost):.10g}")
 
 
 def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma, ...]]:
@@ -52,7 +115,7 @@ def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma
     for divisor in signs.open_signs(graph):
         if not (divisor.signed and graph.bounds.lower[divisor.column] < 0 < context.seconds_left):
             continue
-        problem, aside = signs.sign_problem(graph, divisor.column), context.aside(abs_tol=0.0)
+        problem, aside = signs.sign_problem(graph, divisor.column), context.aside()
         ceiling = -float(signs.sign_tolerances(problem)[divisor.column])
         search = Search(problem, context.options.seed, ceiling)
         search.run(aside, StoppingRules(problem, aside, budget=_SIGN_WORK))
@@ -98,14 +161,9 @@ def _loose_epigraph(graph: Graph) -> Epigraph | None:
     return next((e for e in graph.epigraphs if (up if e.sign > 0 else down)[e.column]), None)
 
 
-def _judge(
-    graph: Graph,
-    signed: Graph,
-    lemmas: tuple[SignLemma, ...],
-    search: Search,
-    reason: str,
-    context: Context,
-) -> Outcome:
+def judge(session: Session, reason: str, context: Context) -> Outcome:
+    """What a search has established. `reason` says why its gap may be open."""
+    graph, signed, lemmas, search = session.graph, session.signed, session.lemmas, session.search
     if search.is_unbounded:
         return Outcome("unbounded", graph.value_of(-math.inf), graph.value_of(-math.inf), "tree")
     point, bound = search.incumbent.best, search.bound

@@ -49,8 +49,7 @@ class Subproblem:
 
     def record(self, step: Deduction, box: Box) -> None:
         """Add a step to the proof, with the box that it gives."""
-        self.proof.steps.append(step)
-        self.box = box
+        self.box, self.proof.steps = box, [*self.proof.steps, step]  # Ctrl-C cannot come between
 
 
 class Estimate(NamedTuple):

@@ -1,7 +1,8 @@
 """Branch and bound (Land and Doig, 1960): select, propagate, relax, look for points, branch.
 
 The search can be left and resumed at any time. Its open boxes always cover what may be better than
-the cutoff, and `proof` is always a valid tree.
+the cutoff, and `proof` is always a valid tree. That holds wherever Ctrl-C strikes: a box is added
+to its new place before it leaves the old, and a box that is searched twice does no harm.
 """
 
 from __future__ import annotations
@@ -109,13 +110,19 @@ class Search:
             return self._ceiling
         return best.cost - _CUTOFF * allowed_gap(best, context.options)
 
+    def can_close(self, context: Context) -> bool:
+        """Whether the cutoffs that were used so far lie within the gap that is now allowed."""
+        best = self.incumbent.best
+        return best is None or best.cost - self._least_cutoff <= allowed_gap(best, context.options)
+
     def _select(self, context: Context) -> Subproblem | None:
         """The child that is being dived into, or else the box of least bound."""
         cutoff = self.cutoff(context)
         if self.is_unbounded or self.incumbent.cost < self._ceiling < math.inf:
             return None
         if self._next is None and self._open and self._open[0][0] < cutoff:
-            self._next = heapq.heappop(self._open)[2]
+            self._next = self._open[0][2]
+            heapq.heappop(self._open)
         return self._next
 
     def _propagate(self, node: Subproblem, context: Context) -> None:
@@ -244,7 +251,7 @@ class Search:
         children = [self._child(node, split, above, cost) for above in (False, True)]
         node.proof.column, node.proof.value = split.column, split.value
         self._proof += [child.proof for child in children]
-        node.proof.children = len(self._proof) - 2, len(self._proof) - 1
+        places = len(self._proof) - 2, len(self._proof) - 1
         self.nbytes += 2 * self._box_bytes
         least = min(self._open[0][0], node.bound) if self._open else node.bound
         dives = split.at == split.at and not node.bound > least + _DIVE * (
@@ -255,7 +262,7 @@ class Search:
             heapq.heappush(
                 self._open, (child.bound, -2 * self.nodes - (child is children[0]), child)
             )
-        self._next = chosen
+        node.proof.children, self._next = places, chosen
 
     def _child(self, node: Subproblem, split: Split, above: bool, cost: float) -> Subproblem:
         box = child_box(self.outer, node.box, split.column, split.value, above)

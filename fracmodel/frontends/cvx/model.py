@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -254,6 +255,18 @@ class CvxpyModel:
     def values(self, x: Array) -> dict[Any, Any]:
         x = self.stacked(x)
         return {variable: self._layout.slots[variable].value(x) for variable in self.variables()}
+
+    def start(self) -> Callable[[], Array | None]:
+        given = [internals.stored_value(variable) for variable in self._tree.variables]
+        return partial(self._coordinates, given)
+
+    def _coordinates(self, given: list[Any]) -> Array | None:
+        x = np.full(self._layout.size, np.nan)
+        for variable, value in zip(self._tree.variables, given, strict=True):
+            if value is not None and (slot := self._layout.slots.get(variable)) is not None:
+                x[slot.columns] = slot.coordinates(value.toarray() if sp.issparse(value) else value)
+        x[np.isinf(x)] = np.nan
+        return None if np.isnan(x).all() else self.probe(x)
 
     def write(self, outcome: Outcome | None) -> None:
         for variable in self._tree.variables:

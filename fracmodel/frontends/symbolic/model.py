@@ -5,7 +5,7 @@ from __future__ import annotations
 import decimal
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
@@ -130,6 +130,9 @@ class SympyModel:
             else:
                 found[symbol] = round(value) if _is_integer(symbol) else value
         return found
+
+    def start(self) -> Callable[[], None]:
+        return lambda: None
 
     def write(self, outcome: Outcome | None) -> None:
         """SymPy objects are immutable: the answer is in `result.values`."""

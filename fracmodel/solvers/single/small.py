@@ -40,8 +40,9 @@ class _Found(NamedTuple):
 def supports(program: Program, context: Context) -> str | None:
     """The reason why the short path is not tried, if there is one."""
     options = context.options
-    if options.max_iters or options.preconditioner is not None or context.exhausted:
-        return "the short path takes no limit on its steps, and no preconditioner."
+    is_stepwise = options.max_iters or options.callback is not None
+    if is_stepwise or options.preconditioner is not None or context.exhausted:
+        return "the short path cannot stop between its steps, and takes no preconditioner."
     limit = program.constraints[0] if len(program.constraints) == 1 else None
     if isinstance(limit, Constraint) and not limit.equality:
         A = limit.form.matrix

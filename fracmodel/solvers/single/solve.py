@@ -61,7 +61,7 @@ def run(state: SolveState, method: Method) -> None:
     require_suitable(state.backend, reduction.standard, region, requested)
     search = context.memo.cached(("search", program), lambda: _start(reduction, region, context))
     context.say("route", f"{state.backend}, on {reduction.standard.size} variables")
-    with suppress(OutOfTime):  # the search has a point all the same
+    with suppress(OutOfTime), context.clock.catching_interrupts():  # the search keeps its point
         if reduction.standard.size and not context.exhausted:
             method(search)
             is_open = not (search.converged or context.exhausted)

@@ -82,12 +82,12 @@ def search(
     heap, closed = sorted((node.bound, next(order), node) for node in nodes), []
     nbytes, reserved = sum(n.nbytes for n in nodes), sum(n.check_seconds for n in nodes)
     count, least_closed = 0, math.inf
-    note = "The solver's accuracy ran out before the gap closed."
+    note = ""
     while heap and heap[0][0] < math.inf and not relaxation.suffices(heap[0][0]):
         if context.seconds_left <= reserved:
             context.stop()
         if limit := _limit(context, count >= min(budget, pause), nbytes):
-            note = f"The search stopped after {context.steps} nodes, {limit}."
+            note = f"The search stopped after {context.steps} nodes, as {limit}."
             break
         node = heapq.heappop(heap)[2]
         nbytes, reserved = nbytes - node.nbytes, reserved - node.check_seconds
@@ -106,6 +106,13 @@ def search(
             nbytes, reserved = nbytes + each.nbytes, reserved + each.check_seconds
         if is_new:
             _log(context, len(heap), *relaxation.progress(min(heap[0][0], least_closed)))
+    if not note and not relaxation.suffices(least_closed):
+        note = (
+            "The relaxation proves no bound on a part of the feasible set: give each variable "
+            "finite bounds, and keep the denominator away from zero."
+            if least_closed == -math.inf
+            else "The relaxation is loose on a part of the feasible set that no plane divides."
+        )
     nodes = closed + [entry[2] for entry in heap]
     _log(context, len(heap), *relaxation.progress(min(n.bound for n in nodes)), is_last=True)
     return nodes, Searched(note, count)
@@ -118,10 +125,10 @@ def work_of(nonzeros: int, psd_order: int = 0) -> float:
 
 def _limit(context: Context, is_spent: bool, nbytes: int) -> str | None:
     if context.exhausted:
-        return "at `max_iters`" if context.seconds_left else "at `time_limit`"
+        return context.cause_of_stop
     if is_spent:
-        return "its budget; a larger `max_iters` or a `time_limit` lets it go on"
-    return "as the tree has filled its memory" if nbytes > MEMORY else None
+        return "its budget was spent; a `time_limit` or `max_iters` lets it go on"
+    return "the tree has filled its memory" if nbytes > MEMORY else None
 
 
 def _log(context: Context, kept: int, value: float, bound: float, is_last: bool = False) -> None:
