@@ -15,13 +15,13 @@ from itertools import chain, combinations
 import numpy as np
 
 from fracmodel.certify.outer_approximation import OuterApproximation
-from fracmodel.certify.quadratic_columns import Polynomial, RoundedMatrix, is_root, written_out
 from fracmodel.certify.tree import Deduction
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
 from fracmodel.presolve.indicators import cardinality, indicators
+from fracmodel.presolve.quadratic_columns import Polynomial, RoundedMatrix, is_root, written_out
 
 # The matrices are dense, and the supports of one box may have the second number of entries in all.
 _MOST_VARIABLES, _MOST_ENTRIES = 1000, 100_000

@@ -24,11 +24,14 @@ from fracmodel.model.nodes.quad import Quad
 from fracmodel.model.propagation import Propagator
 from fracmodel.presolve import quadratics
 from fracmodel.presolve.indicators import indicators
+from fracmodel.presolve.switched_program import program_of
 
 # A matrix of more entries gets no products, and is only bounded by its extreme eigenvalues.
 _MOST_PRODUCTS = 20_000
 # A square of a sum of booleans is multiplied out if the sum has at most this many terms.
 _SHORT_SUM = 3
+# The perspective needs nothing added. Beyond this many variables, squares would only slow it.
+_LARGE_PROGRAM = 30
 
 
 class Lifting:
@@ -72,6 +75,9 @@ class Lifting:
 
 def lifted(graph: Graph) -> Graph:
     """The graph that the tree searches."""
+    program = program_of(graph)
+    if program is not None and program.is_complete and program.columns.size > _LARGE_PROGRAM:
+        return graph
     lifting = Lifting(graph)
     for rule in () if lifting.box.is_empty else RULES:
         rule(lifting)

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from fracmodel.model.intervals import Box
 from fracmodel.search.eigenvalues import EigenvalueRelaxation
 from fracmodel.search.linear import LinearRelaxation
+from fracmodel.search.perspective import PerspectiveRelaxation
 from fracmodel.search.shor import ShorRelaxation
 from fracmodel.search.subproblem import Relaxation
 
 # Each takes the linear relaxation, to fall back on, and the root box. It declines with None.
 RECOGNISERS: list[Callable[[LinearRelaxation, Box], Relaxation | None]] = [
+    PerspectiveRelaxation.recognise,
     EigenvalueRelaxation.recognise,
     ShorRelaxation.recognise,
 ]

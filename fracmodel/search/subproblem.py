@@ -64,7 +64,12 @@ class Estimate(NamedTuple):
     cost: float
     prices: Array | None = None
     split: Split | None = None
-    points: tuple[Array, ...] = ()
+    points: tuple[Array, ...] | None = None
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether the relaxation has chosen both the split and the points."""
+        return self.split is not None and self.points is not None
 
 
 class Relaxation(Protocol):

@@ -156,7 +156,7 @@ class Search:
             estimate = self._relax(node, context) or estimate
             if node.box.is_empty or not context.seconds_left:
                 break
-            if estimate is not None and estimate.points and estimate.split is not None:
+            if estimate is not None and estimate.is_self_contained:
                 break
             if self.incumbent.best is None and not graph.integers.size:
                 starts = (self.incumbent.random_point(self._rng) for _ in range(_STARTS))
@@ -191,9 +191,9 @@ class Search:
             if is_due or (before is None and spare > 0):
                 incumbent.descend(incumbent.random_point(self._rng), context)
             return incumbent.best is not before
-        for x in estimate.points:
+        for x in estimate.points or ():
             incumbent.polish(x, context)
-        if estimate.points and estimate.split is not None and incumbent.best is not None:
+        if estimate.is_self_contained and incumbent.best is not None:
             return incumbent.best is not before
         v = np.minimum(np.maximum(estimate.v, node.box.lower), node.box.upper)
         has_integers = bool(self.outer.graph.integers.size)
