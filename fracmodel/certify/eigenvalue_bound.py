@@ -127,7 +127,7 @@ def _read(outer: OuterApproximation, column: int, sign: float) -> SparsePencil |
             return None
         bottom, lengths = found
     columns = np.union1d(top.columns, bottom.columns)
-    A, B = _homogeneous(graph, top, columns), _homogeneous(graph, bottom, columns)
+    A, B = homogeneous(graph, top, columns), homogeneous(graph, bottom, columns)
     if A is None or B is None:
         return None
     A = A._replace(matrix=(root or sign) * A.matrix)
@@ -158,13 +158,14 @@ def ellipsoid(graph: Graph, columns: Array) -> tuple[Polynomial, tuple[float, fl
         else:
             found = Polynomial(graph, form._replace(constant=0.0))
         if level > 0 and np.isin(columns, found.columns).all():
-            B = _homogeneous(graph, found, found.columns)
+            B = homogeneous(graph, found, found.columns)
             if B is not None and _is_definite(B):
                 return found, (level if equality else 0.0, level)
     return None
 
 
-def _homogeneous(graph: Graph, polynomial: Polynomial, columns: Array) -> RoundedMatrix | None:
+def homogeneous(graph: Graph, polynomial: Polynomial, columns: Array) -> RoundedMatrix | None:
+    """The polynomial's matrix, if it is a form in these variables with no lower terms."""
     if not (0 < columns.size <= _MOST_VARIABLES and columns[-1] < graph.size):
         return None
     M, error = polynomial.over(columns)

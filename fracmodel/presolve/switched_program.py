@@ -127,7 +127,7 @@ def _read(graph: Graph) -> SwitchedProgram | None:
     if not sides:
         c, constant = np.append(2 * M[-1, :-1], 0.0), M[-1, -1] - error[-1]
         M[-1] = M[:, -1] = 0.0
-    if M[z].any() or (sides and c[z].any()):
+    if M[z].any() or (sides and c[z].any()) or (c[:-1][everything >= graph.size] < 0).any():
         return None
     owners, places = np.full(columns.size, -1), columns.searchsorted(links.variables)
     lower, upper = np.full(columns.size, -math.inf), np.full(columns.size, math.inf)

@@ -98,7 +98,7 @@ class Incumbent:
         """Offer a point. If it costs less but is infeasible, descend, once for its integers."""
         if not self.offer(x):
             cost = self.graph.evaluate(self.rounded(x))[self.graph.objective]
-            if cost < self.cost and self.is_new(x):
+            if cost < self.cost and (self.is_new(x) or not self.graph.integers.size):
                 self.descend(x, context)
 
     def leads_to_a_pole(self, context: Context) -> bool:

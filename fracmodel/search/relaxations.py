@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from fracmodel.model.intervals import Box
 from fracmodel.search.eigenvalues import EigenvalueRelaxation
+from fracmodel.search.l1_components import L1Relaxation
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.perspective import PerspectiveRelaxation
 from fracmodel.search.shor import ShorRelaxation
@@ -15,6 +16,7 @@ from fracmodel.search.subproblem import Relaxation
 RECOGNISERS: list[Callable[[LinearRelaxation, Box], Relaxation | None]] = [
     PerspectiveRelaxation.recognise,
     EigenvalueRelaxation.recognise,
+    L1Relaxation.recognise,
     ShorRelaxation.recognise,
 ]
 

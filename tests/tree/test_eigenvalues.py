@@ -37,7 +37,12 @@ def spelling(name, x, seed, k):
         "Fisher": (Maximize((m @ x) ** 2 / bottom), [], (M, B), max),
         "inverse": (Minimize(bottom / (m @ x) ** 2), [], (M, B), lambda ends: 1 / ends[1]),
         "norms": (Minimize(cp.norm(F @ x) / cp.norm(x)), [], (A, unit), lambda e: e[0] ** 0.5),
-        "Sharpe": (Maximize(m @ x / cp.sqrt(bottom)), [], (M, B), lambda ends: ends[1] ** 0.5),
+        "Sharpe": (
+            Maximize(cp.abs(m @ x) / cp.sqrt(bottom)),
+            [],
+            (M, B),
+            lambda ends: ends[1] ** 0.5,
+        ),
     }[name]
     return objective, rows, value(extremes(*pencil, k))
 
