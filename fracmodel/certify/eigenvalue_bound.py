@@ -63,8 +63,8 @@ class SparsePencil:
         is_allowed = (self.booleans < 0) | (upper >= 1)
         is_free = is_allowed & (lower <= 0) & np.isin(self.booleans, self.counted)
         free = np.flatnonzero(is_free)
-        room = self.count - np.count_nonzero(box.lower[self.counted] > 0)
-        return np.flatnonzero(is_allowed & ~is_free), free, int(min(max(room, 0), free.size))
+        room = self.count - int(np.count_nonzero(box.lower[self.counted] > 0))
+        return np.flatnonzero(is_allowed & ~is_free), free, min(max(room, 0), free.size)
 
     def supports(self, box: Box) -> Array:
         """Rows of entries that cover the feasible supports: the largest ones, or their union."""

@@ -138,7 +138,7 @@ class PerspectiveRelaxation:
         return np.bincount(program.owners + 1, entries, program.booleans.size + 1)[1:]
 
     def _as_v(self, point: RelaxedPoint, z: Array, box: Box) -> Array:
-        program, v = self._program, np.clip(0.0, box.lower, box.upper)
+        program, v = self._program, np.array(np.clip(0.0, box.lower, box.upper))
         is_free = self._by_boolean(np.ones(point.x.size)) == 0
         v[program.booleans] = z = np.maximum(np.where(is_free, point.z, z), v[program.booleans])
         v[program.columns] = point.x * np.append(z > 0, True)[program.owners]

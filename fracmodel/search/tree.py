@@ -27,6 +27,7 @@ from fracmodel.search.heuristics import Incumbent
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.relaxations import relaxation_for
+from fracmodel.search.second_order import SecondOrder
 from fracmodel.search.subproblem import Estimate, Split, Subproblem
 
 # The cutoff lies this share of the allowed gap below the best cost. The rest is for rounding.
@@ -61,6 +62,7 @@ class Search:
         self.incumbent = Incumbent(graph, fixed, box, self.sizes, self.scale_free)
         self._linear = LinearRelaxation(outer, box, self.sizes)
         self._relaxation = relaxation_for(self._linear, box)
+        self._second_order = SecondOrder.recognise(self._linear, fixed, self.incumbent, self.sizes)
         self._branching = Branching(outer, box, self.sizes)
         self._proof, self.nodes, self.nbytes = [ProofNode()], 0, 0
         self._open: list[tuple[float, int, Subproblem]] = []
@@ -81,6 +83,7 @@ class Search:
     def work(self) -> float:
         """See `Relaxation`."""
         own = 0.0 if self._relaxation is self._linear else self._relaxation.work
+        own += self._second_order.work if self._second_order else 0.0
         return self._linear.work + own + self.incumbent.work + 0.4 * self.nodes
 
     @property
@@ -97,6 +100,7 @@ class Search:
         while (node := self._select(context)) is not None and not limits.is_reached(self):
             self._propagate(node, context)
             estimate = self._relax(node, context) if node.depth else self._relax_root(node, context)
+            self._subdivide(node, context)
             self.nodes += 1
             context.steps += 1
             self._branch(node, estimate, context)
@@ -162,6 +166,9 @@ class Search:
                 starts = (self.incumbent.random_point(self._rng) for _ in range(_STARTS))
                 if any(self.incumbent.descend(x, context) for x in starts):
                     self._propagate(node, context)
+            self._subdivide(node, context)
+            if node.box.is_empty:
+                break
             if self.incumbent.best is not best and self.outer.point_count:
                 continue
             is_wide = np.isinf(node.box.widths[columns])
@@ -177,6 +184,13 @@ class Search:
         if not node.box.is_empty:
             self._branching.measure(node.box)
         return estimate
+
+    def _subdivide(self, node: Subproblem, context: Context) -> None:
+        """Bound an open box to the second order, and again after each better point."""
+        while self._second_order and not node.box.is_empty:
+            if not self._second_order.tighten(node, self.work, context):
+                break
+            self._propagate(node, context)
 
     def _look_for_points(
         self, node: Subproblem, estimate: Estimate | None, context: Context

@@ -14,6 +14,7 @@ import numpy as np
 
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.intervals import Box, Interval
+from fracmodel.model.taylor import Taylor
 
 NO_COLUMNS = np.zeros(0, int)
 
@@ -50,6 +51,8 @@ class Block(ABC):
     tangents: ClassVar[int] = 0
     # Whether the function has a kink or a pole where an input is zero, so is best split there.
     splits_at_zero: ClassVar[bool] = False
+    # Whether the kind gives `taylor`. A graph has a second-order bound only if all its kinds do.
+    has_taylor: ClassVar[bool] = False
 
     def __init__(self, output: Sequence[int], nodes: Sequence[Node]) -> None:
         self.output = np.array(output, int)
@@ -106,6 +109,10 @@ class Block(ABC):
 
     def cut_points(self, v: Array) -> tuple[Array, Array]:
         """For each node, the point of a tangent that cuts off v, and by how much it does."""
+        raise NotImplementedError
+
+    def taylor(self, models: Taylor) -> Taylor:
+        """The Taylor model of each node, from those of all the columns."""
         raise NotImplementedError
 
     def branching(self) -> tuple[Array, Array]:

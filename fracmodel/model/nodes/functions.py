@@ -7,13 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.nodes.base import Node
 from fracmodel.model.nodes.univariate import Univariate
+from fracmodel.model.taylor import Taylor
 
 
 class Power(Univariate):
     """a**p, for p not 0 or 1. An even p > 0 takes any a, and every other needs a >= 0."""
+
+    has_taylor = True
 
     def __init__(self, output: Sequence[int], nodes: Sequence[Node]) -> None:
         super().__init__(output, nodes)
@@ -32,6 +35,9 @@ class Power(Univariate):
     def slope(self, a: Array) -> Array:
         return np.asarray(self.parameter * a ** (self.parameter - 1))
 
+    def second_derivative(self, a: Array) -> Array:
+        return np.asarray(self.parameter * (self.parameter - 1) * a ** (self.parameter - 2))
+
     def inverse(self, w: Array) -> Array:
         return np.asarray((np.maximum(w, 0.0) + 0.0) ** (1 / self.parameter))
 
@@ -39,6 +45,7 @@ class Power(Univariate):
 class Log(Univariate):
     """The natural logarithm."""
 
+    has_taylor = True
     curvature, least, has_pole = -1.0, 0.0, True
 
     def function(self, a: Array) -> Array:
@@ -47,6 +54,9 @@ class Log(Univariate):
     def slope(self, a: Array) -> Array:
         return 1 / a
 
+    def second_derivative(self, a: Array) -> Array:
+        return np.asarray(-1 / a**2)
+
     def inverse(self, w: Array) -> Array:
         return np.asarray(np.exp(w))
 
@@ -54,11 +64,16 @@ class Log(Univariate):
 class Exp(Univariate):
     """The exponential."""
 
+    has_taylor = True
+
     def function(self, a: Array) -> Array:
         return np.asarray(np.exp(a))
 
     def slope(self, a: Array) -> Array:
         return self.function(a)
+
+    def second_derivative(self, a: Array) -> Array:
+        return np.asarray(np.exp(a))
 
     def inverse(self, w: Array) -> Array:
         return np.asarray(np.log(np.maximum(w, 0.0)))
@@ -67,6 +82,7 @@ class Exp(Univariate):
 class Abs(Univariate):
     """The absolute value."""
 
+    has_taylor = True
     tangents, turn, is_even, splits_at_zero = 0, 0.0, True, True
 
     @staticmethod
@@ -79,6 +95,18 @@ class Abs(Univariate):
     def slope(self, a: Array) -> Array:
         return np.asarray(np.sign(a))
 
+    def taylor(self, models: Taylor) -> Taylor:
+        """For any slope m in [-1, 1], |a| - m a lies between zero and its value at an end."""
+        a = models.at(self.inputs)
+        slope = np.clip(np.nan_to_num((a.upper + a.lower) / (a.upper - a.lower)), -1.0, 1.0)
+        half = np.maximum(*(abs(end) - slope * end for end in (a.lower, a.upper))) / 2
+        terms = slope[:, None] * a.terms
+        terms[:, 0] += half
+        error = (
+            abs(slope) * a.error + half + ROUNDING * (abs(terms).sum(axis=1) + a.upper - a.lower)
+        )
+        return Taylor(terms, error, *self.forward(models.ends))
+
     def inverse(self, w: Array) -> Array:
         return np.asarray(np.maximum(w, 0.0))
 
@@ -89,6 +117,7 @@ class Abs(Univariate):
 class Entropy(Univariate):
     """-a log(a), which is zero at zero."""
 
+    has_taylor = True
     curvature, least, turn = -1.0, 0.0, 1 / math.e
 
     def function(self, a: Array) -> Array:
@@ -97,9 +126,14 @@ class Entropy(Univariate):
     def slope(self, a: Array) -> Array:
         return np.asarray(-1 - np.log(a))
 
+    def second_derivative(self, a: Array) -> Array:
+        return np.asarray(-1 / a)
+
 
 class Logistic(Univariate):
     """log(1 + exp(a))."""
+
+    has_taylor = True
 
     def function(self, a: Array) -> Array:
         return np.asarray(np.logaddexp(0.0, a))
@@ -107,10 +141,14 @@ class Logistic(Univariate):
     def slope(self, a: Array) -> Array:
         return np.asarray(1 / (1 + np.exp(-a)))
 
+    def second_derivative(self, a: Array) -> Array:
+        return np.asarray(0.25 / np.cosh(a / 2) ** 2)
+
 
 class Huber(Univariate):
     """a**2 up to |a| = M, the parameter, and its tangent beyond."""
 
+    has_taylor = True
     turn, is_even = 0.0, True
 
     def function(self, a: Array) -> Array:
@@ -119,6 +157,9 @@ class Huber(Univariate):
 
     def slope(self, a: Array) -> Array:
         return np.asarray(2 * np.clip(a, -self.parameter, self.parameter))
+
+    def second_derivative(self, a: Array) -> Array:
+        return np.asarray(2.0 * (abs(a) <= self.parameter))
 
     def inverse(self, w: Array) -> Array:
         M, w = self.parameter, np.maximum(w, 0.0)

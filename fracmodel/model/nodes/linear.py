@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.model.intervals import Box, Interval
 from fracmodel.model.nodes.base import NO_COLUMNS, Block, Node
+from fracmodel.model.taylor import Taylor
 
 
 class Linear(Block):
@@ -16,6 +18,8 @@ class Linear(Block):
 
     It needs no relaxation and no `backward`: the search holds each as a linear equality.
     """
+
+    has_taylor = True
 
     def __init__(self, output: Sequence[int], nodes: Sequence[Node]) -> None:
         super().__init__(output, nodes)
@@ -46,6 +50,12 @@ class Linear(Block):
             for side, terms in ((-1, least), (1, most))
         )
         return lower, upper
+
+    def taylor(self, models: Taylor) -> Taylor:
+        starts = self.owner.searchsorted(np.arange(self.output.size + 1))
+        columns, places = np.unique(self.inputs, return_inverse=True)
+        A = sp.csr_array((self.weights, places, starts), (self.output.size, columns.size))
+        return models.at(columns).mapped(A, self.constant)
 
     def monotonicity(self, box: Box) -> tuple[Array, Array]:
         return self.weights > 0, self.weights < 0

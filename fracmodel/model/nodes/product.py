@@ -10,12 +10,15 @@ from fracmodel.linalg.arrays import Array
 from fracmodel.model import intervals
 from fracmodel.model.intervals import Box, Interval
 from fracmodel.model.nodes.base import Block, Node, Pattern
+from fracmodel.model.taylor import Taylor
 
 _SIGNS = np.array([[1.0], [1.0], [-1.0], [-1.0]])
 
 
 class _Bilinear(Block):
     """Nodes that each say `product = left * right` of three columns."""
+
+    has_taylor = True
 
     def __init__(self, output: Sequence[int], nodes: Sequence[Node]) -> None:
         super().__init__(output, nodes)
@@ -53,6 +56,9 @@ class Product(_Bilinear):
     def forward(self, box: Box) -> Interval:
         return intervals.multiply(box[self.first], box[self.second])
 
+    def taylor(self, models: Taylor) -> Taylor:
+        return models.at(self.first).times(models.at(self.second))
+
     def backward(self, box: Box) -> None:
         others = box[_interleaved(self.second, self.first)]
         box.intersect(self.inputs, *intervals.factor(box[self.output[self.owner]], others))
@@ -79,6 +85,14 @@ class Quotient(_Bilinear):
 
     def forward(self, box: Box) -> Interval:
         return intervals.divide(box[self.first], box[self.second])
+
+    def taylor(self, models: Taylor) -> Taylor:
+        columns, places = np.unique(self.second, return_inverse=True)
+        b, one = models.at(columns), np.ones(1)
+        least, most = ends = intervals.divide((one, one), (b.lower, b.upper))
+        at = np.clip(b.terms[:, 0], b.lower, b.upper)
+        inverse = b.composed(at, 1 / at, -1 / at**2, (2 * least**3, 2 * most**3), ends)
+        return models.at(self.first).times(inverse.within(-one * np.inf, one * np.inf).at(places))
 
     def backward(self, box: Box) -> None:
         quotient = box[self.output]

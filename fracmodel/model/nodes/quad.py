@@ -11,6 +11,7 @@ from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.model import intervals
 from fracmodel.model.intervals import Box, Interval
 from fracmodel.model.nodes.base import NO_COLUMNS, Block, Node
+from fracmodel.model.taylor import Taylor
 
 
 class Quad(Block):
@@ -18,6 +19,8 @@ class Quad(Block):
 
     `presolve/lifting.py` ties each to products or squares, whose rows are its relaxation.
     """
+
+    has_taylor = True
 
     def __init__(self, output: Sequence[int], nodes: Sequence[Node]) -> None:
         super().__init__(output, nodes)
@@ -47,6 +50,11 @@ class Quad(Block):
             for side, terms in ((-1, np.minimum(*ends)), (1, np.maximum(*ends)))
         )
         return lower, upper
+
+    def taylor(self, models: Taylor) -> Taylor:
+        u, places = models.at(self.inputs), np.arange(self.inputs.size)
+        sums = sp.csr_array((np.ones(places.size), (self.owner, places)))
+        return u.times(u.mapped(self._A)).mapped(sums)
 
     def branching(self) -> tuple[Array, Array]:
         return NO_COLUMNS, NO_COLUMNS

@@ -11,6 +11,7 @@ import numpy as np
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.intervals import Box, Interval
 from fracmodel.model.nodes.base import Block, Node, Pattern
+from fracmodel.model.taylor import Taylor
 
 # An inverse such as w**(1/p) has a rounded exponent, whose effect grows with log(w) <= 709.
 _INVERSE_ERROR = 1e-12
@@ -52,6 +53,10 @@ class Univariate(Block):
     @abstractmethod
     def slope(self, a: Array) -> Array:
         """The derivative, or any subgradient."""
+
+    def second_derivative(self, a: Array) -> Array:
+        """For a kind that `has_taylor`. It must be monotone on each side of zero."""
+        raise NotImplementedError
 
     def inverse(self, w: Array) -> Array:
         """The a >= `turn` at which the function is w, or the end nearest to it. NaN if unknown."""
@@ -115,6 +120,14 @@ class Univariate(Block):
         rows = np.empty((*at.shape, 2))
         rows[:, :, 0], rows[:, :, 1] = sides, -sides * slopes
         return rows.ravel(), (errors - sides * intercepts).ravel()
+
+    def taylor(self, models: Taylor) -> Taylor:
+        lower, upper = self._domain(models.ends)
+        a = models.at(self.inputs)._replace(lower=lower, upper=upper)
+        at = np.clip(a.terms[:, 0], lower, upper)
+        seconds = self.second_derivative(np.array([lower, upper, np.clip(0.0, lower, upper)]))
+        curvature, ends = (seconds.min(axis=0), seconds.max(axis=0)), self.forward(models.ends)
+        return a.composed(at, self.function(at), self.slope(at), curvature, ends)
 
     def cut_points(self, v: Array) -> tuple[Array, Array]:
         return v[self.inputs], self.curvature * (self.value(v) - v[self.output])
