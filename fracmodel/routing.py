@@ -37,6 +37,8 @@ _OPEN = ("feasible", "optimal_inaccurate")
 _FEW_VARIABLES = 4
 # Beyond this many, a tree cannot mend what a convex solver's accuracy has left open.
 _SEARCHABLE = 30
+# At these sizes, and with at most so many products a variable, the tree is the faster first try.
+_SPARSE_SIZES, _FEW_PRODUCTS = range(6, 101), 2
 
 
 class _Handover(NamedTuple):
@@ -76,7 +78,7 @@ def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Arra
             program = _read(model, context)
         if (earlier := _handover(model, context)) is not None:
             first, failure = earlier.first, earlier.failure
-        elif program is not None and (backend != "auto" or program.integers is None):
+        elif program is not None and (backend != "auto" or not _needs_a_search(program, context)):
             first = _by_exact_methods(model, program, context)
             if first.status == "user_limit":
                 return _with_starts(model, program, first, starts())
@@ -189,6 +191,21 @@ def _by_exact_methods(model: Model, program: Program, context: Context) -> Outco
         value = None if outcome.status == "unattained" else outcome.value
         crosscheck.check_answer(model.original, x, value, lambda: crosscheck.units_near(program, x))
     return outcome
+
+
+def _needs_a_search(program: Program, context: Context) -> bool:
+    """Whether it has integers, or a few products that no exact method would take for convex."""
+    if program.integers is not None or program.size not in _SPARSE_SIZES:
+        return program.integers is not None
+    forms = [q for q in program.forms if not q.matrix.is_zero]
+    if program.complex_pairs is not None or not all(q.matrix.is_dense for q in forms):
+        return False
+    patterns = [q.matrix.toarray() != 0 for q in forms]
+    # A semidefinite matrix has a square for each variable in a product.
+    if not any((pattern.any(axis=0) > pattern.diagonal()).any() for pattern in patterns):
+        return False
+    products = np.count_nonzero(np.triu(np.any(patterns, axis=0), 1))
+    return products <= _FEW_PRODUCTS * program.size and _may_search(program, context)
 
 
 def _is_boxed(program: Program) -> bool:

@@ -93,6 +93,8 @@ def check_graph(model: Model, graph: Graph) -> None:
     count = sources[sources < DEFINITION].max(initial=-1) + 1
     ends = sources[order].searchsorted(np.arange(count + 1))
     lower, upper = graph.bounds[np.arange(n)]
+    if graph.bounds.is_empty:  # no point is meant to agree, as z * z is read as z for a boolean
+        return
     with np.errstate(all="ignore"):
         for spread in (scatter(n + 1)[1:], -scatter(n + 1)[1:]):
             x = np.clip(np.clip(0.0, lower, upper) + spread * units_of(graph), lower, upper)
@@ -120,7 +122,7 @@ def _require_agreement(model: Model, x: Array, value: float, residuals: list[Any
         theirs = [("the objective", *found.objective, False), *found.residuals]
         for ours, (name, written, error, _) in zip([value, *residuals], theirs, strict=False):
             if np.size(ours) == 2 * np.size(written):  # real parts, and then imaginary parts
-                ours = np.array([1, 1j]) @ ours.reshape(2, -1)
+                ours = np.array([1, 1j]) @ np.reshape(ours, (2, -1))
             if ours is None or _everywhere((gap := abs(ours - written)) <= error):
                 continue
             if np.any(wrong := (gap > error) & np.isfinite(gap)):

@@ -118,7 +118,8 @@ class LocalSolve:
                 "jac": lambda u: -self._jacobian(u)[chosen],
             }
 
-        kinds = ("eq", equal), ("ineq", 1 + np.flatnonzero(~equality))
+        is_usable = varies | (self._values(u)[1:] <= 0)  # no step can mend a row without a slope
+        kinds = ("eq", equal), ("ineq", 1 + np.flatnonzero(~equality & is_usable))
         found = minimize(
             lambda u: self._values(u)[0],
             u,

@@ -79,7 +79,7 @@ class Graph:
     """Minimise the cost `v[objective]`, which is minus the user's objective if `maximize`.
 
     Node k is entry `size + k` of v, and its inputs come before it. `integers` lists variables, and
-    `groups` has the columns of each of the user's variables. Later variables are our own. With an
+    `groups` has the columns of each of the user's variables, in its shape. Later variables are our own. With an
     `origin`, the user's variables are that plus the graph's.
     """
 

@@ -16,13 +16,14 @@ from scipy.linalg import eigvalsh
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.linalg.cones import Cone, Lorentz, Rotated
 from fracmodel.model.graph import Affine, ConeRows, Domain, Graph, Row
+from fracmodel.model.intervals import Box
 from fracmodel.model.node_table import NodeTable, combination, entry, number
 from fracmodel.model.nodes.functions import Log, Power
 from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.product import Quotient
 from fracmodel.model.nodes.quad import Quad
 from fracmodel.model.propagation import Propagator
-from fracmodel.presolve import quadratics
+from fracmodel.presolve import quadratics, reformulation
 from fracmodel.presolve.indicators import indicators
 from fracmodel.presolve.switched_program import program_of
 
@@ -54,6 +55,12 @@ class Lifting:
     def imply_cone(self, kind: type[Cone], forms: list[Affine]) -> None:
         """Add that these forms lie in one cone."""
         self._cones[kind, len(forms)] += forms
+
+    def box_of(self, graph: Graph) -> Box:
+        """The root box, with an interval for each further node of a graph from `finish`."""
+        box = graph.bounds.copy()
+        box.intersect(np.arange(self.graph.width), self.box.lower, self.box.upper)
+        return graph.enclose(box)
 
     def finish(self) -> Graph:
         """The graph with all that was added."""
@@ -148,14 +155,21 @@ def _add_norms(lifting: Lifting) -> None:
 
 
 def _add_convex_quotients(lifting: Lifting) -> None:
-    """For b > 0, 1 / b is a convex power, and |r|^2 / b is a rotated cone."""
+    """For b > 0, (k b + m) / b is k + m b**-1, a convex power, and |r|^2 / b is a rotated cone."""
     table = lifting.table
     for column, node in lifting.graph.nodes_of(Quotient):
         above, below = node.inputs
         if lifting.box.lower[below] < 0:
             continue
-        if table.reciprocal_of(column) is not None:
-            lifting.imply(entry(column), table.power(entry(below), -1.0))
+        numerator, denominator = table.form(above), table.form(below)
+        k = (
+            numerator.weights[0] / denominator.weights[0]
+            if numerator.columns.size and denominator.columns.size
+            else 0.0
+        )
+        if not (rest := combination([(1.0, numerator), (-k, denominator)])).columns.size:
+            reciprocal = table.power(entry(below), -1.0)
+            lifting.imply(entry(column), combination([(rest.constant, reciprocal)], k))
         elif lifting.down[column] and (parts := quadratics.as_squares(table, above)):
             lifting.imply_cone(Rotated, [entry(column), entry(below, 0.5), *parts])
 
@@ -183,4 +197,9 @@ RULES: list[Callable[[Lifting], None]] = [
     _add_norms,
     _add_convex_quotients,
     _split_logarithms,
+    reformulation.linearise_fractions,
+    reformulation.multiply_rows,
+    reformulation.tighten_big_m,
+    reformulation.split_complementarity,
+    reformulation.count_cost_in_steps,
 ]

@@ -29,6 +29,7 @@ from fracmodel.model.nodes.maximum import Max
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
 from fracmodel.presolve.phase import with_fixed_phases
+from fracmodel.presolve.symmetry import ordered
 
 # Each group costs a pass over the graph.
 _MOST_GROUPS = 8
@@ -56,7 +57,7 @@ class FreeScale(NamedTuple):
 
 def normalised(graph: Graph) -> tuple[Graph, list[FreeScale]]:
     """The graph with a normalisation for each group that can take one, and those groups."""
-    graph, fixed = with_fixed_phases(graph), list[FreeScale]()
+    graph, fixed = ordered(with_fixed_phases(graph)), list[FreeScale]()
     if not graph.poles.size or graph.cones:
         return graph, fixed
     groups = [np.setdiff1d(group, graph.integers) for group in graph.groups]

@@ -19,11 +19,13 @@ _RESOLUTION, _LEAST_SHARE = 1e-13, 1e-15
 # Nothing is searched beyond this many times a column's size.
 _FARTHEST = 1e15
 # A split lies this far from the middle towards the solver's value, and the second share from an end.
-_PULL, _MARGIN = 0.6, 0.1
+_PULL, _MARGIN = 0.3, 0.1
 # An error that the duals price at zero still counts for this share of the gap, times its size.
-_UNPRICED = 1e-3
-# An interval is split in place of a fractional integer if its error is worth this many times more.
-_CAUTION = 10.0
+_UNPRICED = 0.02
+# An interval is split in place of a fractional integer if its error is worth more. That ends once
+# the last `_MEMORY` such splits gained, in geometric mean, less than `_TRUSTED` of their promise.
+# No gain counts as less than `_BROKEN`, and the first few are taken on trust.
+_MEMORY, _TRUSTED, _BROKEN, _BENEFIT = 40, 0.03, 1e-3, 6
 
 
 class Branching:
@@ -47,8 +49,10 @@ class Branching:
         self._at_zero[graph.poles] = True
         for block in self._blocks:
             self._at_zero[block.inputs] |= block.pieces() is not None
-        self._sizes = sizes
-        self._has_wide_factors = not np.isin(self.factors, self._integers).all()
+        curvatures = (np.full(b.output.size, getattr(b, "curvature", 0.0)) for b in self._blocks)
+        self._sizes, self._curvatures = sizes, np.concatenate([np.zeros(0), *curvatures])
+        self._kept_promises = [0.0] * _BENEFIT
+        self._is_trusted = not np.isin(self.factors, self._integers).all()
         # For each integer and direction, the sum of the gains for a unit step, and their number.
         self._gains, self._counts = np.zeros((2, 2, graph.width))
         self.measure(box)
@@ -63,7 +67,10 @@ class Branching:
         """Update the pseudocost of the split that made a node, whose relaxation has this cost."""
         if node.origin is None:
             return
-        (column, value, at), above, before = node.origin
+        ((column, value, at, promise), above, before), node.origin = node.origin, None
+        if promise and math.isfinite(cost - before):
+            self._kept_promises.append(math.log(min(max((cost - before) / promise, _BROKEN), 1.0)))
+            self._is_trusted = np.mean(self._kept_promises[-_MEMORY:]) > math.log(_TRUSTED)
         distance = math.floor(value) + 1 - at if above else at - math.floor(value)
         if self._graph.is_integer[column] and distance > _INTEGRAL and math.isfinite(cost - before):
             self._gains[int(above), column] += max(cost - before, 0.0) / distance
@@ -81,16 +88,18 @@ class Branching:
         split, gain = None, 0.0
         if v is not None and not self.is_integral(v):
             split, gain = self._by_pseudocosts(v)
-            if not self._has_wide_factors:
+            if not self._is_trusted:
                 return split
         widths, ends = box.widths, abs(np.minimum(np.maximum(box.lower, 0.0), box.upper))
         shares = np.minimum(widths / self._lengths, 2.0)
         shares[(widths <= _RESOLUTION * ends) | (shares < _LEAST_SHARE)] = 0.0
         shares[ends > _FARTHEST * self._sizes] = 0.0
         if estimate is not None and v is not None and self._outputs.size:
-            scores = self._errors(box, estimate, v, shares)
-            if scores[column := int(scores.argmax())] > _CAUTION * gain:
-                return self._split(box, column, v[column])
+            scores = self._errors(box, estimate, v, shares, convex=split is None)
+            if scores[column := int(scores.argmax())] > gain:
+                return self._split(box, column, v[column])._replace(
+                    promise=scores[column] * bool(split)
+                )
         if split is not None:
             return split
         columns = np.append(self.factors, self._integers)
@@ -98,6 +107,12 @@ class Branching:
             return None
         column = int(columns[shares[columns].argmax()])
         return self._split(box, column, math.nan if v is None else v[column])
+
+    def worst(self, box: Box, estimate: Estimate, count: int) -> Array:
+        """Up to so many factors, of the nodes whose errors are worth most."""
+        v = np.minimum(np.maximum(estimate.v, box.lower), box.upper)
+        scores = self._errors(box, estimate, v, np.minimum(box.widths / self._lengths, 2.0))
+        return np.argsort(-scores)[: min(count, np.count_nonzero(scores))]
 
     def _by_pseudocosts(self, v: Array) -> tuple[Split, float]:
         """The split by the product rule (Achterberg, 2007), and the gain that it promises."""
@@ -112,11 +127,18 @@ class Branching:
         gain = math.sqrt(products.max()) if self._counts.any() else math.inf
         return Split(column, math.floor(v[column]) + 0.5, float(v[column])), gain
 
-    def _errors(self, box: Box, estimate: Estimate, v: Array, shares: Array) -> Array:
-        """For each column, the priced errors of the nodes in which it has the longest interval."""
+    def _errors(
+        self, box: Box, estimate: Estimate, v: Array, shares: Array, convex: bool = True
+    ) -> Array:
+        """For each column, the priced errors of the nodes in which it has the longest interval.
+
+        Errors that a tangent can remove count only if `convex`.
+        """
         outputs, objective = self._outputs, self._graph.objective
         errors = np.concatenate([block.value(v) for block in self._blocks]) - v[outputs]
         lengths = self._lengths[outputs]
+        if not convex:
+            errors[errors * self._curvatures > 0] = 0.0
         # An error helps the relaxation only if it lies the way that the model pushes the node.
         errors = np.where(np.where(errors > 0, self._down, self._up), abs(errors), 0.0)
         errors = np.where(np.isfinite(errors), errors, lengths)
@@ -126,7 +148,7 @@ class Branching:
             prices = prices + estimate.prices[outputs]
         own, longest = shares[self._columns], np.zeros(outputs.size)
         np.maximum.at(longest, self._owners, own)
-        weights = (errors * prices)[self._owners] * (own / (longest[self._owners] + 1e-300)) ** 2
+        weights = (errors * prices)[self._owners] * (own / (longest[self._owners] + 1e-300))
         return np.bincount(self._columns, weights, v.size)
 
     def _split(self, box: Box, column: int, at: float) -> Split:

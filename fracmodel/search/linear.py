@@ -11,10 +11,10 @@ from fracmodel.certify.tree import Combinations, Enclosure, Propagation
 from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.intervals import Box
+from fracmodel.model.target import Target
 from fracmodel.search import cuts
 from fracmodel.search.simplex import Simplex, Vertex
 from fracmodel.search.subproblem import Estimate, Subproblem
-from fracmodel.search.target import Target
 
 # Rounds of cuts at the root and below it. Each must promise this share of the node's gap.
 _ROOT_ROUNDS, _ROUNDS, _WORTH_A_ROUND = 25, 4, 0.3

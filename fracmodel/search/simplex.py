@@ -23,6 +23,7 @@ _OPTIONS = {
     "solver": "simplex",
     "parallel": "off",
     "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex, whose weights cost nothing to start
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-10,
     "small_matrix_value": 1e-12,
@@ -35,6 +36,7 @@ _MOST_UNIT = 1e3
 # An unbounded program is solved again within this many units, for a point to branch at.
 _FAR = 1e4
 _STEPS_A_ROW = 30
+_DUAL, _PRIMAL = 1, 4
 
 
 class Vertex(NamedTuple):
@@ -85,6 +87,7 @@ class Simplex:
         self._pass(self._highs, np.zeros(units.size), self.lower, self.upper, self._continuous)
         if basis is not None:
             self._highs.setBasis(basis)
+        self._is_feasible = False
         self.work += 0.25 + data.size / 8000
 
     @property
@@ -127,7 +130,7 @@ class Simplex:
         self._pass(highs, cost / (abs(cost).max() or 1.0), lower, upper, kinds, data)
         highs.run()
         info, solution = highs.getInfo(), highs.getSolution()
-        self.work += 20 + info.simplex_iteration_count * (0.02 + data.size / 100_000)
+        self.work += 30 + info.simplex_iteration_count * (0.05 + data.size / 100_000)
         if not solution.value_valid:
             return None
         return np.asarray(self.origin + self.units / stretch * np.array(solution.col_value))
@@ -150,9 +153,12 @@ class Simplex:
         highs = self._highs
         if (seconds := context.seconds_left) < np.inf:
             highs.setOptionValue("time_limit", highs.getRunTime() + float(seconds))
+        # After a change of cost alone, the last basis is still feasible.
+        highs.setOptionValue("simplex_strategy", _PRIMAL if self._is_feasible else _DUAL)
         highs.run()
+        self._is_feasible = highs.getModelStatus() == _STATUS.kOptimal
         status, steps = highs.getInfoValue("simplex_iteration_count")
-        self.work += 0.2 + steps * (status == _OK) * (0.005 + self.data.size / 200_000)
+        self.work += 0.2 + steps * (status == _OK) * (0.005 + self.data.size / 100_000)
         return highs.getModelStatus()
 
     def _answer(self, status: Any, size: float) -> Vertex | None:

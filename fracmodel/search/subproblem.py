@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -13,11 +14,17 @@ from fracmodel.model.intervals import Box
 
 
 class Split(NamedTuple):
-    """To divide a box at `v[column] = value`. `at` is the relaxation's value there, or NaN."""
+    """To divide a box at `v[column] = value`.
+
+    `at` is the relaxation's value there, if it is a fractional integer.
+
+    `promise` is the gain for which it was preferred to a fractional integer, if it was.
+    """
 
     column: int
     value: float
-    at: float
+    at: float = math.nan
+    promise: float = 0.0
 
 
 @dataclass(eq=False, slots=True)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import heapq
 import math
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from fracmodel.presolve.lifting import lifted
 from fracmodel.presolve.normalisation import normalised
 from fracmodel.search.branching import Branching
 from fracmodel.search.heuristics import Incumbent
+from fracmodel.search.integer_points import IntegerSearch
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.relaxations import relaxation_for
@@ -34,15 +35,16 @@ from fracmodel.search.subproblem import Estimate, Split, Subproblem
 _CUTOFF = 0.9
 # Bounds are tightened at the root while a round closes this share of the gap, up to so many rounds,
 # each of at most so much work.
-_WORTH_TIGHTENING, _TIGHTENING_ROUNDS, _TIGHTENING_WORK = 0.1, 8, 1000.0
+_WORTH_TIGHTENING, _TIGHTENING_ROUNDS, _TIGHTENING_WORK = 0.1, 8, 300.0
+# Below the root, a node is relaxed up to so many times while its factors lose this share of their
+# lengths. After the first time, so many factors are tightened.
+_TURNS, _WORTH_A_TURN, _TIGHTENED = 4, 0.08, 5
 # Local solves may take this share of the relaxations' work, beyond the first number.
 _FREE_WORK, _LOCAL_SHARE = 10.0, 0.15
 # Random starts in a round at the root, while there is no point.
 _STARTS = 3
 # A local solve is due whenever the count of nodes has grown by this factor.
 _LOCAL_GROWTH = 2.0
-# HiGHS's search for integer points first runs after this much work, and then at each such multiple.
-_FIRST_MIP, _MIP_GROWTH, _MIP_NODES = 150.0, 5.0, 300
 # A way to a pole is sought at this count of nodes, and at each of its powers.
 _FIRST_POLE = 3
 # The search dives into a child whose bound is within this share of the gap from the least.
@@ -68,7 +70,8 @@ class Search:
         self._open: list[tuple[float, int, Subproblem]] = []
         self._next: Subproblem | None = Subproblem(outer, box, self._proof[0])
         self._ceiling, self._least_cutoff, self._least_stuck = ceiling, math.inf, math.inf
-        self._next_local, self._next_mip = 1.0, _FIRST_MIP
+        self._integer_search = IntegerSearch(self._linear, self.incumbent)
+        self._next_local = 1.0
         self._next_pole, self.is_unbounded = _FIRST_POLE, False
         self._rng = np.random.default_rng(seed)
 
@@ -93,13 +96,13 @@ class Search:
 
     def proof(self) -> tuple[ProofNode, ...]:
         """The tree as it stands."""
-        return tuple(replace(node, steps=list(node.steps)) for node in self._proof)
+        return tuple(ProofNode(n.steps[:], n.column, n.value, n.children) for n in self._proof)
 
     def run(self, context: Context, limits: StoppingRules) -> None:
         """Go on until the gap closes, or a limit is reached."""
         while (node := self._select(context)) is not None and not limits.is_reached(self):
             self._propagate(node, context)
-            estimate = self._relax(node, context) if node.depth else self._relax_root(node, context)
+            estimate = (self._relax_again if node.depth else self._relax_root)(node, context)
             self._subdivide(node, context)
             self.nodes += 1
             context.steps += 1
@@ -140,12 +143,30 @@ class Search:
         if node.box.is_empty:
             return None
         estimate = self._relaxation.relax(node, context)
-        if node.box.is_empty:
-            self._branching.learn(node, self.cutoff(context))
-        elif estimate is not None:
-            self._branching.learn(node, estimate.cost)
+        if node.box.is_empty or estimate is not None:
+            self._branching.learn(
+                node,
+                self.cutoff(context) if node.box.is_empty or estimate is None else estimate.cost,
+            )
         if not node.box.is_empty and self._look_for_points(node, estimate, context):
             self._propagate(node, context)
+        return estimate
+
+    def _relax_again(self, node: Subproblem, context: Context) -> Estimate | None:
+        """Relax and, while the box keeps shrinking, relax again before it is divided."""
+        factors = self._branching.factors
+        for turn in range(_TURNS):
+            before = node.box
+            estimate = self._relax(node, context)
+            if node.box.is_empty or self._relaxation is not self._linear or not factors.size:
+                break
+            if not turn and estimate is not None and self._branching.is_integral(estimate.v):
+                worst = self._branching.worst(node.box, estimate, _TIGHTENED)
+                self._linear.tighten(node, worst, _TIGHTENING_WORK, context)
+            shares = np.nan_to_num(node.box.widths[factors] / before.widths[factors], nan=1.0)
+            if node.box.is_empty or shares.mean() > 1 - _WORTH_A_TURN:
+                break
+            node.deduce(_PROPAGATION)
         return estimate
 
     def _relax_root(self, node: Subproblem, context: Context) -> Estimate | None:
@@ -218,12 +239,8 @@ class Search:
         elif is_integral and spare > 0:
             is_far = self.nodes % 4 == 0 and not has_integers
             incumbent.descend(incumbent.random_point(self._rng) if is_far else v, context)
-        if (
-            has_integers
-            and self.work > self._next_mip
-            and (before is None or self.bound > -math.inf)
-        ):
-            self._search_integers(node, context)
+        if has_integers and (before is None or self.bound > -math.inf):
+            self._integer_search.visit(node, v, self.work, partial(self.cutoff, context), context)
         return incumbent.best is not before
 
     def _look_for_a_pole(self, context: Context) -> None:
@@ -232,23 +249,6 @@ class Search:
             self._next_pole *= _FIRST_POLE
             if self.incumbent.cost - self.bound > abs(self.incumbent.cost):
                 self.is_unbounded = self.incumbent.leads_to_a_pole(context)
-
-    def _search_integers(self, node: Subproblem, context: Context) -> None:
-        """HiGHS's points, at the root's box. Each is one of Dinkelbach's steps, for a ratio."""
-        root = Subproblem(
-            self.outer, self.outer.propagator.root(), ProofNode(), 1, node.starts.copy()
-        )
-        root.starts.pop("basis", None)
-        self._linear.start_at(root, None)
-        while context.seconds_left:
-            root.deduce(Cutoff(self.cutoff(context)))
-            root.deduce(_PROPAGATION)
-            if root.box.is_empty:
-                break
-            v = self._linear.integer_point(root, _MIP_NODES, context.share(0.25))
-            if v is None or not (self.incumbent.offer(v) | self.incumbent.descend(v, context)):
-                break
-        self._next_mip = _MIP_GROWTH * self.work
 
     def _branch(self, node: Subproblem, estimate: Estimate | None, context: Context) -> None:
         """Replace the node by its children, unless it is empty or cannot be divided."""

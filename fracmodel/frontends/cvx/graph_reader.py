@@ -76,7 +76,7 @@ class GraphReader:
                 builder.constrain(form, False, DEFINITION)
         for cone, order in zip(cones, orders[1 + len(roots) :], strict=True):
             self._value(cone, order)
-        groups = [slot.columns for slot in layout.slots.values()]
+        groups = [slot.shaped_columns() for slot in layout.slots.values()]
         return builder.finish(cost, maximize, groups, layout.complex_pairs)
 
     def _unread(self, root: Any) -> Iterator[Any]:
@@ -133,7 +133,7 @@ class GraphReader:
         elif type(node) is cp.QuadForm and fixed[1]:
             return quad_form(builder, args[0], args[1])
         elif isinstance(node, internals.DivExpression) and not fixed[1]:
-            args[1] = args[1].real() if self._guards().is_real(args[1]) else args[1]
+            self._require_real(node.args[1], args[1])
         is_linear = isinstance(node, internals.DivExpression) and fixed[1]
         if not is_linear and (rule := graph_rule(node)) is not None:
             return rule(builder, node, *map(values.lifted, args))

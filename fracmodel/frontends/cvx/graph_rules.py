@@ -96,11 +96,7 @@ def _quotients(builder: Builder, above: Polynomial, below: Polynomial) -> Polyno
 
 def _divide(builder: Builder, node: Any, a: Polynomial, b: Polynomial) -> Polynomial:
     above, below = affine_rules.broadcast(node, (a, b))
-    if below.is_complex:  # a / b = a conj(b) / |b|^2
-        above, below = affine(builder, above), affine(builder, below)
-        above = polynomial.multiply(above, below.conjugate())
-        below = polynomial.squared_magnitude(below)
-    return _quotients(builder, above, below)
+    return _quotients(builder, above, below.real())
 
 
 def _power(builder: Builder, node: Any, base: Polynomial, exponent: Polynomial) -> Polynomial:

@@ -89,6 +89,11 @@ class Slot:
         entries = np.union1d(self.declared("boolean"), self.declared("integer"))
         return np.asarray(self.columns[np.searchsorted(self.real, entries)])
 
+    def shaped_columns(self) -> Array:
+        """The coordinates, in the variable's shape if each entry has one."""
+        is_plain = self.columns.size == self.variable.size and self.variable.ndim
+        return self.columns.reshape(self.variable.shape, order="F") if is_plain else self.columns
+
     def booleans(self) -> list[int]:
         """The coordinates that are boolean."""
         columns: list[int] = self.columns[self.real.searchsorted(self.declared("boolean"))].tolist()

@@ -236,7 +236,7 @@ class CvxpyModel:
         blocks: list[Constraint | LinearRows] = []
         for reader, key in self._readers.items():
             rows = copy.copy(reader).read(known[key], assembler, guards)
-            blocks += getattr(rows, "blocks", [])
+            blocks += rows.blocks if isinstance(rows, ConstraintRows) else []
         for slot in self._layout.slots.values():
             blocks += self._attribute_rows(slot, known, None)
         one = constant(self._layout.size, 1.0)

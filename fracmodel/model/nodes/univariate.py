@@ -108,13 +108,20 @@ class Univariate(Block):
         at[0], at[1], at[2] = lower, lower, upper
         at[3:] = np.minimum(np.maximum(points, lower), upper)
         values, slopes = self.function(at), self.slope(at)
-        slopes[0] = np.where(upper > lower, (values[2] - values[1]) / (upper - lower), 0.0)
+        # Towards an infinite end, the secant's slope tends to the function's own there.
+        secants = np.where(upper > lower, (values[2] - values[1]) / (upper - lower), 0.0)
+        slopes[0] = np.where(
+            upper == np.inf, slopes[2], np.where(lower == -np.inf, slopes[1], secants)
+        )
         intercepts = values - slopes * at
-        # Whatever the slope's rounding, the line through the outer of the two ends is valid.
-        outer = np.maximum if self.curvature > 0 else np.minimum
-        intercepts[0] = outer(values[1] - slopes[0] * lower, values[2] - slopes[0] * upper)
         errors = ROUNDING * (abs(values) + abs(slopes * at))
-        errors[0] += ROUNDING * (abs(values[2]) + abs(slopes[0] * upper))
+        # Whatever the slope's rounding, the line through the outer of the two ends is valid.
+        reached = slopes[0] * at[1:3]
+        ends = self.curvature * (values[1:3] - reached) + ROUNDING * (
+            abs(values[1:3]) + abs(reached)
+        )
+        ends[np.isinf(at[1:3]) & np.isfinite(at[2:0:-1])] = -np.inf
+        intercepts[0], errors[0] = self.curvature * np.maximum(ends[0], ends[1]), 0.0
         sides = np.full((len(at), 1), self.curvature)
         sides[0] = -self.curvature
         rows = np.empty((*at.shape, 2))
