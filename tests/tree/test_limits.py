@@ -47,7 +47,7 @@ def test_the_benchmark_runs(capsys, monkeypatch):
     monkeypatch.setattr(search, "PEERS", {})
     search.main(["--quick"])
     out = capsys.readouterr().out
-    assert len(out.splitlines()) == 5 and ">" not in out
+    assert len(out.splitlines()) == 8 and ">" not in out
 
 
 def test_what_is_raised_in_clarabels_callback_reaches_the_user(monkeypatch):
