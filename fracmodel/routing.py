@@ -204,7 +204,7 @@ def _needs_a_search(program: Program, context: Context) -> bool:
     # A semidefinite matrix has a square for each variable in a product.
     if not any((pattern.any(axis=0) > pattern.diagonal()).any() for pattern in patterns):
         return False
-    products = np.count_nonzero(np.triu(np.any(patterns, axis=0), 1))
+    products = int(np.triu(np.any(patterns, axis=0), 1).sum())
     return products <= _FEW_PRODUCTS * program.size and _may_search(program, context)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from fracmodel.core.errors import DataError, ModelError
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Cone
-from fracmodel.model.graph import Affine, ConeRows, Divisor, Domain, Epigraph, Graph, Row
+from fracmodel.model.graph import Affine, ConeRows, Divisor, Domain, Epigraph, Graph, Row, Sign
 from fracmodel.model.node_table import NodeTable, combination, entry, number
 from fracmodel.model.nodes.base import NO_COLUMNS, Node
 from fracmodel.model.nodes.functions import Abs, Power
@@ -57,16 +57,16 @@ class Builder:
         """The product of some forms."""
         return reduce(self.table.product, factors, number(1.0))
 
-    def divide(self, numerator: Affine, denominator: Affine, signed: bool = True) -> Affine:
-        """The quotient. Unless only its square matters, it is `signed`: see `Divisor`."""
+    def divide(self, numerator: Affine, denominator: Affine, sign: Sign = "positive") -> Affine:
+        """The quotient. `sign` is as for `Divisor`."""
         if not denominator.columns.size:
             if not denominator.constant:
                 raise DataError(f"{self._place} divides by zero.")
             return combination([(1 / denominator.constant, numerator)])
         column = self.table.positive_multiple(denominator)[1]
-        if column not in self._divisors or (signed and not self._divisors[column].signed):
+        if column not in self._divisors or self._divisors[column].sign == "any":
             name = f"ratio {self._ratios} of {self._place}"
-            self._divisors[column] = Divisor(column, signed, name)
+            self._divisors[column] = Divisor(column, sign, name)
         self._ratios += 1
         return self.table.quotient(numerator, denominator)
 

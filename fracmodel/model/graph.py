@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,8 @@ from fracmodel.model.nodes.base import NO_COLUMNS, Block, Node
 
 # The `source` of rows and cones that only define our own variables.
 DEFINITION = 2**31
+
+Sign: TypeAlias = Literal["positive", "constant", "any"]
 
 
 class Affine(NamedTuple):
@@ -56,10 +58,10 @@ class Domain(NamedTuple):
 
 
 class Divisor(NamedTuple):
-    """A denominator, whose zeros are left out. If `signed`, a negative value is an error."""
+    """A denominator, whose zeros are left out. It is an error if it lacks its `sign`."""
 
     column: int
-    signed: bool
+    sign: Sign
     name: str
 
 

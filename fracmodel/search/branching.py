@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import fmean
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Branching:
         owners = (start + owner for start, (_, owner) in zip(starts, pairs, strict=False))
         self._owners = np.concatenate([NO_COLUMNS, *owners])
         self.factors = np.unique(self._columns)
+        self._variables = np.flatnonzero(graph.needed[: graph.size])
         self._integers = graph.integers[graph.needed[graph.integers]]
         self._down, self._up = (each[self._outputs] for each in graph.pushes(box))
         if graph.cones:
@@ -70,7 +72,7 @@ class Branching:
         ((column, value, at, promise), above, before), node.origin = node.origin, None
         if promise and math.isfinite(cost - before):
             self._kept_promises.append(math.log(min(max((cost - before) / promise, _BROKEN), 1.0)))
-            self._is_trusted = np.mean(self._kept_promises[-_MEMORY:]) > math.log(_TRUSTED)
+            self._is_trusted = fmean(self._kept_promises[-_MEMORY:]) > math.log(_TRUSTED)
         distance = math.floor(value) + 1 - at if above else at - math.floor(value)
         if self._graph.is_integer[column] and distance > _INTEGRAL and math.isfinite(cost - before):
             self._gains[int(above), column] += max(cost - before, 0.0) / distance
@@ -94,6 +96,8 @@ class Branching:
         shares = np.minimum(widths / self._lengths, 2.0)
         shares[(widths <= _RESOLUTION * ends) | (shares < _LEAST_SHARE)] = 0.0
         shares[ends > _FARTHEST * self._sizes] = 0.0
+        if not shares[self._variables].any():  # what is left of the nodes' intervals is rounding
+            return split
         if estimate is not None and v is not None and self._outputs.size:
             scores = self._errors(box, estimate, v, shares, convex=split is None)
             if scores[column := int(scores.argmax())] > gain:
@@ -102,7 +106,7 @@ class Branching:
                 )
         if split is not None:
             return split
-        columns = np.append(self.factors, self._integers)
+        columns = np.append(self._integers, self.factors)
         if not (columns.size and shares[columns].max() > 0):
             return None
         column = int(columns[shares[columns].argmax()])

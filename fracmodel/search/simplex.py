@@ -31,6 +31,8 @@ _OPTIONS = {
 # An interval shorter than this share of its ends is a point. No unit is below the second share of
 # the column's size, and no row's below the third of its terms, so that rounding is within tolerance.
 _POINT, _LEAST_UNIT, _LEAST_ROW = 1e-13, 1e-7, 1e-6
+# A column that is held at a point may miss by its length, which this brings within tolerance.
+_DRIFT = _POINT / 1e-9
 # An interval is measured in its length, but in at most this many times the column's size.
 _MOST_UNIT = 1e3
 # An unbounded program is solved again within this many units, for a point to branch at.
@@ -71,7 +73,7 @@ class Simplex:
         units = np.minimum(widths, _MOST_UNIT * np.maximum(sizes, reach))
         units = np.where(widths == np.inf, np.maximum(sizes, reach), units)
         units = np.maximum(units, _LEAST_UNIT * np.minimum(sizes, np.maximum(reach, units)))
-        is_free = (widths > _POINT * reach) * self._is_used
+        is_free = (widths > _POINT * np.maximum(reach, np.minimum(sizes, 1.0))) * self._is_used
         self.units = units * is_free
         self.lower, self.upper = (
             np.where(is_free, (end - origin) / units, 0.0) for end in (box.lower, box.upper)
@@ -79,7 +81,8 @@ class Simplex:
         data, at_origin = rows.data * self.units[outer.column], rows.data * origin[outer.column]
         count = rows.constants.size
         terms = np.bincount(outer.row, abs(at_origin), count) + abs(rows.constants)
-        self.scales = scales = _LEAST_ROW * terms
+        drift = abs(rows.data) * np.where(is_free, 0.0, widths / _POINT)[outer.column]
+        self.scales = scales = _LEAST_ROW * terms + _DRIFT * np.bincount(outer.row, drift, count)
         np.maximum.at(scales, outer.row, abs(data))
         scales[scales == 0] = 1.0
         self.data = data / scales[outer.row]

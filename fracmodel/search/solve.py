@@ -113,7 +113,9 @@ def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma
     """
     graph, lemmas = signs.with_evident_signs(graph), []
     for divisor in signs.open_signs(graph):
-        if not (divisor.signed and graph.bounds.lower[divisor.column] < 0 < context.seconds_left):
+        if not (graph.bounds.lower[divisor.column] < 0 < context.seconds_left):
+            continue
+        if not _must_be_positive(graph, divisor):
             continue
         problem, aside = signs.sign_problem(graph, divisor.column), context.aside()
         ceiling = -float(signs.sign_tolerances(problem)[divisor.column])
@@ -131,6 +133,14 @@ def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma
             lemmas.append(SignLemma(divisor.column, search.proof()))
             graph = signs.with_evident_signs(signs.with_signs(graph, [divisor.column]))
     return graph, tuple(lemmas)
+
+
+def _must_be_positive(graph: Graph, divisor: Divisor) -> bool:
+    """False for one that may have any sign, and for one of constant sign that is never positive."""
+    if divisor.sign != "constant":
+        return divisor.sign == "positive"
+    box = Propagator(problem := signs.sign_problem(graph, divisor.column)).root()
+    return bool(box.upper[divisor.column] > signs.sign_tolerances(problem, box)[divisor.column])
 
 
 def _negative(divisor: Divisor, v: Array, size: int) -> DenominatorError:
@@ -173,7 +183,7 @@ def judge(session: Session, reason: str, context: Context) -> Outcome:
     duals = None
     if point is not None:
         for divisor in signs.open_signs(signed):
-            if divisor.signed and point.v[divisor.column] < 0:
+            if point.v[divisor.column] < 0 and _must_be_positive(signed, divisor):
                 raise _negative(divisor, point.v, graph.size)
         for group, length, _ in search.scale_free:
             point = point if length else _at_natural_scale(signed, point, group, search.sizes)

@@ -85,7 +85,8 @@ class Relaxation(Protocol):
     The work is counted and not timed, so that solves repeat.
     """
 
-    work: float
+    @property
+    def work(self) -> float: ...
 
     def relax(self, node: Subproblem, context: Context) -> Estimate | None:
         """Shrink the node's box, whose cost ends at the cutoff, and say where it is weakest."""

@@ -41,6 +41,8 @@ _WORTH_TIGHTENING, _TIGHTENING_ROUNDS, _TIGHTENING_WORK = 0.1, 8, 300.0
 _TURNS, _WORTH_A_TURN, _TIGHTENED = 4, 0.08, 5
 # Local solves may take this share of the relaxations' work, beyond the first number.
 _FREE_WORK, _LOCAL_SHARE = 10.0, 0.15
+# With more columns than this, a local solve comes before the first relaxation.
+_LARGE = 2000
 # Random starts in a round at the root, while there is no point.
 _STARTS = 3
 # A local solve is due whenever the count of nodes has grown by this factor.
@@ -173,6 +175,8 @@ class Search:
         """Relax and tighten in turn, for as long as that pays."""
         graph, estimate = self.outer.graph, None
         columns = np.union1d(self._branching.factors, graph.integers)
+        if graph.width > _LARGE and self.incumbent.best is None and not node.box.is_empty:
+            self.incumbent.descend(np.clip(0.0, node.box.lower, node.box.upper), context.share(0.5))
         for _ in range(_TIGHTENING_ROUNDS):
             before, best = node.box, self.incumbent.best
             self._linear.start_at(
@@ -223,6 +227,7 @@ class Search:
         if is_due:
             self._next_local = _LOCAL_GROWTH * self._next_local
         if estimate is None:
+            incumbent.offer(np.nan_to_num((node.box.lower + node.box.upper) / 2))
             if is_due or (before is None and spare > 0):
                 incumbent.descend(incumbent.random_point(self._rng), context)
             return incumbent.best is not before

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import cvxpy as cp
 import numpy as np
@@ -81,7 +81,8 @@ def _moduli(builder: Builder, p: Polynomial) -> list[Affine]:
 
 
 def _squares(builder: Builder, node: Any, arg: Polynomial) -> Polynomial:
-    return affine_rules.summed_along(node, polynomial.squared_magnitude(affine(builder, arg)))
+    squares = polynomial.squared_magnitude(affine(builder, arg))
+    return cast(Polynomial, affine_rules.summed_along(node, squares))
 
 
 def _quotients(builder: Builder, above: Polynomial, below: Polynomial) -> Polynomial:

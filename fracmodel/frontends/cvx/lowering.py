@@ -91,5 +91,5 @@ def _triangular(p: Polynomial, weights: Array) -> Polynomial:
     """Fewer residuals with the same weighted sum of squares, by QR, which is backward stable."""
     assert p.linear is not None
     bordered = np.sqrt(weights)[:, None] * np.column_stack([p.linear.matrix, p.constant])
-    R = np.linalg.qr(bordered, mode="r")
+    R = np.asarray(np.linalg.qr(bordered, mode="r"))
     return Polynomial(R[:, -1].copy(), Linear(R[:, :-1].copy(), p.linear.columns))

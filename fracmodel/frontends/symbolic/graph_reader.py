@@ -22,7 +22,7 @@ def _log(builder: Builder, a: Affine, base: Affine | None = None) -> Affine:
     value = builder.apply(Log, a)
     if base is None:
         return value
-    return builder.divide(value, builder.apply(Log, base), signed=False)
+    return builder.divide(value, builder.apply(Log, base), "any")
 
 
 # Each takes the builder and the arguments' forms.
@@ -72,7 +72,10 @@ class SymbolicReader:
         return FUNCTIONS[type(expr)](self._builder, *map(self.read, expr.args))
 
     def _product(self, factors: Sequence[Any]) -> Affine:
-        """The factors with positive exponents, divided by each of the others in turn."""
+        """The factors with positive exponents, over the product of the others.
+
+        SymPy moves signs between the two, so that product need only keep its sign.
+        """
         builder, above, below = self._builder, [], []
         for factor in factors:
             if not factor.is_Pow or factor.is_number:
@@ -84,10 +87,9 @@ class SymbolicReader:
             else:  # a**b = exp(b log(a))
                 logarithm = builder.apply(Log, self.read(factor.base))
                 above.append(builder.apply(Exp, builder.multiply(self.read(factor.exp), logarithm)))
-        value = builder.multiply(*above)
-        for denominator in below:
-            value = builder.divide(value, denominator)
-        return value
+        if not below:
+            return builder.multiply(*above)
+        return builder.divide(builder.multiply(*above), builder.multiply(*below), "constant")
 
     def _power(self, base: Any, p: float) -> Affine:
         if math.floor(p) == p:
