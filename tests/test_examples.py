@@ -141,6 +141,25 @@ def test_portfolios(example, tmp_path):
     assert_plotted(tmp_path, "portfolios")
 
 
+def test_backtest(example, tmp_path):
+    script = example("backtest")
+    free, careful = script.main(folder=tmp_path, months=12).values()
+    assert_proved(*(month[-1] for month in free + careful))
+    assert sum((old == new).sum() for _, old, new, _ in careful) > 60
+
+    # The last month, by Schaible's transformation.
+    (_, returns, riskless), (_, old, new, result) = script.load(), careful[-1]
+    past = (returns - riskless[:, None])[11 : 11 + script.WINDOW]
+    y, t = cp.Variable(12, nonneg=True), cp.Variable()
+    traded = cp.norm1(y - t * old)
+    rows = [cp.sum(y) == t, y <= script.CAP * t, traded <= script.TURNOVER * t]
+    gain = (past.mean(axis=0) + 0.005) / 2 @ y - script.COST / 12 * traded
+    by_hand = cp.Problem(cp.Maximize(gain), [cp.quad_form(y, np.cov(past.T)) <= 1, *rows])
+    assert result.value == pytest.approx(by_hand.solve(solver="CLARABEL"), rel=CONIC)
+    assert new == pytest.approx(y.value / t.value, abs=10 * POINT)
+    assert_plotted(tmp_path, "backtest")
+
+
 def test_few_assets(example, tmp_path):
     (result,) = example("few_assets").main(folder=tmp_path, counts=(2,), least=0.0)
     returns = example("few_assets").load().to_numpy()

@@ -65,13 +65,18 @@ def solve(state: SolveState, solvers: Sequence[Solver] | None = None) -> None:
 
 
 def _try_in_order(state: SolveState, solvers: Sequence[Solver]) -> None:
-    options, refusal, failure = state.context.options, None, None
+    options, failure = state.context.options, None
+    refusal: Callable[[], FracModelError]
+    refusal = partial(BackendError, f"backend={options.backend!r} proved nothing.")
     for solver in solvers:
         if options.backend not in solver.backends:
             continue
         checkpoint()
-        if reason := _refusal(solver, state.program, state.context):
-            refusal = reason
+        if state.program.features.difference(solver.takes):
+            refusal = partial(_lacking, solver, state.program, state.context)
+            continue
+        if (reason := solver.supports(state.program, state.context)) is not None:
+            refusal = partial(BackendError, reason)
             continue
         state.backend, state.tol = solver.name, options.tol or solver.tol
         try:
@@ -84,21 +89,17 @@ def _try_in_order(state: SolveState, solvers: Sequence[Solver]) -> None:
             if state.context.seconds_left:
                 raise
             return None  # a method that was cut short has not failed
-    last = failure or refusal or BackendError(f"backend={options.backend!r} proved nothing.")
-    raise detached(last)
+    raise detached(failure or refusal())
 
 
-def _refusal(solver: Solver, program: Program, context: Context) -> FracModelError | None:
+def _lacking(solver: Solver, program: Program, context: Context) -> FracModelError:
     lacking = sorted(program.features - set(solver.takes))
     if lacking == ["cones"] and program.conic is not None:
         return NotQuadraticError(f'{program.conic.reason} Use backend="auto" or "convex".')
-    if lacking:
-        asked = context.options.backend
-        remedy = "" if asked == "auto" else ' Use backend="auto".'
-        holds = " with ".join(sorted(program.features))
-        return BackendError(f"backend={asked!r} does not take a model that has {holds}.{remedy}")
-    reason = solver.supports(program, context)
-    return None if reason is None else BackendError(reason)
+    asked = context.options.backend
+    remedy = "" if asked == "auto" else ' Use backend="auto".'
+    holds = " with ".join(sorted(program.features))
+    return BackendError(f"backend={asked!r} does not take a model that has {holds}.{remedy}")
 
 
 def single_constraint(name: str, method: single.Method, *also: str) -> Solver:

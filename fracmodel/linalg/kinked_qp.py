@@ -86,13 +86,13 @@ class KinkedQP:
             last = last + weights[k] * np.append(-image, square)
         return J, weights, last
 
-    def finish(self, guess: Iterate, steps: int = _ACTIVE_SET_STEPS) -> Iterate | None:
+    def finish(self, guess: Iterate) -> Iterate | None:
         """The optimum, if a few changes to the face lead to it."""
         lines, walls, limited = self.lines, self.walls, len(self.W)
         z, y, forces, active, side = guess
         matters, most = np.ones(lines.count, bool), np.full(lines.count, _UNLIMITED)
         priority = -abs(lines.times(z) / lines.slope)
-        for _ in range(steps):
+        for _ in range(_ACTIVE_SET_STEPS):
             matters[walls:] = active[:limited].dot(self.W) > 0
             position, side = self._fixed(side, matters, priority)
             held = (side == 0) & matters

@@ -63,13 +63,21 @@ class DenseHessians(Hessians):
 class FactoredHessians(Hessians):
     """The same for matrices that are diagonal plus low rank outside a few `core` entries.
 
-    The other entries are eliminated, in time and memory that are linear in their number.
+    The other entries are eliminated, in time and memory that are linear in their number. The
+    `models` may only approximate the matrices, since products are taken with those themselves.
     """
 
-    def __init__(self, matrices: Sequence[tuple[float, Sparse]], units: Array, core: Array) -> None:
+    def __init__(
+        self,
+        matrices: Sequence[tuple[float, Symmetric]],
+        units: Array,
+        models: Sequence[Sparse],
+        core: Array,
+    ) -> None:
+        self.matrices, self.units = matrices, units
         self.is_core = np.zeros(units.size, bool)
         self.is_core[core], self.core, self.parts = True, core, []
-        for factor, A in matrices:
+        for (factor, _), A in zip(matrices, models, strict=True):
             own, extra = units[: A.order], units.size - A.order
             diagonal = np.pad(factor * A.base.diagonal() * own**2, (0, extra)) * ~self.is_core
             block, held = np.zeros((core.size, core.size)), core[core < A.order]
@@ -80,10 +88,9 @@ class FactoredHessians(Hessians):
             self.parts.append((diagonal, block, rows))
 
     def dot(self, k: int, x: Array) -> Array:
-        diagonal, block, rows = self.parts[k]
-        image = diagonal * x + times(rows.T, times(rows, x))
-        image[self.core] += times(block, x[self.core])
-        return np.asarray(image)
+        (factor, A), image = self.matrices[k], np.zeros(x.size)
+        image[: A.order] = A.dot((self.units * x)[: A.order])
+        return np.asarray(factor * self.units * image)
 
     def solver(self, weights: Array, gram: Gram, E: Array, S: Array, free: Array | None) -> Solve:
         n, chosen = gram.diagonal.size, slice(None) if free is None else free

@@ -13,6 +13,8 @@ from fracmodel.core.context import Context
 from fracmodel.core.options import Options
 from fracmodel.core.piecewise import Atom
 from fracmodel.frontends.cvx.cones import Compiler
+from fracmodel.linalg.factor_model import factor_model
+from fracmodel.linalg.saddle import DenseHessians
 from tests.proofs import core
 from tests.several.support import solved
 
@@ -182,6 +184,18 @@ def test_a_factor_model_agrees_with_cvxpy_by_hand(kind):
     gain, risk, rows = market.parts(kind, w, 1.0)
     result = solved(Problem(Maximize(ratio(gain, risk)), rows), market.by_hand(kind)[0], rel=1e-7)
     assert isinstance(core(result.certificate), TangentProof)
+
+
+def test_a_factor_model_is_found_in_its_covariance(monkeypatch):
+    market, w = Market(2, n=300), cp.Variable(300)
+    gain, risk, rows = market.parts("turnover", w, 1.0)
+    expected = solved(Problem(Maximize(ratio(gain, risk)), rows)).value
+    covariance = market.F.T @ market.F + np.diag(market.d**2)
+    assert factor_model(np.cov(np.random.default_rng(0).standard_normal((300, 600)))) is None
+    monkeypatch.setattr(DenseHessians, "__init__", None)
+    solved(
+        Problem(Maximize(gain / cp.sqrt(cp.quad_form(w, covariance))), rows), expected, rel=1e-12
+    )
 
 
 def test_a_tail_risk_that_can_be_negative_is_refused():

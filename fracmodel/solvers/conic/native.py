@@ -184,13 +184,14 @@ def run_highs(
     ranges: tuple[Array, Array],
     seconds: float,
     lower_triangle: Matrix | None = None,
+    **options: Any,
 ) -> Any:
     """HiGHS, once it has minimised over a box with `A @ w` in the ranges. A is in CSC form."""
     import highspy
 
     highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", float(seconds))
+    for name, value in {"output_flag": False, "time_limit": float(seconds), **options}.items():
+        highs.setOptionValue(name, value)
     is_continuous = np.zeros(cost.size, np.int32)
     by_columns, minimise = int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize)
     sizes, entries = (cost.size, A.shape[0], A.nnz), (A.indptr, A.indices, A.data)

@@ -9,7 +9,7 @@ the cone program.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from fracmodel.certify.proof import needs_a_sign
 from fracmodel.certify.sign import Minimum, SignProof, SumOfSquares, minimising
 from fracmodel.certify.state import SolveState
 from fracmodel.certify.tangent import TangentProof
-from fracmodel.core.context import Context
+from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import Declined
 from fracmodel.core.program import Program
 from fracmodel.linalg import kinked_interior
 from fracmodel.linalg.arrays import Array, power_of_two
+from fracmodel.linalg.factor_model import factor_model
 from fracmodel.linalg.kinked_qp import Iterate, KinkedQP
 from fracmodel.linalg.lines import Lines
 from fracmodel.linalg.saddle import DenseHessians, FactoredHessians, Hessians
@@ -31,8 +32,6 @@ from fracmodel.solvers.conic.vertex import best_vertex
 
 # A solution whose t is below this share of its other entries may be a direction to infinity.
 _FAR = 1e-6
-# The last solve's face gets this many active-set steps.
-_WARM_STEPS = 3
 
 
 def run(state: SolveState) -> None:
@@ -65,24 +64,23 @@ def _sign(program: Program, context: Context) -> SignProof:
 
 
 def _solve(state: SolveState, shape: Polyhedral, name: str) -> None:
-    context, scaled = state.context, _Scaled(shape)
+    context, scaled = state.context, _Scaled(shape, state.context.cache)
     last = context.cache.hints.get(name) if context.options.warm_start else None
     for found in _optima(scaled.qp, last, context):
         if found and found.z[-1] > _FAR * abs(found.z).max() and _offer(state, scaled, found):
-            context.cache.hints[name] = scaled.qp.breakpoints, found
+            context.cache.hints[name] = found
             return
     raise Declined
 
 
-def _optima(qp: KinkedQP, last: Any, context: Context) -> Iterator[Iterate | None]:
-    """What each guess at the face leads to. The last face is one, unless the kinks have moved."""
-    if last is not None and not context.exhausted:
-        breakpoints, face = last
-        fits = (face.z.size, face.y.size, face.side.size) == (*qp.B.shape[::-1], qp.lines.count)
-        kinks = slice(qp.walls, None)
-        if fits and np.array_equal(breakpoints[kinks], qp.breakpoints[kinks], equal_nan=True):
-            active = face.active | (np.arange(len(qp.B)) >= len(qp.W))
-            yield qp.finish(face._replace(active=active), _WARM_STEPS)
+def _optima(qp: KinkedQP, last: Iterate | None, context: Context) -> Iterator[Iterate | None]:
+    """What each guess at the optimal face leads to. The last solve's face is the first guess."""
+    sizes = last and (last.y.size, last.z.size, last.side.size)
+    if last and sizes == (*qp.B.shape, qp.lines.count) and not context.exhausted:
+        side = last.side.copy()
+        side[: qp.walls] = np.minimum(side[: qp.walls], 0.0)
+        active = last.active | (np.arange(len(qp.B)) >= len(qp.W))
+        yield qp.finish(last._replace(active=active, side=side))
     if qp.curved:
         yield from map(qp.finish, kinked_interior.guesses(qp, lambda: context.exhausted))
     elif not context.exhausted and (vertex := best_vertex(qp, context)) is not None:
@@ -107,7 +105,7 @@ class _Scaled:
     Every factor is a power of two, so each breakpoint keeps its digits.
     """
 
-    def __init__(self, shape: Polyhedral) -> None:
+    def __init__(self, shape: Polyhedral, cache: Cache) -> None:
         self.shape, lines, count = shape, shape.lines, len(shape.B)
         self.units = units = _units(shape)
         dense = lines.dense * units
@@ -160,7 +158,7 @@ class _Scaled:
             B[self.order],
             W[self.order[: len(W) - shape.is_bottom_affine]],
             limits,
-            _hessians(matrices, units[:-1], len(dense) + count),
+            _hessians(matrices, units[:-1], len(dense) + count, cache),
             [self.order.tolist().index(row) for row in shape.curved],
             tail,
         )
@@ -211,19 +209,26 @@ def _units(shape: Polyhedral) -> Array:
     return power_of_two(units)
 
 
-def _hessians(matrices: list[tuple[float, Symmetric]], units: Array, rows: int) -> Hessians:
+def _hessians(
+    matrices: list[tuple[float, Symmetric]], units: Array, rows: int, cache: Cache
+) -> Hessians:
     """Factored where that leaves small equations, beside this many dense `rows`."""
-    sparse = [(factor, A) for factor, A in matrices if isinstance(A, Sparse)]
-    if units.size <= SPARSE_ORDER or not matrices or len(sparse) < len(matrices):
+    if units.size <= SPARSE_ORDER or not matrices:
         return DenseHessians(matrices, units)
-    is_separate = np.zeros(units.size, bool)
-    for _, A in sparse:
-        is_separate[: A.order] |= A.base.diagonal() > 0
-    for _, A in sparse:
-        is_separate[: A.order] &= np.diff(A.base.indptr) <= (A.base.diagonal() > 0)
-    core, rank = np.flatnonzero(~is_separate), sum(A.weights.size for _, A in sparse)
-    if 2 * (core.size + rank + rows) < units.size and all((A.weights > 0).all() for _, A in sparse):
-        return FactoredHessians(sparse, units, core)
-    if rows * SPARSE_ORDER < units.size**2 and not (rank and units.size <= 5 * SPARSE_ORDER):
+    found = (
+        cache.cached(("factors", A), partial(factor_model, A.data)) if A.is_dense else A
+        for _, A in matrices
+    )
+    models = [A for A in found if isinstance(A, Sparse) and (A.weights > 0).all()]
+    if len(models) == len(matrices):
+        is_separate = np.zeros(units.size, bool)
+        for A in models:
+            is_separate[: A.order] |= A.base.diagonal() > 0
+        for A in models:
+            is_separate[: A.order] &= np.diff(A.base.indptr) <= (A.base.diagonal() > 0)
+        core, rank = np.flatnonzero(~is_separate), sum(A.weights.size for A in models)
+        if core.size <= SPARSE_ORDER and 2 * (core.size + rank + rows) < units.size:
+            return FactoredHessians(matrices, units, models, core)
+    if 2 * rows < units.size and not any(A.is_dense for _, A in matrices):
         raise Declined  # a sparse solver is faster
     return DenseHessians(matrices, units)

@@ -6,12 +6,17 @@ multiplier in it, so a thousand scenarios of twenty assets make a basis of order
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.core.context import Context
 from fracmodel.linalg.kinked_qp import Iterate, KinkedQP
 from fracmodel.solvers.conic import native
+
+# The data are scaled already, and presolve takes longer than the steps that it saves.
+_OPTIONS: dict[str, Any] = {"presolve": "off", "simplex_scale_strategy": 0}
 
 
 def best_vertex(qp: KinkedQP, context: Context) -> Iterate | None:
@@ -38,9 +43,11 @@ def best_vertex(qp: KinkedQP, context: Context) -> Iterate | None:
     lower[count], upper[count], lower[count + limited :] = 1.0, 1.0, -np.inf
     least = np.append(np.zeros(width), np.full(caps.size, -np.inf))
     cost = np.append(np.zeros(count), qp.limits)
-    highs = native.run_highs(
-        cost, A, (lower, upper), (least, np.zeros(least.size)), context.seconds_left
-    )
+    ranges = least, np.zeros(least.size)
+    try:
+        highs = native.run_highs(cost, A, (lower, upper), ranges, context.seconds_left, **_OPTIONS)
+    except TimeoutError:
+        return None
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None
     solution = highs.getSolution()
