@@ -22,7 +22,8 @@ from tqdm import tqdm
 from fracmodel import pipeline
 from fracmodel.certify import crosscheck
 from fracmodel.certify.certificate import ReplayedCertificate
-from fracmodel.certify.stacks import Claims, DefiniteProof, judge_stack
+from fracmodel.certify.proof import Proof, Transformed
+from fracmodel.certify.stacks import Claims, DefiniteProof, judge_objectives
 from fracmodel.core.context import Cache, Context
 from fracmodel.core.errors import FracModelWarning, MisreadingError, ModelError
 from fracmodel.core.options import Options
@@ -34,6 +35,7 @@ from fracmodel.frontends.quadratics import QuadraticModel
 from fracmodel.linalg.arrays import Array
 from fracmodel.many import BatchError, pack, require_executor
 from fracmodel.problem import Problem
+from fracmodel.reductions.monotone import BARE_RADICANDS
 from fracmodel.solvers import batched
 
 # The entries of one stack of matrices in a chunk. A few dozen such stacks are alive at once.
@@ -43,14 +45,16 @@ _JOB_MEMBERS, _WAITING_JOBS = 8, 128
 # CVXPY takes longer to evaluate one member than the kernel to solve several. All the members of a
 # stack are read by the same steps, so one in this many is compared, and one at least.
 _CHECK_EVERY = 1024
+# A function of a ratio may magnify its gap, so the kernel then aims at this share of `tol`.
+_FINER = 1e-2
 
 
 class _Proved(NamedTuple):
-    """The members that the kernel proved, by position, with their costs and proved levels."""
+    """The members that the kernel proved, by position, with the levels proved of their ratios."""
 
     places: Array
-    sign: float
-    cost: Array
+    value: Array
+    bound: Array
     level: Array
     claims: Claims
 
@@ -109,10 +113,12 @@ class BatchResult(Sequence[Result | None]):
             return self._results.get(i)
         proved, model = self._chunks[chunk], self._members.model(i)
         (x, multiplier, nu), program = (part[k] for part in proved.claims), model.read()
-        proof = DefiniteProof(float(proved.level[k]), float(multiplier), float(nu), x.copy())
-        value, bound = program.value_of(proved.cost[k]), program.value_of(proof.level)
-        checked = proof.check(program, Context(Options()))
-        multipliers = None if checked is None else checked.multipliers
+        proof: Proof = DefiniteProof(float(proved.level[k]), float(multiplier), float(nu), x.copy())
+        value, bound, multipliers = float(proved.value[k]), float(proved.bound[k]), None
+        if BARE_RADICANDS.is_valid(program, context := Context(Options())):
+            proof = Transformed(BARE_RADICANDS, proof)
+        if (checked := proof.check(program, context)) is not None:
+            bound, multipliers = program.value_of(checked.cost), checked.multipliers
         certificate = ReplayedCertificate(bound, multipliers, program, proof, 0)
         outcome = Outcome("optimal", value, bound, "batched", x.copy(), certificate=certificate)
         return self._rekeyed(pipeline.result_of(model, outcome, (), self.solve_time / len(self)))
@@ -131,8 +137,7 @@ class BatchResult(Sequence[Result | None]):
         self._places[places, 0], self._places[places, 1] = len(self._chunks), range(len(places))
         self._chunks.append(proved)
         self.status[places], self.backend[places] = "optimal", "batched"
-        self.value[places] = proved.sign * proved.cost
-        self.bound[places] = proved.sign * proved.level
+        self.value[places], self.bound[places] = proved.value, proved.bound
         for target, images in zip([self.x, *self.values.values()], axes, strict=True):
             target[places] = np.tensordot(proved.claims.x, images, 1)
 
@@ -237,10 +242,11 @@ def _run_kernel(
 def _prove_chunk(members: Members, options: Options) -> list[_Proved]:
     tol, found = options.tol or DEFAULT_TOL, []
     for places, stack in members.stacks():
-        claims = batched.propose(stack, tol, options.max_iters or batched.MOST_STEPS)
-        kept, cost, level, claims = judge_stack(stack, claims, tol, options.abs_tol)
+        aim = tol if stack.function is None else tol * _FINER
+        claims = batched.propose(stack, aim, options.max_iters or batched.MOST_STEPS)
+        kept, value, bound, level, claims = judge_objectives(stack, claims, tol, options.abs_tol)
         claims = Claims(*(part[kept] for part in claims))
-        proved = _Proved(places[kept], stack.sign, cost[kept], level[kept], claims)
+        proved = _Proved(places[kept], value[kept], bound[kept], level[kept], claims)
         # If the user's expressions disagree, each member is read, solved and checked on its own.
         with suppress(MisreadingError):
             _check_sample(members, proved)
@@ -252,12 +258,11 @@ def _check_sample(members: Members, proved: _Proved) -> None:
     """Compare some answers with the user's expressions, from the last back at even steps."""
     for k in range(len(proved.places) - 1, -1, -_CHECK_EVERY):
         i, x = proved.places[k], proved.claims.x[k]
-        value, units = proved.sign * proved.cost[k], partial(_units, members, i, x)
-        crosscheck.check_answer(members.original(i), x, value, units)
-
-
-def _units(members: Members, i: int, x: Array) -> Array:
-    return crosscheck.units_near(members.model(i).read(), x)
+        try:
+            crosscheck.check_answer(members.original(i), x, proved.value[k])
+        except MisreadingError:  # the variables' units may excuse it, but those take a reading
+            units = partial(crosscheck.units_near, members.model(i).read(), x)
+            crosscheck.check_answer(members.original(i), x, proved.value[k], units)
 
 
 def _run_singly(

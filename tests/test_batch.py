@@ -180,6 +180,38 @@ def test_quotients_are_generalised_eigenvalues_across_chunks(monkeypatch):
     assert (answers.gap <= 1e-8 * answers.value).all()
 
 
+FUNCTIONS = {
+    "rate": lambda top, bottom: cp.log1p(top / bottom) / np.log(2),
+    "falling": lambda top, bottom: 3 - 2 * cp.log(top / bottom),
+    "difference": lambda top, bottom: cp.log(top) - cp.log(bottom),
+    "power": lambda top, bottom: (top / bottom) ** 1.5,
+    "square": lambda top, bottom: (top / bottom) ** 2,
+    "inverse": lambda top, bottom: (top / bottom) ** -2,
+    "root": lambda top, bottom: cp.sqrt(top / bottom),
+    "roots": lambda top, bottom: 1 - cp.sqrt(top) / cp.sqrt(bottom),
+}
+
+
+@pytest.mark.parametrize("sense", [Minimize, Maximize])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_of_a_ratio_stays_in_the_kernel(name, sense, monkeypatch):
+    x, a, centres = cp.Variable(3), cp.Parameter(3), normal(np.random.default_rng(0), K, 3)
+    objective = FUNCTIONS[name](cp.sum_squares(x - a) + 1, cp.sum_squares(x) + 2)
+    problem = Problem(sense(objective), [cp.sum(x) == 1, cp.norm(x) <= 2])
+    singles = [(problem.solve(), problem.result)[1] for a.value in centres]
+    monkeypatch.delattr(ProgramStack, "joined")  # which reading the members one by one needs
+    assert_agrees(solve_batch(problem, {a: centres}), singles)
+
+
+def test_a_member_that_leaves_a_functions_domain_is_not_proved():
+    x, c = cp.Variable(), cp.Parameter()
+    problem = Problem(Minimize(((x**2 + c) / (1 + x**2)) ** 1.5), [x**2 <= 1])
+    with pytest.raises(fm.BatchError) as caught:
+        solve_batch(problem, {c: [0.25, -0.25]})
+    assert caught.value.results.value[0] == pytest.approx(0.125)
+    assert isinstance(caught.value.errors[1], fm.DenominatorError)
+
+
 def test_any_model_may_be_batched():
     x, cap = cp.Variable(2, nonneg=True), cp.Parameter()
     problem = Problem(Maximize(ratio(x[0] + 2 * x[1], 1 + cp.sum(x))), [cp.sum(x) <= cap])

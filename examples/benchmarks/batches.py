@@ -72,13 +72,13 @@ def quotients(count, n=6):
     factors = rng.standard_normal((2, count, n, 2 * n, 2)) @ [1, 1j]
     signal, noise = factors @ factors.conj().mT
 
-    def model():
+    def model(outer=lambda sinr: sinr):
         w = cp.Variable(n, complex=True)
         S, N = (cp.Parameter((n, n), hermitian=True) for _ in "SN")
-        return Problem(Maximize(ratio(cp.quad_form(w, S), cp.quad_form(w, N)))), S, N
+        return Problem(Maximize(outer(ratio(cp.quad_form(w, S), cp.quad_form(w, N))))), S, N
 
-    def batch():
-        problem, S, N = model()
+    def batch(*outer):
+        problem, S, N = model(*outer)
         return solve_batch(problem, {S: signal, N: noise}).value
 
     def loop():
@@ -94,6 +94,9 @@ def quotients(count, n=6):
     case, note = f"{count} complex quotients, n = {n}", f"to {abs(values / exact - 1).max():.0e}"
     show(case, ours, "a loop of solve()", least_time(loop, repeats=1)[0])
     show(case, ours, "stacked eigh, with no proof", bare, f"values agree {note}")
+    logged, rates = least_time(batch, cp.log1p)
+    note = f"values agree to {abs(rates / np.log1p(exact) - 1).max():.0e}"
+    show("log(1 + each of those)", logged, "the bare quotients", ours, note)
 
 
 def main(quick=False):

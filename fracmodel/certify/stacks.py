@@ -96,6 +96,26 @@ def judge_stack(stack: ProgramStack, claims: Claims, tol: float, abs_tol: float 
     return _judge(stack, claims, tol, abs_tol)[0]
 
 
+@np.errstate(all="ignore")
+def judge_objectives(
+    stack: ProgramStack, claims: Claims, tol: float, abs_tol: float
+) -> tuple[Array, Array, Array, Array, Claims]:
+    """As `judge_stack`, with the user's value and bound in place of the cost."""
+    if (function := stack.function) is None:
+        optimal, cost, level, claims = judge_stack(stack, claims, tol, abs_tol)
+        return optimal, stack.sign * cost, stack.sign * level, level, claims
+    z = np.column_stack([claims.x, np.ones(len(stack))])
+    top, bottom = (np.vecdot(times(M, z), z) for M in (stack.numerator, stack.denominator))
+    value = function.value(ratio := top / bottom)
+    allowed = np.maximum(tol * abs(value), abs_tol)
+    inner: Any = np.minimum(allowed / (function.rate(ratio) * ratio), tol)
+    optimal, cost, level, claims = judge_stack(stack, claims, inner, 0.0)
+    value, bound = function.value(stack.sign * cost), function.value(stack.sign * level)
+    # A least ratio that is proved positive keeps the whole set inside the function's domain.
+    optimal &= (ratio > 0) & (stack.sign * level > 0) & (abs(value - bound) <= allowed)
+    return optimal, value, bound, level, claims
+
+
 def judge_lone(
     program: Program, stack: ProgramStack, claims: Claims, tol: float, backend: str
 ) -> Outcome | None:
@@ -210,9 +230,12 @@ def _prove(
 
 def _right_inverse(stack: ProgramStack) -> Array:
     units = stack.units()[..., None]
-    axes, triangle = np.linalg.qr(stack.equalities[..., :-1].mT * units)
-    inverse = np.zeros(stack.equalities.mT.shape)
-    inverse[..., :-1, :] = units * stacks.solve(triangle, axes.mT).mT
+    columns, inverse = stack.equalities[..., :-1].mT * units, np.zeros(stack.equalities.mT.shape)
+    if columns.shape[-1] == 1:  # LAPACK's call for each member would cost more than its proof
+        inverse[..., :-1, :] = units * columns / (columns * columns).sum(axis=-2, keepdims=True)
+    else:
+        axes, triangle = np.linalg.qr(columns)
+        inverse[..., :-1, :] = units * stacks.solve(triangle, axes.mT).mT
     return inverse
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from fracmodel.core.program import LinearRows, Program
 from fracmodel.core.quadratic import bordered
+from fracmodel.core.ratios import Outer
+from fracmodel.core.several_ratios import FunctionOfRatio, as_function, bare_ratio
 from fracmodel.linalg.arrays import Array, to_dense
 
 # Beyond this many variables, the subspace method's products cost less than a tridiagonal form.
@@ -25,13 +27,30 @@ class RowStack(NamedTuple):
     equality: bool
 
 
+class FunctionStack(NamedTuple):
+    """`weight * outer(ratio) + offset`, with a row (weight, offset) for each member."""
+
+    outer: Outer
+    coefficients: Array
+
+    def value(self, ratio: Array) -> Array:
+        """The objective at these ratios."""
+        weight, offset = self.coefficients.T
+        return np.asarray(weight * self.outer.value(ratio) + offset)
+
+    def rate(self, ratio: Array) -> Array:
+        """How many times faster it moves than the ratio."""
+        return np.asarray(abs(self.coefficients[:, 0] * self.outer.derivative(ratio)))
+
+
 @dataclass(frozen=True, eq=False)
 class ProgramStack:
     """Optimise z'Nz / z'Dz, where `equalities @ z` is zero, under at most one quadratic `limit`.
 
     The limit is z'Qz == 0 if `surface`, else z'Qz <= 0. It comes at `limit_row` among the rows.
     Every array has one entry for each member. A member that could not be read holds NaN. The
-    arrays of a `lone` member lack that first axis.
+    arrays of a `lone` member lack that first axis. If the user's objective is a `function` of the
+    ratio, then `maximize` is the direction of the ratio that improves it.
     """
 
     numerator: Array
@@ -42,6 +61,7 @@ class ProgramStack:
     limit_row: int
     maximize: bool
     is_factored: bool = False
+    function: FunctionStack | None = None
 
     @classmethod
     def of(
@@ -67,7 +87,13 @@ class ProgramStack:
     @classmethod
     def of_program(cls, program: Program) -> ProgramStack | None:
         """A stack of one, or None if the program is too large or has another shape."""
-        return None if (lone := cls.lone(program)) is None else lone.stacked()
+        function = None
+        if isinstance(view := as_function(program), FunctionOfRatio):
+            (term,) = view.ratios
+            coefficients = np.array([[term.weight, term.offset + view.offset]])
+            function, program = FunctionStack(term.outer, coefficients), bare_ratio(view)
+        lone = cls.lone(program)
+        return None if lone is None else replace(lone.stacked(), function=function)
 
     @classmethod
     def lone(cls, program: Program) -> ProgramStack | None:
@@ -110,15 +136,22 @@ class ProgramStack:
 
     @property
     def arrays(self) -> list[Array]:
-        """The numerator, the denominator, the equalities and any limit."""
+        """The numerator, the denominator, the equalities any limit, and any function's."""
         limit = [] if self.limit is None else [self.limit]
-        return [self.numerator, self.denominator, self.equalities, *limit]
+        function = [] if self.function is None else [self.function.coefficients]
+        return [self.numerator, self.denominator, self.equalities, *limit, *function]
 
     @property
     def shape(self) -> tuple[object, ...]:
         """What two stacks must share to be joined."""
         sizes = (A.shape[1:] for A in self.arrays)
-        return (self.surface, self.limit_row, self.maximize, *sizes)
+        return (
+            self.surface,
+            self.limit_row,
+            self.maximize,
+            self.function and self.function.outer,
+            *sizes,
+        )
 
     @property
     def sign(self) -> float:
@@ -132,9 +165,12 @@ class ProgramStack:
         return stacks[0]._with_arrays([np.concatenate(column) for column in columns])
 
     def _with_arrays(self, arrays: list[Array]) -> ProgramStack:
-        top, bottom, rows, *limit = arrays
-        only = limit[0] if limit else None
-        return replace(self, numerator=top, denominator=bottom, equalities=rows, limit=only)
+        top, bottom, rows, *rest = arrays
+        limit = None if self.limit is None else rest[0]
+        function = self.function and FunctionStack(self.function.outer, rest[-1])
+        return replace(
+            self, numerator=top, denominator=bottom, equalities=rows, limit=limit, function=function
+        )
 
     def by_row(self, equalities: Array, limit: Array) -> Array:
         """Numbers for the equalities and one for the limit, in the order of the program's rows."""

@@ -10,7 +10,7 @@ from typing import Self
 
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term, combined
+from fracmodel.core.ratios import IDENTITY, Combine, Outer, RatioRow, Term, combined
 from fracmodel.linalg.arrays import Array
 
 
@@ -131,3 +131,18 @@ def with_ratio(program: Program, term: Term) -> Program:
         scale=scale,
         offset=offset,
     )
+
+
+def as_function(program: Program) -> Program:
+    """A root over a root as the root of one ratio, and any other program as it is."""
+    if not (program.root_numerator and program.root_denominator) or program.features:
+        return program
+    term = Term(program.numerator, program.denominator, program.scale, outer=Outer("power", 0.5))
+    return view_of(replace(program, root_numerator=False, root_denominator=False), [term])
+
+
+def bare_ratio(program: Program) -> Program:
+    """The ratio inside a `FunctionOfRatio`, moved in the direction that improves the objective."""
+    (term,) = program.ratios
+    inner = with_ratio(program, replace(term, weight=1.0, offset=0.0))
+    return replace(inner, maximize=program.maximize == (term.weight > 0))

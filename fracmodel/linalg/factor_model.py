@@ -1,7 +1,7 @@
 """Find the factors of a covariance that was multiplied out: A = D + L'L, with D diagonal.
 
-A block A[I, J] off the diagonal does not see D. If it has the rank of L, then the diagonal of L'L at
-any other i is A[i, J] pinv(A[I, J]) A[I, i]. That gives D, and a few columns of A - D give L.
+A block A[I, J] off the diagonal does not see D. If it has the rank of L, then the diagonal of L'L
+at any other i is A[i, J] pinv(A[I, J]) A[I, i]. That gives D, and a few columns of A - D give L.
 """
 
 from __future__ import annotations

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from fracmodel.core.context import Context
 from fracmodel.core.program import Program
-from fracmodel.core.several_ratios import FunctionOfRatio, with_ratio
+from fracmodel.core.several_ratios import FunctionOfRatio, as_function, bare_ratio
 from fracmodel.reductions.base import Rewrite, Transform
 
 
@@ -20,9 +19,7 @@ class BareRatio(Transform):
         return isinstance(program, FunctionOfRatio)
 
     def apply(self, program: Program, context: Context) -> Rewrite:
-        (term,) = program.ratios
-        inner = with_ratio(program, replace(term, weight=1.0, offset=0.0))
-        inner = replace(inner, maximize=program.maximize == (term.weight > 0))
+        inner = bare_ratio(program)
 
         def cost(least: float) -> float:
             ratio = inner.value_of(least)
@@ -34,7 +31,17 @@ class BareRatio(Transform):
         )
 
 
-BARE_RATIO = BareRatio()
+class BareRadicands(BareRatio):
+    """The same, and also for a root over a root."""
+
+    def is_valid(self, program: Program, context: Context) -> bool:
+        return super().is_valid(as_function(program), context)
+
+    def apply(self, program: Program, context: Context) -> Rewrite:
+        return super().apply(as_function(program), context)
+
+
+BARE_RATIO, BARE_RADICANDS = BareRatio(), BareRadicands()
 
 
 def cost_at(program: Program, ratio: float) -> float:

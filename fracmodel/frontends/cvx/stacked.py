@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.errors import DataError
-from fracmodel.core.program_stack import ProgramStack, RowStack
+from fracmodel.core.program_stack import FunctionStack, ProgramStack, RowStack
+from fracmodel.core.ratios import LOG, Outer
 from fracmodel.frontends.cvx import constants, internals
-from fracmodel.frontends.cvx.atoms import operands
+from fracmodel.frontends.cvx.atoms import needs_a_sign, operands
 from fracmodel.frontends.cvx.constraints import ConstraintReader
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.values import Refusal
@@ -29,6 +31,7 @@ from fracmodel.linalg.arrays import ROUNDING, Array, to_dense
 _REAL = 1e-12
 # No value may have more entries than this, which is 64 MB of complex numbers.
 _MOST_ENTRIES = 1 << 22
+_ONE = np.ones((1, 1))
 
 # A polynomial is an array whose axes are the members (or one, if shared), the monomials, and then
 # those of the expression. With z = (x, 1), the monomials are 1, or z, or the entries of zz'. In
@@ -51,6 +54,18 @@ class _Quotient(NamedTuple):
     bottom: Array
 
 
+class _Function(NamedTuple):
+    """`weight * outer(ratio) + offset`."""
+
+    ratio: _Quotient
+    outer: Outer
+    weight: Array = _ONE
+    offset: Array = np.zeros((1, 1))
+
+    def scaled(self, factor: Any) -> _Function:
+        return self._replace(weight=self.weight * factor, offset=self.offset * factor)
+
+
 class StackReader:
     """`given` holds the values of the stacked parameters, by `id`. `doubtful` members are NaN."""
 
@@ -62,14 +77,24 @@ class StackReader:
     def read(self, objective: Any, constraints: Sequence[Any]) -> ProgramStack | None:
         """The programs, or None if they have another shape than a `ProgramStack`."""
         with np.errstate(all="ignore"):
-            value = self._value(objective.expr)
-            sides = value if isinstance(value, _Quotient) else (value, np.ones((1, 1)))
+            value, function = self._value(objective.expr), None
+            maximize = isinstance(objective, cp.Maximize)
+            if isinstance(value, _Function):
+                numbers = np.hstack(np.broadcast_arrays(value.weight, value.offset))
+                self._doubt((numbers.imag != 0) | ~np.isfinite(numbers))
+                is_rising = bool((numbers.real[:, 0] > 0).mean() > 0.5)
+                self._doubt(~(numbers.real[:, 0] * (1 if is_rising else -1) > 0))
+                function = FunctionStack(
+                    value.outer, np.broadcast_to(numbers.real, (self._count, 2))
+                )
+                value, maximize = value.ratio, maximize == is_rising
+            sides = value if isinstance(value, _Quotient) else (value, _ONE)
             top, bottom = (self._matrix(_polynomial(side).real) for side in sides)
             distinct = {id(c): c for c in constraints if c is not True}.values()
             blocks = [self._rows(constraint) for constraint in distinct]
         top = np.where(self._doubtful[:, None, None], np.nan, top)
-        maximize = isinstance(objective, cp.Maximize)
-        return ProgramStack.of(self._count, top, bottom, blocks, maximize)
+        stack = ProgramStack.of(self._count, top, bottom, blocks, maximize)
+        return None if stack is None else replace(stack, function=function)
 
     def _rows(self, constraint: Any) -> RowStack:
         reader = ConstraintReader(constraint, "")
@@ -145,19 +170,48 @@ class StackReader:
 
     def _add(self, node: Any, *args: Any) -> Any:
         first, *rest = sorted(args, key=lambda arg: isinstance(arg, np.ndarray))
+        if isinstance(first, _Function) and rest and isinstance(rest[0], _Function):
+            first = self._difference(first, rest.pop(0))
         rest = [_shaped(_polynomial(p), node.shape) for p in rest]
         if isinstance(first, np.ndarray):
             return reduce(_sum, rest, _shaped(first, node.shape))
         if node.size > 1 or any(p.shape[1] > 1 for p in rest):
             raise Refusal
-        number = _shaped(reduce(_sum, rest), ())
+        number = _shaped(reduce(_sum, rest, np.zeros((1, 1))), ())
+        if isinstance(first, _Function):
+            return first._replace(offset=first.offset + number)
         if isinstance(first, _Root):
             offset = number if first.offset is None else first.offset + number
             return _Root(_shaped(first.radicand, ()), offset)
         return _Quotient(_sum(first.top, first.bottom * number), first.bottom)
 
+    def _difference(self, a: _Function, b: _Function) -> _Function:
+        """w log(p) - w log(q) as w log(p / q), for polynomials."""
+        if not all(f.outer == LOG and f.ratio.bottom is _ONE for f in (a, b)):
+            raise Refusal
+        self._doubt(a.weight + b.weight != 0)
+        a, b = (a, b) if a.weight[0, 0].real > 0 else (b, a)
+        return _Function(_Quotient(a.ratio.top, b.ratio.top), LOG, a.weight, a.offset + b.offset)
+
+    def _logarithm(self, node: Any, p: Any) -> _Function:
+        if node.size > 1:
+            raise Refusal
+        top, bottom = p if isinstance(p, _Quotient) else (_shaped(_polynomial(p), ()), _ONE)
+        top = _sum(top, bottom) if isinstance(node, cp.log1p) else top
+        return _Function(_Quotient(self._real(top), bottom), LOG)
+
+    def _never_negative(self, p: Array) -> Array:
+        """A real quadratic, in doubt unless it is a sum of squares."""
+        M = self._matrix(self._real(p))
+        roots = np.sqrt(np.where((sizes := stacks.diagonal(M)) > 0, sizes, 1.0))
+        levels = stacks.eigh(M / roots[:, None] / roots[:, :, None])[0]
+        self._doubt(~(levels[:, 0] >= -ROUNDING * levels[:, -1]))
+        return p.real
+
     def _multiply(self, node: Any, a: Any, b: Any) -> Any:
-        a, b = (b, a) if isinstance(b, _Quotient) else (a, b)
+        a, b = (b, a) if isinstance(b, _Quotient | _Function) else (a, b)
+        if isinstance(a, _Function) and node.size == 1 == _polynomial(b).shape[1]:
+            return a.scaled(_shaped(b, ()))
         if isinstance(a, _Quotient) and node.size == 1 == _polynomial(b).shape[1]:
             return _Quotient(a.top * _shaped(b, ()), a.bottom)
         count = self._monomials(a, b, node.size)
@@ -174,7 +228,10 @@ class StackReader:
         product = product.reshape(-1, *a.shape[1:3], b.shape[1], b.shape[3]).swapaxes(2, 3)
         return product.reshape(-1, count, *node.shape)
 
-    def _divide(self, node: Any, a: Any, b: Array) -> Any:
+    def _divide(self, node: Any, a: Any, b: Any) -> Any:
+        if node.size == 1 and all(isinstance(p, _Root) and p.offset is None for p in (a, b)):
+            sides = (_shaped(p.radicand, ()) for p in (a, b))
+            return _Function(_Quotient(*sides), Outer("power", 0.5))
         if _polynomial(b).shape[1] == 1:
             self._doubt(b == 0)
             return self._multiply(node, a, 1 / b)
@@ -211,7 +268,19 @@ class StackReader:
         return P
 
     def _power(self, node: Any, base: Any) -> Any:
-        if node.p.value != 2:
+        p = float(node.p.value)
+        if isinstance(base, _Quotient) and p < 0:
+            sides = self._never_negative(base.bottom), self._real(base.top)
+            return _Function(_Quotient(*sides), Outer("power", -p))
+        if isinstance(base, _Quotient) and p > 0 and p != 1:
+            # A square is defined for either sign, and a root is read as one over another.
+            top, bottom = self._real(base.top), base.bottom
+            top = top if needs_a_sign(p) and p != 0.5 else self._never_negative(top)
+            bottom = self._never_negative(bottom) if p == 0.5 else bottom
+            return _Function(_Quotient(top, bottom), Outer("power", p))
+        if p == 0.5 and node.size == 1:
+            return _Root(self._never_negative(_polynomial(base)))
+        if p != 2:
             raise Refusal
         if isinstance(base, _Root) and base.offset is None:
             return base.radicand
@@ -244,9 +313,15 @@ def _on_top(change: Callable[[StackReader, Array], Array]) -> Callable[..., Any]
     def rule(reader: StackReader, node: Any, p: Any) -> Any:
         if isinstance(p, _Quotient):
             return _Quotient(change(reader, p.top), p.bottom)
+        if isinstance(p, _Function | _Root) and type(node) is internals.RealValued:
+            return p
         return change(reader, _polynomial(p))
 
     return rule
+
+
+def _negated(reader: StackReader, node: Any, p: Any) -> Any:
+    return p.scaled(-1.0) if isinstance(p, _Function) else _on_top(lambda _, q: -q)(reader, node, p)
 
 
 def _polynomial(value: Any) -> Array:
@@ -306,7 +381,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     ),
     internals.Wrap: lambda reader, node, p: p,
     cp.psd_wrap: StackReader._semidefinite,
-    internals.NegExpression: _on_top(lambda reader, p: -p),
+    internals.NegExpression: _negated,
     internals.RealValued: _on_top(StackReader._real),
     cp.real: _on_top(lambda reader, p: p.real),
     cp.imag: _on_top(lambda reader, p: p.imag),
@@ -319,6 +394,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     cp.quad_over_lin: StackReader._quad_over_lin,
     cp.QuadForm: StackReader._quad_form,
     cp.Power: StackReader._power,
+    cp.log: StackReader._logarithm,
     cp.Pnorm: StackReader._norm,
     cp.abs: lambda reader, node, p: _Root(reader._multiply(node, _polynomial(p).conj(), p).real),
 }
