@@ -94,6 +94,10 @@ class ShorRelaxation:
             self._tighten(node, context)
         # The first call ends after one round, so that the tree finds a point to cut off by.
         estimate, before, is_first = None, math.inf, "shor" not in node.starts
+        # McCormick's inequalities alone can be exact on few products, as for a densest subgraph.
+        vertex = None
+        if is_first and self._forms.is_sparse and self._outer.graph.integers.size:
+            vertex = self._linear.relax(node, context)
         for _ in range(_ROUNDS):
             if node.box.is_empty or not context.seconds_left:
                 break
@@ -123,7 +127,7 @@ class ShorRelaxation:
                 break
         if estimate is None or node.bound == -math.inf:
             return estimate if node.box.is_empty else self._linear.relax(node, context) or estimate
-        return estimate
+        return estimate if vertex is None else estimate._replace(points=(vertex.v,))
 
     def _tighten(self, node: Subproblem, context: Context) -> None:
         """The range of each column that will be divided, denominators before their quotients."""

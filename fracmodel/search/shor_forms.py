@@ -39,6 +39,7 @@ class Forms:
         # Lifting's identities among quadratics, which have no constant, hold for every matrix.
         rows = tuple(each for each in graph.rows if each.source >= 0 or each.form.constant)
         self.model = replace(graph, rows=rows, cones=())
+        self.is_sparse = False  # whether few pairs of the factors are multiplied
         is_other = part.degrees == OTHER
         self.others = np.flatnonzero(is_other & graph.needed)
         is_kept = np.bincount(row, is_other[column], outer.equality.size) > 0
@@ -143,8 +144,8 @@ class Forms:
         part, graph = self.part, self.model
         pattern = abs(self.matrices[self._nonconvex(box), :-1, :-1]).sum(axis=0) > 0
         factors, pairs = int(pattern.any(axis=1).sum()), int(np.triu(pattern, 1).sum())
-        dense = min(_DENSE_SHARE * factors * (factors - 1) / 2, _DENSE_DEGREE * factors)
-        if factors >= _LEAST_DENSE and pairs >= dense:
+        self.is_sparse = pairs < _DENSE_SHARE * factors * (factors - 1) / 2
+        if factors >= _LEAST_DENSE and (not self.is_sparse or pairs >= _DENSE_DEGREE * factors):
             return True
         own = (row.form.columns for row in graph.rows if row.source >= 0)
         if any((part.degrees[columns] == 1).any() for columns in own):

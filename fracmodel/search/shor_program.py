@@ -174,6 +174,7 @@ class ShorProgram:
             np.append(np.zeros(rows.size), y),
         )
         level = least = target
+        known = -self._sides(goal._replace(sign=-goal.sign))[2]
         method = Splitting(top - level * bottom, A, equality, kept, m, y[used] * lengths)
         for _ in range(_MOST_STEPS // _STEPS):
             method.advance(_STEPS)
@@ -190,11 +191,14 @@ class ShorProgram:
                 break
             if method.error < _ROUGH:
                 is_settled = abs(reached - spare) < -_CLEAR * reached
-                is_near = -spare < low * (level - least + _CLEAR * (target - least))
+                # What the proof loses is small beside the gap, and beside the gain on the parent.
+                most = _CLEAR * (target - least)
+                loss = min(most, max((least - known) / 2, _CLEAR * most))
+                is_near = -spare < low * (level - least + loss)
                 if is_near and (is_settled or level < target):
                     break
                 if is_settled:  # dividing by the denominator's lower end would lose too much
-                    level = least - _CLEAR / 2 * (target - least)
+                    level = least - loss / 2
                     method.c = top - level * bottom
         (level, value, found), y, own = proved, np.zeros(y.size), np.zeros(len(self._G))
         y[used], active = found / lengths, np.zeros(y.size, bool)
