@@ -64,7 +64,8 @@ class ShorRelaxation:
     def __init__(self, linear: LinearRelaxation, forms: Forms) -> None:
         self.work, self._linear, self._forms, self._turn = 0.0, linear, forms, 0
         self._outer, self._part, self._rng = forms.outer, forms.part, np.random.default_rng(0)
-        self._goal = Goal(*linear.target[:2])
+        self._goal, graph = Goal(*linear.target[:2]), self._outer.graph
+        self._is_discrete = graph.integers.size == graph.size
         column, degrees = self._goal.column, self._part.degrees
         self._is_quadratic = (
             forms.stand_alone and (degrees[self._outer.sides(column) or column] < OTHER).all()
@@ -79,7 +80,11 @@ class ShorRelaxation:
 
     @classmethod
     def recognise(cls, linear: LinearRelaxation, box: Box) -> ShorRelaxation | None:
-        """See `Forms.of`."""
+        """See `Forms.of`. A few booleans are searched faster by linear programs."""
+        graph = linear.outer.graph
+        is_boolean = graph.integers.size == graph.size and (box.widths[graph.integers] <= 1).all()
+        if is_boolean and graph.size < _LEAST_SPLITTING:
+            return None
         forms = Forms.of(linear.outer, linear.target.column, box, linear.simplex.sizes)
         return None if forms is None else cls(linear, forms)
 
@@ -96,7 +101,7 @@ class ShorRelaxation:
         estimate, before, is_first = None, math.inf, "shor" not in node.starts
         # McCormick's inequalities alone can be exact on few products, as for a densest subgraph.
         vertex = None
-        if is_first and self._forms.is_sparse and self._outer.graph.integers.size:
+        if is_first and self._forms.is_sparse and self._is_discrete:
             vertex = self._linear.relax(node, context)
         for _ in range(_ROUNDS):
             if node.box.is_empty or not context.seconds_left:
@@ -119,15 +124,17 @@ class ShorRelaxation:
             is_rank = not (is_first or error > _WORTH_DIVIDING * gap)
             if is_rank:
                 split = self._split(node.box, program.cube, found)
-                is_discrete = self._outer.graph.integers.size == self._outer.graph.size
-                estimate = estimate._replace(split=split, points=(estimate.v,) * is_discrete)
+                points = (estimate.v,) if self._is_discrete else None
+                estimate = estimate._replace(split=split, points=points)
             has_gained, before = 0 < gap < (1 - _WORTH_A_ROUND) * before, gap
             has_more = self._keep(node, program.cube, found, is_rank and has_gained)
             if is_first or not (has_more or (has_gained and worth > _WORTH_DIVIDING * gap)):
                 break
         if estimate is None or node.bound == -math.inf:
             return estimate if node.box.is_empty else self._linear.relax(node, context) or estimate
-        return estimate if vertex is None else estimate._replace(points=(vertex.v,))
+        if vertex is not None:  # a ratio's vertex can be any small multiple of the best point
+            estimate = estimate._replace(points=(vertex.v, np.ceil(vertex.v - _VIOLATED)))
+        return estimate
 
     def _tighten(self, node: Subproblem, context: Context) -> None:
         """The range of each column that will be divided, denominators before their quotients."""

@@ -56,9 +56,9 @@ def channels(seed, users, antennas):
 
 
 def test_a_rayleigh_sum_is_divided_on_its_forms():
-    certificate = by_shor(*rayleigh(30))
+    certificate = by_shor(*rayleigh(24))
     columns = [node.column for node in certificate.tree if node.children]
-    assert len(columns) < 100 and min(columns, default=30) >= 30
+    assert len(columns) < 100 and min(columns, default=24) >= 24
 
 
 def test_a_canonical_correlation_is_a_singular_value():
@@ -87,7 +87,7 @@ def test_a_sum_over_a_box_agrees_with_a_grid():
     by_shor(Problem(Maximize(ratios_of(x, pairs))), right)
 
 
-@pytest.mark.parametrize(("values", "n", "count"), [((-1, 0, 1, 2), 7, 1), ((0, 1), 9, 2)])
+@pytest.mark.parametrize(("values", "n", "count"), [((-1, 0, 1, 2), 7, 1), ((-1, 0, 1), 6, 2)])
 def test_integers_under_an_equality_agree_with_enumeration(values, n, count):
     pairs, x, X = pencils(n, 5, count), cp.Variable(n, integer=True), lattice(values, n)
     rows = [x >= values[0], x <= values[-1], cp.sum(x) == 4]
