@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 
@@ -14,10 +14,14 @@ from fracmodel.core.errors import ModelError, OptionError
 from fracmodel.core.options import Options
 from fracmodel.core.program import Coefficients
 from fracmodel.core.result import Iteration, Outcome, Result, Status
+from fracmodel.frontends.cvx import printing
 from fracmodel.frontends.cvx.internals import SolverStats, next_id, record_solve, reserve_ids
 from fracmodel.frontends.listing import listing
 from fracmodel.frontends.objective import Maximize, Minimize
 from fracmodel.frontends.vocabulary import as_constraints, model_for
+
+if TYPE_CHECKING:
+    from fracmodel.conflict import Conflict
 
 # The nearest of CVXPY's statuses to those that it lacks.
 _CVXPY_STATUS = {
@@ -64,6 +68,7 @@ class Problem:
         maximize = isinstance(objective, Maximize | cp.Maximize)
         self._model = model_for(objective.expr, maximize, self._constraints)
         self._cache = Cache()
+        self._known_names: dict[int, str] | None = None
         self._result: Result | None = None
 
     def solve(
@@ -124,6 +129,7 @@ class Problem:
                 **unknown,
             }
         )
+        naming = printing.NAMES.set(self._names)
         try:
             self._result = pipeline.solve(self._model, options, self._cache, start)
         except pipeline.Interrupted as stop:
@@ -132,7 +138,28 @@ class Problem:
             self._model.write(outcome)
             self._result = pipeline.result_of(self._model, outcome, stop.history, stop.seconds)
             raise KeyboardInterrupt from None
+        finally:
+            printing.NAMES.reset(naming)
         return self._result.value
+
+    def conflict(self, time_limit: float | None = None) -> Conflict:
+        """After `infeasible`: constraints and bounds that are proved infeasible, and all needed.
+
+        Args:
+            time_limit: Stop after this many seconds, with a set that may not be irreducible.
+
+        Raises:
+            ModelError: The last solve did not end as `infeasible`, or the data have since changed.
+        """
+        from fracmodel import conflict
+
+        if (result := self._result) is None or result.status != "infeasible":
+            found = "has no result" if result is None else f"has the status {result.status!r}"
+            raise ModelError(
+                f"a conflict needs a problem that `solve()` has found infeasible. This one {found}."
+            )
+        expression = self._objective.expr
+        return conflict.find(self._model, expression, self._constraints, result, time_limit)
 
     @property
     def objective(self) -> Any:
@@ -189,7 +216,11 @@ class Problem:
 
     def coefficients(self) -> Coefficients:
         """The numerator, denominator and constraints as read, each a `Quadratic`."""
-        return self._model.coefficients()
+        naming = printing.NAMES.set(self._names)
+        try:
+            return self._model.coefficients()
+        finally:
+            printing.NAMES.reset(naming)
 
     def __getattr__(self, name: str) -> Any:
         if name in _ASKED_OF_CVXPY and isinstance(self._objective, cp.Minimize | cp.Maximize):
@@ -209,6 +240,12 @@ class Problem:
     def __setstate__(self, state: tuple[Result | None, int]) -> None:
         self._result, first_free_id = state
         reserve_ids(first_free_id)
+
+    def _names(self) -> dict[int, str]:
+        """Only CVXPY's leaves can lack a name, and a model's leaves never change."""
+        if self._known_names is None:
+            self._known_names = printing.names_of(self.variables(), self.parameters())
+        return self._known_names
 
     def _clear(self) -> None:
         self._result = None

@@ -1,4 +1,4 @@
-"""A whole model as text, for `print(problem)`."""
+"""A whole model as text, for `print(problem)`, and a conflict among its constraints."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from fracmodel.frontends.cvx import printing
 from fracmodel.frontends.cvx.layout import attributes_of
 from fracmodel.frontends.quadratics import Extreme
 
-_WIDTH, _MARGIN = 200, 11
+_WIDTH, _MARGIN, _ALIGNED = 200, 11, 60
 _MOST_LINES = 20
 
 
@@ -22,10 +22,10 @@ def listing(
     objective: Any, constraints: Sequence[Any], variables: list[Any], parameters: list[Any]
 ) -> str:
     """The sense and objective, the constraints, and the variables and parameters with shapes."""
-    names = _new_names("x", variables, parameters) | _new_names("p", parameters, variables)
+    names = printing.names_of(variables, parameters)
     sections = {
         type(objective).__name__.lower(): [_text(objective.expr, names)],
-        "subject to": [_text(c, names) for c in constraints[:_MOST_LINES]],
+        "subject to": _constraint_lines(constraints, names),
         "variables": [_declaration(v, names) for v in variables[:_MOST_LINES]],
         "parameters": [_declaration(p, names) for p in parameters[:_MOST_LINES]],
     }
@@ -37,13 +37,38 @@ def listing(
     return "\n".join(lines)
 
 
-def _new_names(stem: str, leaves: list[Any], others: list[Any]) -> dict[int, str]:
-    """A name that is not in use for each CVXPY leaf that has none, by its `id`."""
-    ours = [e for e in leaves if isinstance(e, cp.Expression) and not printing.is_named(e)]
-    taken = set(map(str, leaves + others))
-    numbered = (f"{stem}{k}" for k in itertools.count(1))
-    names = itertools.chain([stem] * (len(ours) == 1), numbered)
-    return dict(zip(map(id, ours), (name for name in names if name not in taken), strict=False))
+def conflict_text(
+    parts: Sequence[tuple[int, Any, list[tuple[int, ...]] | None]],
+    bounds: list[str],
+    given: list[str],
+    is_irreducible: bool,
+    names: dict[int, str],
+) -> str:
+    """Constraints, each with its place and the entries that take part, and then the bounds."""
+    lines = []
+    for place, constraint, entries in parts:
+        indices = [str(at[0]) if len(at) == 1 else str(at) for at in entries or ()]
+        which = f", {'entries' if indices[1:] else 'entry'} {', '.join(indices)}" * bool(indices)
+        lines.append(f"{printing.place_of(place, constraint)}{which}: {_text(constraint, names)}")
+    for title, texts in (("bounds", bounds), ("given", given)):
+        lines += [f"{title}: {', '.join(texts)}"] * bool(texts)
+    doubt = "" if is_irreducible else " (the set may not be irreducible, as a trial was undecided)"
+    return "\n  ".join([f"These cannot all hold{doubt}:", *lines])
+
+
+def entry_name(variable: Any, index: tuple[int, ...], names: dict[int, str]) -> str:
+    """One entry of a variable, or all of it."""
+    return _text(variable, names) + f"[{', '.join(map(str, index))}]" * bool(index)
+
+
+def _constraint_lines(constraints: Sequence[Any], names: dict[int, str]) -> list[str]:
+    """Each constraint with what messages call it, unless there is no other to tell it from."""
+    texts = [_text(c, names) for c in constraints[:_MOST_LINES]]
+    if len(texts) == 1 and not getattr(constraints[0], "label", None):
+        return texts
+    width = min(max(map(len, texts), default=0), _ALIGNED)
+    places = map(printing.place_of, itertools.count(), constraints)
+    return [f"{text:<{width}}  # {place}" for text, place in zip(texts, places, strict=False)]
 
 
 def _text(part: Any, names: dict[int, str]) -> str:

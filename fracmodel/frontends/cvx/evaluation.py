@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided, propagated
 from fracmodel.frontends.cvx import atoms, constants, internals
 from fracmodel.frontends.cvx.layout import Layout
-from fracmodel.frontends.cvx.printing import describe
+from fracmodel.frontends.cvx.printing import describe, place_of
 from fracmodel.linalg.arrays import EPS, ROUNDING, THREADED_SIZE, Array, times, to_dense
 from fracmodel.linalg.cones import Exponential, Power
 
@@ -118,7 +118,7 @@ class CvxpyOriginal:
         named: dict[int, tuple[str, Any]] = {}
         for i, constraint in enumerate(constraints):
             if constraint is not True:
-                named.setdefault(id(constraint), (f"constraint {i}", constraint))
+                named.setdefault(id(constraint), (place_of(i, constraint), constraint))
         self._given = list(named.values())
         self._written = Evaluator([objective, *(c for _, c in self._given)], layout)
         self._repairs: Mapping[int, Array] = {}

@@ -39,7 +39,7 @@ from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.layout import Layout, Slot
 from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objective
 from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
-from fracmodel.frontends.cvx.printing import describe
+from fracmodel.frontends.cvx.printing import describe, place_of
 from fracmodel.frontends.cvx.ratio_rules import Ratios
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
@@ -73,7 +73,7 @@ class CvxpyModel:
                 raise ModelError(f"constraint {i} is not a comparison. Write e <= 0, or e == 0.")
             if id(constraint) not in seen:  # one listed twice has one dual
                 seen.add(id(constraint))
-                self._add(constraint, f"constraint {i}")
+                self._add(constraint, place_of(i, constraint))
         self._definitions = {
             ConstraintReader(equality, f"long sum {i}"): self._tree.add(equality.expr)
             for i, equality in enumerate(self._tree.definitions)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,16 +39,38 @@ _FUNCTIONS = {
 # What CVXPY, or `ratio`, puts around an expression unasked.
 _UNTYPED = internals.Promote, internals.RealValued, internals.Wrap, cp.broadcast_to
 
+# What gives the names of the problem in hand, so that its messages agree with its listing.
+NAMES: ContextVar[Callable[[], Mapping[int, str]]] = ContextVar("names", default=dict)
+
 
 def describe(node: Any, width: int = _WIDTH, names: Mapping[int, str] | None = None) -> str:
     """An expression or a constraint, to as many levels as fit. `names` go by a leaf's `id`."""
-    printer = _Printer(names or {})
+    printer = _Printer(NAMES.get()() if names is None else names)
     text = printer.text(node, 1)
     for levels in range(2, _MOST_LEVELS):
         if len(deeper := printer.text(node, levels)) > width:
             break
         text = deeper
     return text[:width]
+
+
+def place_of(position: int, constraint: Any) -> str:
+    """What messages call a constraint: its position in the list, with any label."""
+    label = getattr(constraint, "label", None)
+    return f"constraint {position}" + (f" ({label})" if label else "")
+
+
+def names_of(variables: list[Any], parameters: list[Any]) -> dict[int, str]:
+    """A name that is not in use for each CVXPY leaf that has none, by its `id`."""
+    return _new_names("x", variables, parameters) | _new_names("p", parameters, variables)
+
+
+def _new_names(stem: str, leaves: list[Any], others: list[Any]) -> dict[int, str]:
+    ours = [e for e in leaves if isinstance(e, cp.Expression) and not is_named(e)]
+    taken = {e.name() for e in leaves + others if isinstance(e, cp.Expression)}
+    numbered = (f"{stem}{k}" for k in itertools.count(1))
+    names = itertools.chain([stem] * (len(ours) == 1), numbered)
+    return dict(zip(map(id, ours), (name for name in names if name not in taken), strict=False))
 
 
 def _name_of(leaf: Any) -> str:
