@@ -24,6 +24,7 @@ from fracmodel.core.quadratic import Quadratic
 from fracmodel.core.result import Outcome, Result
 from fracmodel.frontends import listing
 from fracmodel.frontends.cvx.printing import names_of
+from fracmodel.frontends.objective import Maximize
 from fracmodel.frontends.quadratics import QuadraticModel
 from fracmodel.frontends.vocabulary import model_for, vocabulary
 from fracmodel.linalg.arrays import Array
@@ -31,7 +32,7 @@ from fracmodel.linalg.clock import Clock
 from fracmodel.model.graph import DEFINITION, Graph
 from fracmodel.model.node_table import NodeTable, number
 from fracmodel.search import solve as search
-from fracmodel.search.farkas import LinearSystem
+from fracmodel.search.farkas import FarkasSystem
 
 # A trial may take this many nodes, or the second number times those of the solve. Under a time
 # limit, what stays undecided is tried again with the third number times as many.
@@ -68,7 +69,7 @@ class Conflict:
 def find(
     model: Model, objective: Any, constraints: Sequence[Any], result: Result, time_limit: Any
 ) -> Conflict:
-    """The conflict of a model whose `result` is infeasible. `objective` is its expression."""
+    """The conflict of a model whose `result` is infeasible."""
     seconds = Options(time_limit=time_limit).time_limit
     finder = _Finder(
         model, objective, constraints, result, math.inf if seconds is None else seconds
@@ -84,6 +85,7 @@ class _Finder:
         self, model: Model, objective: Any, constraints: Sequence[Any], result: Result, limit: float
     ) -> None:
         self._model, self._objective, self._constraints = model, objective, constraints
+        self._maximize = isinstance(objective, Maximize | cp.Maximize)
         self._clock, self._is_irreducible = Clock(limit), True
         self._backend = "tree" if result.backend in ("tree", "minlp") else "auto"
         self._nodes = max(_LEAST_NODES, _NODES_FACTOR * result.iterations)
@@ -114,7 +116,7 @@ class _Finder:
         """The model of these constraints, with an objective of zero unless that is among them."""
         chosen = tuple(self._constraints[i] for i in places if i != _OBJECTIVE)
         if _OBJECTIVE in places:
-            return model_for(self._objective, False, chosen)
+            return model_for(self._objective.expr, self._maximize, chosen)
         if isinstance(self._model, QuadraticModel):  # x stays complex if it was
             x = self._model.stacked(np.zeros(2 * (n := self._model.quadratics[0].size)))
             return model_for(Quadratic(None, x[:n]), False, chosen)
@@ -159,8 +161,9 @@ class _Finder:
         return self._try(lambda at: search.solve(rows.graph_of(kept), at), "tree", nodes)
 
     def _filtered(self, items: list[int], test: Callable[[list[int], int], _Finding]) -> list[int]:
-        """Leave out halves, then quarters, and so on: k of n items take about 2 k log(n / k) tests."""
-        pending, undecided, nodes = _halves(items), [], self._nodes
+        """Leave out halves, then quarters, and so on: k of n items take 2 k log(n / k) tests."""
+        pending, undecided = _halves(items), list[list[int]]()
+        nodes, is_first_round = self._nodes, True
         while pending:
             part = pending.pop()
             gone = set(part)
@@ -171,8 +174,9 @@ class _Finder:
                 pending += _halves(part)
             elif finding == "undecided" or part[1:]:
                 undecided.append(part)
-            if not pending and 0 < self._seconds_left() < math.inf and nodes == self._nodes:
-                pending, undecided, nodes = undecided, [], _GROWTH * nodes
+            if not pending and is_first_round:  # fewer items are left, so a point is easier to find
+                pending, undecided, is_first_round = undecided, [], False
+                nodes *= _GROWTH if self._clock.limit < math.inf else 1
         self._is_irreducible &= not undecided
         return items
 
@@ -180,23 +184,21 @@ class _Finder:
         """The constraints whose linear rows contradict each other, if any do."""
         if not self.places or (rows := self._graph(self.places)) is None:
             return []
-        system = LinearSystem(rows.graph, self._seconds_left)
-        support = system.support(system.kept)
+        system = FarkasSystem(rows.graph, self._seconds_left)
+        support = system.support(system.is_linear)
         return [] if support is None else rows.places_of(np.flatnonzero(support).tolist())
 
     def _linear_rows(self) -> tuple[_Rows, list[int]] | None:
         """Both filters at once, by linear programs that start from each other's bases."""
         if _OBJECTIVE in self.places or (rows := self._graph(self.places)) is None:
             return None
-        graph, system = rows.graph, LinearSystem(rows.graph, self._seconds_left)
+        graph, system = rows.graph, FarkasSystem(rows.graph, self._seconds_left)
         others = graph.cones, graph.domains, graph.divisors, graph.integers
-        if any(map(len, others)) or graph.size > graph.own_size or not system.kept.all():
+        if any(map(len, others)) or graph.size > graph.own_size or not system.is_linear.all():
             return None
-        groups = [np.flatnonzero(rows.owners == place) for place in self.places]
-        system.drop(groups)
-        is_alone = np.isin(np.arange(len(graph.rows)), [g[0] for g in groups if g.size == 1])
-        system.drop(np.array([i]) for i in rows.removable if system.kept[i] and not is_alone[i])
-        kept = [i for i in rows.removable if system.kept[i]]
+        if (support := system.support_in_few(rows.owners == i for i in self.places)) is None:
+            return None
+        kept = [i for i in rows.removable if support[i]]
         if self._try_rows(rows, kept, self._nodes) != "infeasible":
             return None
         self.places = rows.places_of(kept)

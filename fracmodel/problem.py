@@ -158,8 +158,7 @@ class Problem:
             raise ModelError(
                 f"a conflict needs a problem that `solve()` has found infeasible. This one {found}."
             )
-        expression = self._objective.expr
-        return conflict.find(self._model, expression, self._constraints, result, time_limit)
+        return conflict.find(self._model, self._objective, self._constraints, result, time_limit)
 
     @property
     def objective(self) -> Any:

@@ -212,7 +212,7 @@ class SolveState:
             point = transform.applied(self.program, self.context).point
             error.point = None if error.point is None else point(error.point)
             raise
-        except (NotConvexError, OutOfTime):  # no later solver may find a point or a bound in time
+        except (NotConvexError, OutOfTime, KeyboardInterrupt):  # no later solver may find as much
             self.absorb(child)
             raise
         self.absorb(child)

@@ -45,7 +45,9 @@ def without_cones(state: SolveState, solve: Callable[[SolveState], None]) -> Non
     if program.conic is None or program.has_conic_side:
         raise Declined
     part = state.transformed(WithoutCones())
-    if not _succeeds(solve, part) or part.is_unbounded or part.unattained or not part.converged:
+    if not _succeeds(solve, part) or part.is_unbounded or part.unattained:
+        raise Declined
+    if not (part.converged or state.context.exhausted):
         raise Declined
     if (best := part.best) is not None:
         if not program.conic.admits(best.x):

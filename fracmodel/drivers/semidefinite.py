@@ -6,7 +6,9 @@ while it pays, and the search on the graph takes over what is left.
 
 from __future__ import annotations
 
+import hashlib
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -92,6 +94,7 @@ class CuttingPlanes:
         self.state, self._nodes, self._is_open = state, 0, True
         self._tree, state.backend = PlaneTree(state, positive), "sdp"
         self._review, self._gap = FIRST_REVIEW, math.nan
+        self._kept = self._resume()
         self.run(0.0)
         if state.context.options.backend == "auto" and self._is_open and not state.converged:
             self._is_open = not _has_bounded_phases(state.program)
@@ -106,7 +109,29 @@ class CuttingPlanes:
             self._is_open = tree.run(turn)
             if tree.bound > state.bound:
                 state.update_bound(tree.proof())
+        self._kept[:] = [(tree.nodes, state.best)] if state.context.exhausted else []
         self._report_multipliers()
+
+    def _resume(self) -> list[Any]:
+        """Take the nodes and the point with which a limit ended the last solve of these data.
+
+        Returns the list in which the next solve will look for ours.
+        """
+        state, context = self.state, self.state.context
+        if context.listener is None:  # a side problem
+            return []
+        lifted, digest = self._tree.lifted, hashlib.sha256()
+        forms, rows = sp.csr_array(lifted.forms), (lifted.linear_rows, *lifted.soc_rows)
+        for part in (lifted.top, lifted.bottom, forms.data, forms.indices, forms.indptr, *rows):
+            digest.update(part.tobytes())
+        key = "planes", digest.hexdigest(), lifted.unit, self._tree.homogenisation.cost(1.0)
+        kept: list[Any] = context.cache.cached(key, list)
+        for nodes, best in kept if context.options.warm_start else ():
+            context.say("resume", f"with {len(nodes)} nodes")
+            self._tree.nodes = nodes
+            if best is not None and best.x.size == state.program.size:
+                state.update_incumbent(best.x)
+        return kept
 
     def _report_multipliers(self) -> None:
         """Give an optimum its duals, and the certificate the multipliers that they stand for."""

@@ -50,6 +50,7 @@ _UNIVARIATE: dict[Any, Callable[[Any, Any], Any]] = {
 class ScipSearch:
     """SCIP's search of one graph, which can be left and resumed. It gives only SCIP's word."""
 
+    @np.errstate(all="ignore")
     def __init__(self, graph: Graph, seed: int = 0) -> None:
         self._graph, self._box = graph, Propagator(graph).root()
         self._model = model = scip.Model()

@@ -94,7 +94,7 @@ def search(
         is_new = not node.relaxed
         if is_new:
             relaxation.relax(node)
-            node.relaxed, count = True, count + 1
+            node.relaxed, count = not context.exhausted, count + 1  # or it was cut short
             context.steps += 1
         successors = [node] if is_new else relaxation.branch(node)
         if not successors:
