@@ -170,6 +170,29 @@ def test_few_assets(example, tmp_path):
     assert_plotted(tmp_path, "few_assets")
 
 
+def test_blending(example, tmp_path):
+    data = example("blending")
+    conflict, result = data.main(folder=tmp_path)
+    assert [c.label for c in conflict.constraints] == ["octane", "sulphur"]
+    assert conflict.entries == [[(2,)], [(2,)]]
+    # Charnes and Cooper's program in y = t * tonnes, with `paid` for t * opened.
+    y, t, opened = cp.Variable((10, 3), nonneg=True), cp.Variable(), cp.Variable(10, boolean=True)
+    paid, made, used = cp.Variable(10, nonneg=True), cp.sum(y, axis=0), cp.sum(y, axis=1)
+    rows = [
+        cp.sum(y) == 1,
+        made >= t * data.DEMAND,
+        used <= t * data.SUPPLY,
+        used <= opened,
+        paid >= t - (1 - opened) / data.DEMAND.sum(),
+        data.OCTANE @ y >= cp.multiply(data.LEAST_OCTANE, made),
+        data.SULPHUR @ y <= cp.multiply([0.4, 0.35, 0.5], made),
+    ]
+    best = cp.Problem(cp.Minimize(data.PRICE @ used + data.OPENING @ paid), rows).solve(cp.HIGHS)
+    assert_proved(result)
+    assert result.bound <= best <= result.value * (1 + 1e-4) and result.gap <= 0.01 * result.value
+    assert_plotted(tmp_path, "blending")
+
+
 def test_discriminant(example, tmp_path):
     results = example("discriminant").main(folder=tmp_path)
     X, labels = load_wine(return_X_y=True)

@@ -44,24 +44,32 @@ def test_a_refusal_is_short_and_has_no_internal_names(cause):
     with pytest.raises(FracModelError, match=cause) as caught:
         Problem(Maximize(objective), constraints).solve()
     message = str(caught.value)
-    assert len(message) < 400 and "Variable(30)" in message
-    assert not re.search(r"Approx|Promote|QuadForm|var\d|\[\[|logarithm", message)
+    assert len(message) < 400 and re.search(r"\bx\b", message)
+    assert not re.search(r"Variable|Approx|Promote|QuadForm|var\d|\[\[|logarithm", message)
 
 
 def test_a_printed_problem_shows_its_sense_constraints_and_variables():
     w, t = cp.Variable(30, nonneg=True), cp.Variable()
-    problem = Problem(Maximize(MU @ w / cp.norm(A @ w)), [cp.sum(w) == p, w >= t, x <= 1])
+    floor = (w >= t).set_label("floor")
+    problem = Problem(Maximize(MU @ w / cp.norm(A @ w)), [cp.sum(w) == p, floor, x <= 1])
     assert str(problem).splitlines() == [
         "maximize   array(30) @ x1 / norm(array(40x30) @ x1)",
-        "subject to sum(x1) == p",
-        "           x2 <= x1",
-        "           x <= 1",
+        "subject to sum(x1) == p  # constraint 0",
+        "           x2 <= x1      # constraint 1 (floor)",
+        "           x <= 1        # constraint 2",
         "variables  x1 (30, nonneg)",
         "           x2 (scalar)",
         "           x (3)",
         "parameters p (scalar)",
     ]
     assert "and 10 more" in str(Problem(Minimize(t), [w[i] <= t for i in range(30)]))
+
+
+def test_a_message_names_a_constraint_and_a_variable_as_the_listing_does():
+    u, v = cp.Variable(), cp.Variable(3)
+    wide = (cp.sum_largest(v, 2) >= 1).set_label("wide")
+    with pytest.raises(FracModelError, match=r"sum_largest\(x2, 2\) in constraint 1 \(wide\)"):
+        Problem(Minimize(u), [u >= cp.sum_squares(v), wide]).solve()
 
 
 def test_problems_print_in_the_other_vocabularies():
