@@ -244,6 +244,7 @@ def _by_search(
             outcome = minlp.solve(graph, context, starts)
         else:
             outcome = search.solve(graph, context, starts, proved)
+            outcome = replace(outcome, backend="sum") if _adds_ratios(graph) else outcome
     except DenominatorError as error:
         error.point = None if error.point is None else graph.user_point(error.point)
         raise
@@ -252,6 +253,18 @@ def _by_search(
     x = graph.user_point(outcome.x)
     crosscheck.check_answer(model.original, x, outcome.value, lambda: crosscheck.units_of(graph))
     return replace(outcome, x=x)
+
+
+def _adds_ratios(graph: Graph) -> bool:
+    """Whether the objective is a sum with a quotient or a logarithm in it."""
+    from fracmodel.model.nodes import functions, linear, product
+
+    root = graph.node(graph.objective)
+    if root is None or root.kind is not linear.Linear or len(root.inputs) < 2:
+        return False
+    kinds = product.Quotient, functions.Log
+    sources = [k for k, node in enumerate(graph.nodes, graph.size) if node.kind in kinds]
+    return bool(graph.descendants(sources)[graph.objective])
 
 
 def _better(first: Outcome, second: Outcome) -> Outcome:
