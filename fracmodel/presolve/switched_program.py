@@ -143,6 +143,7 @@ def _read(graph: Graph) -> SwitchedProgram | None:
         G[is_mixed, -1] += np.minimum(H[is_mixed], 0.0).sum(axis=1)
         H[is_mixed], equality[is_mixed] = 0.0, False
     is_complete &= not (is_mixed.any() or graph.is_integer[columns].any())
+    is_complete &= not M[:-1][everything >= graph.size].any()
     return SwitchedProgram(
         column, sign, columns, booleans, owners, lower, upper, *parts, c[y], c[z], constant,
         G, H, h, equality, bool(sides), is_inverted, is_complete,
@@ -177,6 +178,9 @@ def _rows(
             forms.append(form)
             equality.append(is_equality)
             needed.update(nodes)
+            # An epigraph is exact only in a row that pushes it down.
+            weights = form.weights[form.columns >= graph.size]
+            is_complete &= not (nodes and (is_equality or weights.min() < 0))
         else:
             is_complete = False
     pieces = [combination([(1, p), (-1, entry(c))]) for c in sorted(needed) for p in kinks[c]]
@@ -184,7 +188,7 @@ def _rows(
     is_complete &= not any(
         n and n.kind is Linear and max(n.inputs, default=0) < graph.size for n in domains
     )
-    return forms + pieces, equality + [False] * len(pieces), is_complete and not needed
+    return forms + pieces, equality + [False] * len(pieces), is_complete
 
 
 def _split(M: Array, error: Array, is_switched: Array) -> tuple[Array, Array] | None:

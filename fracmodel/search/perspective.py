@@ -73,9 +73,12 @@ class PerspectiveRelaxation:
         outside = np.maximum(program.lower - point.x, point.x - program.upper)
         is_outside = self._by_boolean(outside > _INTEGRAL * abs(point.x)) > 0
         is_wrong = is_open & is_held & ((point.z < 1 - _INTEGRAL) | is_outside)
+        is_whole = not is_wrong.any() and self._meets_rows(np.where(is_open, is_held, point.z))
         points = [] if is_wrong.any() else [self._as_v(point, is_held, box)]
-        if self._count % _ROUNDING_PERIOD == 0 and is_wrong.any():
+        if self._count % _ROUNDING_PERIOD == 0 and not is_whole:
             points += self._rounded(point, weights * is_held, box, context)
+        if not (points or node.depth):  # the rows on t z that a ratio drops may allow no point
+            self._linear.relax(node, context)
         self._count += 1
         is_loose = node.starts.get("is_loose") or not is_open.any()
         node.starts["is_loose"] = is_loose or not (is_wrong.any() or program.is_complete)
@@ -125,13 +128,22 @@ class PerspectiveRelaxation:
         self, point: RelaxedPoint, weights: Array, box: Box, context: Context
     ) -> list[Array]:
         """The optimum on the booleans of largest weight, if there is one."""
-        z = box.lower[self._program.booleans].copy()
-        count = min(self._most, round(float(point.z.sum())), np.count_nonzero(weights + z))
-        z[np.argsort(-np.where(z > 0, np.inf, weights))[:count]] = 1.0
+        z, most = box.lower[self._program.booleans].copy(), min(self._most, round(point.z.sum()))
+        order = np.lexsort((-point.z, -weights, -z))
+        z[order[: min(most, np.count_nonzero(weights + z))]] = 1.0
+        if not self._meets_rows(z):  # they ask for more than the solution uses
+            z[order[:most]] = 1.0
         found = self._solver.solve(box, z, z, context)
         return (
             [] if found is None or not np.isfinite(found.x).all() else [self._as_v(found, z, box)]
         )
+
+    def _meets_rows(self, z: Array) -> bool:
+        """Whether the rows on the booleans alone hold."""
+        program = self._program
+        values = program.H @ z + program.h
+        missed = np.where(program.equality, abs(values), values)[~program.G.any(axis=1)]
+        return bool((missed <= _INTEGRAL).all())
 
     def _by_boolean(self, entries: Array) -> Array:
         program = self._program

@@ -146,3 +146,12 @@ def test_many_assets_enter_the_active_set_as_needed():
     right = (y * mu[s]).sum(axis=1)[(y > 0).all(axis=1)].max() ** 0.5
     assert problem.solve() == pytest.approx(right, rel=1e-6) and w.value[-2:].any()
     assert problem.status == "optimal" and problem.result.certificate.verify()
+
+
+@pytest.mark.parametrize(("least", "status"), [(0.1, "optimal"), (0.2, "infeasible")])
+def test_an_exact_count_with_least_positions(least, status):
+    (mu, F), w, z = market(2, 32, 200), cp.Variable(32), cp.Variable(32, boolean=True)
+    rows = [cp.sum(w) == 1, w >= least * z, w <= z, cp.sum(z) == 6]
+    problem = Problem(Maximize(mu @ w / cp.norm(F @ w)), rows)
+    problem.solve(max_iters=1000 if status == "optimal" else 5)
+    assert problem.status == status
