@@ -121,6 +121,7 @@ class BatchResult(Sequence[Result | None]):
             bound, multipliers = program.value_of(checked.cost), checked.multipliers
         certificate = ReplayedCertificate(bound, multipliers, program, proof, 0)
         outcome = Outcome("optimal", value, bound, "batched", x.copy(), certificate=certificate)
+        outcome = replace(outcome, certificate=pipeline.recorded(model, outcome, Options()))
         return self._rekeyed(pipeline.result_of(model, outcome, (), self.solve_time / len(self)))
 
     def __repr__(self) -> str:

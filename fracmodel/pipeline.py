@@ -21,6 +21,7 @@ from fracmodel.core.errors import (
 from fracmodel.core.model import CautiousModel, Model
 from fracmodel.core.options import Options
 from fracmodel.core.result import Certificate, Iteration, Outcome, Result
+from fracmodel.core.snapshot import Solved
 from fracmodel.core.tolerances import CONIC_TOL
 from fracmodel.linalg.sparse_methods import FactorTooLarge
 
@@ -87,15 +88,22 @@ def _outcome(model: Model, context: Context, start: routing.Start | None) -> Out
     context.say(
         "result", f"{outcome.status}, value {outcome.value:.12g}, bound {outcome.bound:.12g}"
     )
-    return replace(outcome, certificate=_recorded(outcome.certificate), tol=context.options.tol)
+    options = context.options
+    return replace(outcome, certificate=recorded(model, outcome, options), tol=options.tol)
 
 
-def _recorded(certificate: Certificate | None) -> Certificate | None:
-    """The certificate as plain data, so that it outlives the parameters' present values."""
-    if not isinstance(certificate, ReplayedCertificate) or certificate.program.conic is None:
-        return certificate
-    program = replace(certificate.program, conic=certificate.program.conic.recorded())
-    return replace(certificate, program=program)
+def recorded(model: Model, outcome: Outcome, options: Options) -> Certificate | None:
+    """The certificate with its model and point, as plain data that outlive the parameters' values."""
+    if (certificate := outcome.certificate) is None:
+        return None
+    if isinstance(certificate, ReplayedCertificate) and certificate.program.conic is not None:
+        program = replace(certificate.program, conic=certificate.program.conic.recorded())
+        certificate = replace(certificate, program=program)
+    x = None if outcome.x is None else outcome.x.copy()
+    solved = Solved(
+        model.snapshot(), x, outcome.value, outcome.backend, options.tol, options.abs_tol
+    )
+    return replace(certificate, solved=solved)
 
 
 def report(

@@ -36,6 +36,7 @@ class TreeCertificate(Certificate):
     graph: Graph
     lemmas: tuple[SignLemma, ...]
     tree: tuple[ProofNode, ...]
+    point: Array | None = None
 
     def verify(self) -> bool:
         """Prove each sign again, rebuild each box from the graph, and recompute each bound."""

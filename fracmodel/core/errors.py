@@ -90,6 +90,13 @@ class MisreadingError(FracModelError):
         )
 
 
+class ExportError(FracModelError):
+    """A certificate has no proof file that can be checked exactly. No file was written."""
+
+    def __str__(self) -> str:
+        return f"no exact proof can be saved: {self.args[0]}"
+
+
 class UnusableSolverError(OptionError, cp.SolverError):  # type: ignore[misc]
     """The named solver is not installed, or cannot take the problem."""
 

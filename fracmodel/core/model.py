@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from fracmodel.core.evaluation import Original
 from fracmodel.core.program import Coefficients, Program
 from fracmodel.core.result import Outcome
+from fracmodel.core.snapshot import Snapshot
 from fracmodel.core.traces import TraceView
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Graph
@@ -31,6 +32,9 @@ class Model(Protocol):
         The `source` of a row is the place of its constraint among the `original`'s residuals.
         `origin` is as for `read`. It is the same object while nothing changes.
         """
+
+    def snapshot(self) -> Snapshot:
+        """The model as plain data, at the data that were last read."""
 
     @property
     def original(self) -> Original:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
@@ -11,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core import display
+from fracmodel.core.snapshot import Solved
 from fracmodel.linalg.arrays import Array
 
 Status: TypeAlias = Literal[
@@ -32,12 +34,13 @@ class Certificate(ABC):
     `multipliers` has one entry for each constraint of `problem.coefficients()`, in its units. It
     is None if the proof rests on no one set of multipliers, as when it splits the feasible set.
     `failure_probability` is 0 for a proof by factorisation; for matrix-free data, it bounds the
-    chance that the randomised check accepts a false bound.
+    chance that the randomised check accepts a false bound. `solved` is what `save` needs.
     """
 
     bound: float
     multipliers: Array | None
     failure_probability: float = field(default=0.0, kw_only=True)
+    solved: Solved | None = field(default=None, kw_only=True)
 
     @property
     def probabilistic(self) -> bool:
@@ -47,6 +50,19 @@ class Certificate(ABC):
     @abstractmethod
     def verify(self) -> bool:
         """Check `bound` and `multipliers` against the problem's data, from scratch."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the point and a proof that `python -m fracmodel.check` verifies exactly.
+
+        The saved bound may be weaker than `bound`, within `tol`. The file appears whole or not at
+        all, and only once the checker has accepted it.
+
+        Raises:
+            ExportError: The bound cannot be proved in exact arithmetic. The message says why.
+        """
+        from fracmodel.export.save import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         risk = f", probabilistic, failure_probability={self.failure_probability:.1e}"

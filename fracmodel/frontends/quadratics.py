@@ -31,6 +31,7 @@ from fracmodel.core.quadratic import (
 from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
 from fracmodel.core.ratios import Combine, RatioRow, Term, combined, plain
 from fracmodel.core.result import Outcome
+from fracmodel.core.snapshot import Inexact, Snapshot
 from fracmodel.frontends.terms import Placeholder, narrowest_view
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
 from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
@@ -138,6 +139,16 @@ class QuadraticModel:
         zero, one = (constant(program.size, c) for c in (0.0, 1.0))
         program = replace(program, numerator=zero, denominator=one)
         return narrowest_view(program, (sums, self._combine))
+
+    def snapshot(self) -> Snapshot:
+        forms = self._forms()
+        if any(q.matrix.is_matrix_free for q in forms):
+            return Inexact("an operator has no entries to write. Give the matrix itself.")
+        return self
+
+    def restored(self) -> QuadraticModel:
+        """It is its own `Snapshot`, as quadratics never change."""
+        return self
 
     def graph(self, origin: Array | None = None) -> Graph:
         if any(q.matrix.is_matrix_free for q in self._real):  # an operator may have changed

@@ -193,7 +193,9 @@ def judge(session: Session, reason: str, context: Context) -> Outcome:
             duals = smooth and kkt_multipliers(smooth, point.v[: graph.size], search.sizes)
     certificate = None
     if bound > -math.inf:
-        certificate = TreeCertificate(graph.value_of(bound), duals, graph, lemmas, search.proof())
+        x = None if point is None else point.v[: graph.size].copy()
+        proof = search.proof()
+        certificate = TreeCertificate(graph.value_of(bound), duals, graph, lemmas, proof, x)
     return Outcome(
         status,
         graph.value_of(math.inf if point is None else point.cost),

@@ -56,17 +56,27 @@ _PROPAGATION = Propagation()
 
 
 class Search:
-    """One tree. With a `ceiling`, it ends at the first point that costs less, or when none can."""
+    """One tree. With a `ceiling`, it ends at the first point that costs less, or when none can.
 
-    def __init__(self, graph: Graph, seed: int = 0, ceiling: float = math.inf) -> None:
-        fixed, self.scale_free = normalised(graph)
-        self.outer = outer = OuterApproximation(lifted(fixed))
-        box = outer.propagator.root()
+    With a `start`, it searches that box, by linear programs over that subproblem's rows.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        seed: int = 0,
+        ceiling: float = math.inf,
+        start: Subproblem | None = None,
+    ) -> None:
+        fixed, self.scale_free = (graph, []) if start else normalised(graph)
+        self.outer = outer = start.outer if start else OuterApproximation(lifted(fixed))
+        box = start.box if start else outer.propagator.root()
         self.sizes = typical_sizes(outer.graph, box)
         self.incumbent = Incumbent(graph, fixed, box, self.sizes, self.scale_free)
         self._linear = LinearRelaxation(outer, box, self.sizes)
-        self._relaxation = relaxation_for(self._linear, box)
-        self._second_order = SecondOrder.recognise(self._linear, fixed, self.incumbent, self.sizes)
+        self._relaxation = self._linear if start else relaxation_for(self._linear, box)
+        recognised = self._linear, fixed, self.incumbent, self.sizes
+        self._second_order = None if start else SecondOrder.recognise(*recognised)
         self._branching = Branching(outer, box, self.sizes)
         self._proof, self.nodes, self.nbytes = [ProofNode()], 0, 0
         self._open: list[tuple[float, int, Subproblem]] = []

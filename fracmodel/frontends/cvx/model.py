@@ -19,6 +19,7 @@ from fracmodel.core.model import GeneralisedEigenvalue
 from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, constant
 from fracmodel.core.result import Outcome
+from fracmodel.core.snapshot import Snapshot
 from fracmodel.core.traces import TraceView
 from fracmodel.frontends.cvx import (
     atoms,
@@ -41,6 +42,7 @@ from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objectiv
 from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.printing import describe, place_of
 from fracmodel.frontends.cvx.ratio_rules import Ratios
+from fracmodel.frontends.cvx.snapshot import Recorder
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
@@ -128,6 +130,14 @@ class CvxpyModel:
         with np.errstate(all="ignore"):
             self._refresh()
             return self._graphs.about(origin, self._read_graph)
+
+    def snapshot(self) -> Snapshot:
+        return self._recorder.snapshot()
+
+    @cached_property
+    def _recorder(self) -> Recorder:
+        roots = [self._objective, *(c for c in self._constraints if c is not True)]
+        return Recorder(roots, self._maximize, self._layout, self._tree)
 
     def _read_graph(self, origin: Array | None) -> Graph:
         from fracmodel.frontends.cvx.graph_reader import GraphReader

@@ -7,7 +7,7 @@ user does later can change them.
 from __future__ import annotations
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -48,7 +48,7 @@ class Record:
         """The record at the present values of the data. Bounds are rows, so they are left out."""
         last = _RECORDERS.get(layout)
         if last is None or list(map(id, last.roots)) != list(map(id, roots)):
-            last = _RECORDERS[layout] = _Recorder(roots, layout)
+            last = _RECORDERS[layout] = Recorder(roots, layout)
         return last.record()
 
     def rebuilt(self) -> tuple[list[Any], Layout]:
@@ -65,7 +65,7 @@ class Record:
         return [made[place] for place in self.roots], layout
 
 
-class _Recorder:
+class Recorder:
     """Records the same roots again and again, and looks only at what may have changed."""
 
     def __init__(self, roots: Sequence[Any], layout: Layout) -> None:
@@ -83,14 +83,15 @@ class _Recorder:
                 self._nodes.append(None if changes else _call(node, places))
                 places[id(node)] = len(places)
 
-    def record(self) -> Record:
+    def record(self, read: Callable[[Any, Any], Any] = constants.snapshot) -> Record:
+        """`read` gives the value of a leaf, from the leaf and the value that it last gave."""
         nodes, places = self._nodes, self._places
         for k, node in self._changing:
-            nodes[k] = _call(node, places) if node.args else constants.snapshot(node, nodes[k])
+            nodes[k] = _call(node, places) if node.args else read(node, nodes[k])
         return Record(self._variables, tuple(nodes), tuple(places[id(r)] for r in self.roots))
 
 
-_RECORDERS: WeakKeyDictionary[Layout, _Recorder] = WeakKeyDictionary()
+_RECORDERS: WeakKeyDictionary[Layout, Recorder] = WeakKeyDictionary()
 
 
 def _argument(recorded: Any, made: list[Any]) -> Any:

@@ -102,6 +102,11 @@ class Tree:
         self.repair(self.possible_repairs(self._wrapped.intersection(changed)))
         return True
 
+    def datum(self, leaf: Any) -> Value:
+        """The copy of a leaf's value that was last read, or a new one if the leaf is not read here."""
+        value = self._given.get(self._places.get(id(leaf), -1))
+        return constants.snapshot(leaf, None) if value is None else value
+
     def possible_repairs(self, among: Iterable[int] | None = None) -> dict[int, Array]:
         """By the id of its leaf, each matrix that only rounding keeps from being semidefinite."""
         places = self._data if among is None else among

@@ -24,6 +24,7 @@ from fracmodel.core.program import Coefficients, LinearRows, Program
 from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
 from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term
 from fracmodel.core.result import Outcome
+from fracmodel.core.snapshot import Immutable, Snapshot
 from fracmodel.frontends import roots
 from fracmodel.frontends.builder import Builder
 from fracmodel.frontends.symbolic import polynomial
@@ -92,6 +93,9 @@ class SympyModel:
                 builder.enter(place)
                 builder.constrain(reader.difference(low, high), equality, source)
             return builder.finish(objective, self._maximize, [np.arange(size)])
+
+    def snapshot(self) -> Snapshot:
+        return Immutable(SympyModel, (self._objective, self._maximize, self._constraints))
 
     def graph(self, origin: Array | None = None) -> Graph:
         return self._graphs.about(origin, self._read_graph)

@@ -1,0 +1,415 @@
+"""Refute a better point by one sum of rows, whose multipliers are found afresh at the optimum.
+
+The rows are the model's, each ratio's bound multiplied out, and tangents of what is convex. Their
+gradients at the point nearly cancel. What is left is absorbed by the curvature of the sum, as in the
+S-lemma, or by that of one norm in it, as for a Sharpe ratio.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh
+from scipy.optimize import minimize_scalar, nnls
+
+from fracmodel.check import HALF, ONE, UNIT, ZERO, Polynomial, add, expand, require
+from fracmodel.export import implied
+from fracmodel.export.algebra import (
+    Completion,
+    Term,
+    cancelled,
+    coefficients,
+    curved_columns,
+    leading,
+    reduced,
+    value_at,
+    weighted_sum,
+)
+from fracmodel.export.encoding import encoded
+from fracmodel.export.trees import cut_term, node_term
+from fracmodel.export.writer import Writer, columns_of
+from fracmodel.linalg.arrays import Array
+
+# A row this far from the point, in the variables' sizes, has no multiplier.
+_NEAR = 1e-4
+# The least squares problem is dense.
+_MOST_ENTRIES = 2e7
+# The weights tried for the squares of linear equalities (Finsler's lemma), relative to the matrix.
+_PENALTIES = (1.0, 1e2, 1e4)
+# The most norms that are each tried as the one that absorbs, and rows for the S-lemma.
+_MOST_TRIES = 4
+
+
+class Candidate(NamedTuple):
+    """A term of weight one. The gradient is that of `tight`, which is zero if it is active.
+
+    A term with no factor stands for the tangent below the norm in the column `norm`.
+    """
+
+    term: Term
+    value: float
+    tight: Polynomial
+    norm: int = -1
+
+
+class LagrangianProver:
+    """`v` is the optimum, `sizes` the columns' units, and `share` the claim's relative margin."""
+
+    def __init__(self, writer: Writer, v: Array, sizes: Array, share: float) -> None:
+        self._writer, self._known, self._v, self._sizes = writer, writer.known, v, sizes
+        self._share = share
+        self._roots = [j for j, node in self._known.nodes.items() if node.exponent == HALF]
+        self._substituted = {j for j in self._known.nodes if leading(self._known, j) == (j,)}
+
+    def refute(self) -> bool:
+        """Try the rows as they are, and then with their square roots squared away."""
+        writer, rows = self._writer, self._rows()
+        return writer.attempt(lambda: self._by(rows + self._tangents())) or bool(
+            self._roots and writer.attempt(lambda: self._by([self._squared(c) for c in rows]))
+        )
+
+    def _candidate(self, term: Term, tight: Polynomial | None = None) -> Candidate:
+        return Candidate(term, value_at(term.form, self._v), tight or term.form)
+
+    def _rows(self) -> list[Candidate]:
+        known, v, found = self._known, self._v, []
+        for term in stated_rows(self._writer):
+            value = value_at(term.form, v)
+            is_given = isinstance(term.factor, str)
+            value = 0.0 if term.equality else max(value, 0.0) if is_given else value
+            found.append(Candidate(term, value, term.form))
+        for j, (kind, inputs, pieces, _) in known.nodes.items():
+            forms = [(add({(j,): ONE}, piece, -ONE), None) for piece in pieces if kind == "max"]
+            if kind == "quotient" and known.box[inputs[1]][0] >= 0:
+                for sign, end in zip((-1, 1), known.box[j], strict=True):
+                    if type(end) is not float:
+                        levels = end, Fraction(v[j])
+                        pair = (
+                            add({inputs[1:]: sign * c}, {inputs[:1]: -ONE * sign}) for c in levels
+                        )
+                        forms.append(tuple(pair))  # type: ignore[arg-type]
+            for form, tight in forms:
+                found.append(self._candidate(node_term(self._writer, j, form, 1.0), tight))
+        for name, (a, b, *rest) in known.cones.items():
+            p, q, *r = (value_at(form, v) for form in (a, b, *rest))
+            if p > 0 and q > 0 and (length := math.hypot(*r)):
+                head = [math.sqrt(q / p) / 2, math.sqrt(p / q) / 2]
+                if term := cut_term(self._writer, name, head, np.array(r) / -length, 1.0):
+                    found.append(Candidate(term, max(value_at(term.form, v), 0.0), term.form))
+        return found
+
+    def _tangents(self) -> list[Candidate]:
+        v, found = self._v, []
+        for j, (kind, inputs, _, p) in self._known.nodes.items():
+            if len(inputs) != 1 or j in self._substituted or (kind != "exp" and not v[inputs[0]]):
+                continue
+            a, side = v[inputs[0]], -ONE if kind == "log" or 0 < p < 1 else ONE
+            slope = 1 / a if kind == "log" else v[j] if kind == "exp" else float(p) * v[j] / a
+            form = add({(j,): side}, {inputs: -side * Fraction(slope)})
+            term = node_term(self._writer, j, form, 1.0)
+            found.append(Candidate(term._replace(form=self._known.factor(term.factor)), 0.0, form))
+            if p == HALF:
+                found.append(Candidate(Term(ONE, None, {}), 0.0, add({}, form, -ONE), j))
+        return found
+
+    def _squared(self, candidate: Candidate) -> Candidate:
+        """From r - c w >= 0, or c w - r >= 0, where c w and r are not negative: their squares."""
+        known, term = self._known, candidate.term
+
+        def is_linear(j: int) -> bool:
+            pieces = known.nodes[j].pieces
+            return len(pieces) == 1 and all(len(m) < 2 for m in pieces[0])
+
+        p, terms = reduced(known, term.form, is_linear)
+        if term.equality or not (roots := [j for j in self._roots if (j,) in p]):
+            return candidate
+        c = p[(j := min(roots, key=lambda j: p[j,])),]
+        other = add({(j,): 2 * c}, p, -ONE) if c > 0 else {(j,): -2 * c}
+        if c > 0 and known.range(other)[0] < 0:
+            return candidate
+        name = self._writer.derive(p, [term.encoded(), *_negated(terms)])
+        products = [[name, encoded(other)], *([[name, name]] if c < 0 else [])]
+        square, terms = reduced(known, known.total(products), self._roots.__contains__)
+        name = self._writer.derive(square, products + _negated(terms))
+        return self._candidate(Term(ONE, name, known.facts[name][0]))
+
+    def _gradients(self, polynomials: list[Polynomial]) -> sp.csr_array:
+        rows, columns, entries, v = [], [], [], self._v.tolist()
+        for i, p in enumerate(polynomials):
+            for m, c in p.items():
+                for k, j in enumerate(m):
+                    rows.append(i)
+                    columns.append(j)
+                    entries.append(float(c) * math.prod(v[each] for each in m[:k] + m[k + 1 :]))
+        return sp.csr_array((entries, (rows, columns)), (len(polynomials), len(v)))
+
+    def _multipliers(self, candidates: list[Candidate]) -> Array:
+        """Those whose gradients cancel best, for a sum that is negative at the point."""
+        G, width = self._gradients([c.tight for c in candidates]), self._v.size
+        facts = self._known.facts
+        chain = self._gradients(
+            [facts[f"n{j}"][0] if j in self._substituted else {} for j in range(width)]
+        )
+        chain = (
+            sp.eye_array(width) - chain
+        )  # its powers end at the columns that are not substituted
+        while G[:, sorted(self._substituted)].count_nonzero():
+            G = G @ chain
+        G = sp.csr_array(G @ sp.diags_array(self._sizes))
+        lengths, values = (
+            abs(G).max(axis=1).toarray().ravel(),
+            np.array([c.value for c in candidates]),
+        )
+        near = np.flatnonzero((lengths > 0) & (values <= _NEAR * lengths))
+        signs = np.ones(near.size)
+        both = [k for k in near if candidates[k].term.equality]
+        near, signs = np.append(near, both).astype(int), np.append(signs, -np.ones(len(both)))
+        G, scales = G[near], signs / lengths[near]
+        used = np.unique(G.indices)
+        require(0 < near.size * used.size <= _MOST_ENTRIES, "the model is too large")
+        A, slack = G[:, used].toarray().T * scales, values[near] * scales
+        require(slack.min() < 0 and np.isfinite(A).all(), "no row excludes the point")
+        A /= np.maximum(abs(A).max(axis=1, keepdims=True), _NEAR)
+        try:
+            y = nnls(np.vstack([A, slack / slack.min()]), np.append(np.zeros(used.size), 1.0))[0]
+        except RuntimeError:  # its iteration limit
+            y = np.zeros(near.size)
+        require(
+            y @ slack < 0 and abs(A @ y).max() <= 10 * _NEAR * y.max(),
+            "the point is not stationary",
+        )
+        y[y < 1e-3 * self._share * y.max()] = 0.0
+        return np.bincount(near, y * scales, len(candidates))
+
+    def _by(self, candidates: list[Candidate]) -> bool:
+        y = self._multipliers(candidates)
+        margin = -float(y @ [c.value for c in candidates])
+        pairs = [(c, Fraction(w)) for c, w in zip(candidates, y.tolist(), strict=True)]
+        terms = [
+            c.term._replace(weight=w) for c, w in pairs if c.norm < 0 and (w or c.term.equality)
+        ]
+        norms = {c.norm: w for c, w in pairs if c.norm >= 0 and w}
+        order = sorted(norms, key=lambda j: -norms[j] * self._v[j])[:_MOST_TRIES]
+        is_curved = any(len(m) > 1 for m in self._in_atoms(weighted_sum(terms))[0])
+        for absorber in [None] if is_curved or not norms else order:
+            if self._writer.attempt(partial(self._absorb, terms, norms, absorber, margin)):
+                return True
+        return False
+
+    def _in_atoms(self, p: Polynomial) -> tuple[Polynomial, list[Any]]:
+        return reduced(self._known, p, self._substituted.__contains__)
+
+    def _radicand(self, j: int) -> Polynomial:
+        return self._in_atoms({self._known.nodes[j].inputs: ONE})[0]
+
+    def _below(self, j: int, form: Polynomial, weight: Fraction) -> Term:
+        """The term that a norm is at least a linear form."""
+        name = implied.cone(self._writer, [{(j,): ONE}, {(j,): ONE}, form])
+        factor = {"cone": name, "cut": ["1/2", "1/2", "-1"]}
+        return Term(weight, factor, self._known.factor(factor))
+
+    def _tangent(self, j: int, weight: Fraction) -> Term:
+        """By Cauchy and Schwarz, sqrt(z'Mz) >= z'Mu / sqrt(u'Mu), for z = (x, 1)."""
+        Q = self._radicand(j)
+        columns = sorted(columns_of([Q]))
+        (A, b), x = coefficients(Q, columns), self._v[columns]
+        entries = np.append(A @ x + b / 2, b @ x / 2 + float(Q.get((), ZERO)))
+        entries *= (1 - self._share / 100) / self._v[j]
+        monomials = [*((i,) for i in columns), ()]
+        return self._below(
+            j, add({}, dict(zip(monomials, map(Fraction, entries), strict=True))), weight
+        )
+
+    def _absorb(
+        self, terms: list[Term], norms: dict[int, Fraction], j: int | None, margin: float
+    ) -> bool:
+        writer, known = self._writer, self._known
+        terms = terms + [self._tangent(i, weight) for i, weight in norms.items() if i != j]
+        flat = [term._replace(form=self._in_atoms(term.form)[0]) for term in terms]
+        Q = add({}, weighted_sum(flat), -ONE) if j is None else self._radicand(j)
+        curved = (
+            set(curved_columns(Q)) if j is not None else columns_of([{m: ONE for m in Q if m[1:]}])
+        )
+        if j is not None:
+            centre, completion = np.zeros(self._v.size), Completion(Q, self._v)
+            centre[completion.columns] = completion.centre
+            if value_at(Q, centre) <= self._share * self._v[j] ** 2:
+                flat = _with_value(flat, centre, -margin / 2, curved)
+        flat = cancelled(flat, columns_of(t.form for t in flat) - curved - {j}, _NEAR)
+        chosen = [term.encoded() for term in flat if term.weight]
+        total, definitions = self._in_atoms(known.total(chosen))
+        chosen += _negated(definitions)
+        if j is None:
+            return self._by_curvature(total, chosen, flat, margin)
+        weight = -total.get((j,), ZERO) * Fraction(1 - self._share / 100)
+        require(weight > 0, "the norm has no weight")
+        inner = {m: c for m, c in total.items() if curved.issuperset(m)}
+        inner = add(inner, UNIT, Fraction(max(-value_at(inner, centre), 0.0)))
+        if (
+            not centre.any()
+            and not Q.get(())
+            and inner.get((), ZERO) * 2**40 < total.get((), ZERO) * -1
+        ):
+            inner.pop((), None)
+        cut = self._below(j, add({}, inner, 1 / weight), weight)
+        writer.run("sum", [*chosen, cut.encoded()])
+        writer.propagate()
+        return writer.is_refuted
+
+    def _by_curvature(
+        self, total: Polynomial, chosen: list[Any], terms: list[Term], margin: float
+    ) -> bool:
+        """Show that the sum is negative or, if it is homogeneous, that a denominator is zero."""
+        writer, known = self._writer, self._known
+        equalities = [t for t in terms if t.equality and all(len(m) < 2 for m in t.form)]
+        poles = [j for j, at in known.excluded if not at and known.box[j][0] == 0 < self._v[j]]
+        poles = [known.nodes[j].inputs[0] if j in self._roots else j for j in poles]
+        targets = [{(j,): Fraction(-margin / 100 / self._v[j])} for j in poles[:_MOST_TRIES]]
+
+        def prove(target: Polynomial) -> bool:
+            p, definitions = self._in_atoms(target)
+            bound_below(
+                writer, target, add(p, total, -ONE), chosen + definitions, equalities, self._v
+            )
+            if target:
+                writer.propagate()
+            return writer.is_refuted
+
+        order = [{}, *targets] if total.get(()) else [*targets, {}]
+        return any(writer.attempt(partial(prove, target)) for target in order)
+
+
+def stated_rows(writer: Writer) -> list[Term]:
+    """The rows of the model on several columns, and the finite ends of the box."""
+    known, found = writer.known, []
+    for name, (p, equality) in known.facts.items():
+        if name.startswith("r") and (len(columns_of([p])) > 1 or equality):
+            found.append(Term(ONE, name, p, equality))
+    for j, ends in known.box.items():
+        for sign, end in zip((ONE, -ONE), ends, strict=True):
+            if type(end) is not float:
+                p = add({(j,): sign}, UNIT, -sign * end)
+                found.append(Term(ONE, encoded(p), p))
+    return found
+
+
+def bound_below(
+    writer: Writer,
+    target: Polynomial,
+    rest: Polynomial,
+    terms: list[Any],
+    equalities: list[Term] | None = None,
+    near: Array | None = None,
+) -> str:
+    """Tighten by a bound on the target, which is the terms plus a `rest` that should be convex."""
+    completion = Completion(rest, near)
+    crossed = columns_of([{m: c for m, c in rest.items() if m[1:]}])
+    size = max((abs(c) for m, c in rest.items() if m[1:]), default=ZERO)
+    for penalty in _PENALTIES if equalities and size else ():
+        if completion.is_definite and crossed.issubset(completion.columns):
+            break
+        pairs = [
+            (t, Fraction(penalty * float(size / max(abs(c) for m, c in t.form.items() if m) ** 2)))
+            for t in equalities or ()
+            if columns_of([t.form])
+        ]
+        for t, weight in pairs:
+            form, definitions = reduced(
+                writer.known,
+                writer.known.facts[t.factor][0],
+                lambda j: leading(writer.known, j) == (j,),
+            )
+            multiplier = add({}, form, -weight)
+            terms = [*terms, [encoded(multiplier), t.factor]]
+            terms += [
+                [encoded(expand([(writer.known.polynomial(q), add({}, multiplier, -ONE))])), name]
+                for q, name in definitions
+            ]
+        rest = add(rest, expand((add({}, t.form, weight), t.form) for t, weight in pairs))
+        completion = Completion(rest, near)
+    squares, centre = completion.terms()
+    writer.run("row", name := writer.derive(target, terms + squares, centre))
+    return name
+
+
+def by_s_lemma(writer: Writer, target: Polynomial) -> bool:
+    """Refute the branch, in which the target is negative, by at most one quadratic row."""
+    known = writer.known
+
+    def in_atoms(p: Polynomial) -> tuple[Polynomial, list[Any]]:
+        return reduced(known, p, lambda j: leading(known, j) == (j,))
+
+    def prove(row: Term | None) -> bool:
+        terms = (
+            []
+            if row is None
+            else [row._replace(weight=_best_multiplier(goal, row, in_atoms(row.form)[0]))]
+        )
+        rest, definitions = in_atoms(add(target, weighted_sum(terms), -ONE))
+        bound_below(writer, target, rest, [t.encoded() for t in terms] + definitions)
+        return writer.is_refuted
+
+    goal = in_atoms(target)[0]
+    if any(len(m) > 2 for m in goal):
+        return False
+    if target and writer.attempt(partial(prove, None)):
+        return True
+    rows = [t for t in stated_rows(writer) if columns_of([t.form]) & known.nodes.keys()]
+    rows = [t for t in rows if columns_of([t.form]) != columns_of([target])]
+    rows.sort(key=lambda t: not t.form.get(()))
+    curved = (t for t in rows if max(map(len, in_atoms(t.form)[0]), default=0) == 2)
+    return any(
+        writer.attempt(partial(prove, t)) for t, _ in zip(curved, range(_MOST_TRIES), strict=False)
+    )
+
+
+def _best_multiplier(goal: Polynomial, row: Term, form: Polynomial) -> Fraction:
+    """The y that makes the least eigenvalue of goal - y form largest, as a form in (x, 1)."""
+    columns, matrices = sorted(columns_of([goal, form])), []
+    for p in (goal, form):
+        A, b = coefficients(p, columns)
+        matrices.append(np.block([[A, b[:, None] / 2], [b / 2, float(p.get((), ZERO))]]))
+    sizes = [abs(M).max() or 1.0 for M in matrices]
+    units = np.sqrt(sum(abs(M.diagonal()) / size for M, size in zip(matrices, sizes, strict=True)))
+    units[units == 0] = 1.0
+    P, Q = (M / size / units / units[:, None] for M, size in zip(matrices, sizes, strict=True))
+
+    def loss(t: float) -> float:
+        return -float(eigvalsh((1 - abs(t)) * P - t * Q, subset_by_index=(0, 0))[0])
+
+    spans = [(0.0, 1.0), (-1.0, 0.0)][: 1 + row.equality]
+    t = min(
+        (minimize_scalar(loss, bounds=span, options={"xatol": 1e-10}).x for span in spans), key=loss
+    )
+    return Fraction(t / (1 - abs(t)) * sizes[0] / sizes[1])
+
+
+def _with_value(terms: list[Term], v: Array, value: float, columns: set[int]) -> list[Term]:
+    """Change one row's weight so that the sum has this value at v, where the norm is zero.
+
+    For an active row that moves the margin between the sum's constant and the norm's weight.
+    """
+    at = [value_at(term.form, v) for term in terms]
+    places = [k for k, t in enumerate(terms) if at[k] and columns.issuperset(columns_of([t.form]))]
+    if not places:
+        return terms
+    k = max(places, key=lambda k: (terms[k].equality, abs(terms[k].weight * at[k])))
+    change = (value - sum(float(t.weight) * each for t, each in zip(terms, at, strict=True))) / at[
+        k
+    ]
+    weight = Fraction(float(terms[k].weight) + change)
+    weight = weight if terms[k].equality else max(weight, ZERO)
+    return [*terms[:k], terms[k]._replace(weight=weight), *terms[k + 1 :]]
+
+
+def _negated(terms: list[Any]) -> list[Any]:
+    """Multiples of equalities with the other sign."""
+    return [
+        [[[c[1:] if c[0] == "-" else "-" + c, *m] for c, *m in multiplier], name]
+        for multiplier, name in terms
+    ]
