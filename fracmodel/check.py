@@ -124,12 +124,17 @@ def power(x: End, p: Fraction, upper: bool) -> End:
     return exp(times(p, log(x, upper == (p > 0))), upper)
 
 
+def _is_even(p: Fraction) -> bool:
+    """Whether a power takes a base of either sign. Any other needs one that is not negative."""
+    return p > 0 and p % 2 == 0
+
+
 def image(kind: str, p: Fraction, a: Interval) -> Interval:
     """The range of a logarithm, an exponential or a power, on the part of a in its domain."""
     if kind != "power":
         function = log if kind == "log" else exp
         return function(a[0], False), function(a[1], True)
-    if p > 0 and p % 2 == 0:
+    if _is_even(p):
         a = max(a[0], -a[1], ZERO), max(-a[0], a[1])
     return power(a[p < 0], p, False), power(a[p > 0], p, True)
 
@@ -240,7 +245,7 @@ class Knowledge:
         table[key] = value
 
     def define(self, entry: Any, is_given: bool = False) -> None:
-        """Add a column. The model's nodes impose their domains, and later ones must be in theirs."""
+        """Add a column. The model's nodes impose their domains; later ones must be in theirs."""
         (kind, *rest), j = items(entry), len(self.box)
         if kind in ("polynomial", "max"):
             require(len(rest) == 1 or (rest and kind == "max"), "a node has the wrong length")
@@ -254,7 +259,7 @@ class Knowledge:
             require(kind != "power" or p not in (0, 1), "an exponent is 0 or 1")
             node = Definition(kind, tuple(map(self.column, rest)), exponent=p)
         inputs, p = node.inputs, node.exponent
-        if kind == "log" or (kind == "power" and not (p > 0 and p % 2 == 0)):
+        if kind == "log" or (kind == "power" and not _is_even(p)):
             require(is_given or self.is_empty or self.box[inputs[0]][0] >= 0, "a domain may fail")
             self.narrow(inputs[0], (ZERO, INF))
         if kind in ("log", "quotient") or p < 0:
@@ -280,7 +285,7 @@ class Knowledge:
 
     def may_vanish(self, j: int) -> bool:
         """Whether a column can be zero."""
-        return self.box[j][0] <= 0 <= self.box[j][1] and (j, ZERO) not in self.excluded
+        return self.box[j][0] <= 0 <= self.box[j][1] and not self.excluded.get((j, ZERO))
 
     def narrow(self, j: int, interval: Interval) -> None:
         """Intersect a column's interval with another that holds it."""
@@ -291,7 +296,7 @@ class Knowledge:
             high = min(high, -rounded_down(-interval[1]))
         if j in self.integers:
             low, high = self._next_integer(j, low, 1), self._next_integer(j, high, -1)
-        if low > high or (low == high and (type(low) is float or (j, low) in self.excluded)):
+        if low > high or (low == high and (type(low) is float or self.excluded.get((j, low)))):
             self.is_empty = True
         elif (low, high) != before:
             self.record(self.box, j, (low, high))
@@ -300,7 +305,7 @@ class Knowledge:
         if type(end) is float:
             return end
         end = Fraction(way * math.ceil(way * end))
-        return end + way if (j, end) in self.excluded else end
+        return end + way if self.excluded.get((j, end)) else end
 
     def range(self, p: Polynomial, box: dict[int, Interval] | None = None) -> Interval:
         """Interval arithmetic, term by term."""
@@ -376,13 +381,13 @@ class Knowledge:
         else:
             inverse = {"log": "exp", "exp": "log", "power": "power"}[kind]
             inner, outer = image(inverse, 1 / p, box[j])
-            if kind == "power" and p > 0 and p % 2 == 0:
+            if _is_even(p):
                 low, high = box[inputs[0]]
                 inner, outer = inner if low > -inner else -outer, -inner if high < inner else outer
             self.narrow(inputs[0], (inner, outer))
 
     def support(self, j: int, form: Polynomial, at: Fraction) -> End:
-        """A lower bound on a linear form in a node and its inputs, where the node's equation holds."""
+        """A lower bound on a linear form in a node and its inputs, by the node's definition."""
         (kind, inputs, pieces, p), box = self.nodes[j], self.box
         weight, rest = form.get((j,), ZERO), {m: c for m, c in form.items() if m != (j,)}
         if pieces or p == 2:  # the node is at least each piece, and equals one
@@ -462,6 +467,49 @@ class Knowledge:
         self.record(self.excluded, (j, t), True)
         self.narrow(j, (-INF, t) if relation == "<" else (t, INF))
 
+    def rescale(self, group: set[int], length: int) -> None:
+        """Multiply some variables by the t > 0 that makes v[length] one, and forget what may change.
+
+        A column or a fact of degree d is multiplied by t**d. One that has no degree gets NaN.
+        """
+        degrees: dict[int, Any] = {j: ONE * (j in group) for j in range(self.size)}
+
+        def degree(*polynomials: Polynomial) -> Any:
+            zeros = (m for p in polynomials for m in p if len(m) == 1 and self.box[m[0]] == (0, 0))
+            monomials = {m for p in polynomials for m in p} - {
+                m for m in zeros if degrees[m[0]] == 0
+            }
+            found = {sum(degrees[j] for j in m) for m in monomials} or {ZERO}
+            return found.pop() if len(found) == 1 else math.nan
+
+        for j, (kind, inputs, pieces, p) in self.nodes.items():
+            given = [degrees[i] for i in inputs]
+            if pieces:
+                degrees[j] = degree(*pieces)
+            elif kind in ("log", "exp"):
+                degrees[j] = math.nan if given[0] else ZERO
+            else:
+                degrees[j] = given[0] - given[1] if kind == "quotient" else p * sum(given)
+            is_total = kind in ("polynomial", "max", "product", "exp") or _is_even(p)
+            require(is_total or type(given[-1]) is not float, "a domain depends on the scale")
+        is_positive = self.box[length][0] >= 0 and not self.may_vanish(length)
+        require(is_positive and degrees[length] > 0, "the length may not be positive")
+        require(group.isdisjoint(self.integers), "an integer is scaled")
+        for name in [name for name in self.facts if type(degree(self.facts[name][0])) is float]:
+            self.record(self.facts, name, ({}, False))
+        for name in self.cones:
+            self.record(self.cones, name, [{}, {}])
+        signs = {
+            j: not self.may_vanish(j) for j, d in degrees.items() if d and type(d) is not float
+        }
+        for j, t in [(j, t) for j, t in self.excluded if degrees[j]]:
+            self.record(self.excluded, (j, t), False)
+        for j in (j for j, d in degrees.items() if d):
+            low, high = self.box[j] if j in signs else (-INF, INF)
+            self.record(self.box, j, (-INF if low < 0 else ZERO, INF if high > 0 else ZERO))
+            self.record(self.excluded, (j, ZERO), signs.get(j, False))
+        self.narrow(length, (ONE, ONE))
+
     def undo(self, length: int) -> None:
         """Go back to when the trail had this length."""
         while len(self.trail) > length:
@@ -485,7 +533,9 @@ class Knowledge:
                 self.narrow(j, other)
             case ["define", node]:
                 self.define(node)
-            case ["node" | "row" | "sum" | "derive" | "cone" | "logs", *_] if self.is_empty:
+            case ["node" | "row" | "sum" | "derive" | "cone" | "logs" | "scale", *_] if (
+                self.is_empty
+            ):
                 pass
             case ["node", j]:
                 self.propagate(self.column(j))
@@ -513,6 +563,8 @@ class Knowledge:
                 self.record(
                     self.facts, name, (add(add({(i,): ONE}, {(j,): ONE}), {(k,): -ONE}), True)
                 )
+            case ["scale", group, length]:
+                self.rescale(set(map(self.column, items(group))), self.column(length))
             case _:
                 raise Rejected("the step is of no known kind")
 

@@ -93,7 +93,7 @@ def _outcome(model: Model, context: Context, start: routing.Start | None) -> Out
 
 
 def recorded(model: Model, outcome: Outcome, options: Options) -> Certificate | None:
-    """The certificate with its model and point, as plain data that outlive the parameters' values."""
+    """The certificate with its model and point, as plain data that no parameter can change."""
     if (certificate := outcome.certificate) is None:
         return None
     if isinstance(certificate, ReplayedCertificate) and certificate.program.conic is not None:

@@ -39,7 +39,7 @@ def weighted_sum(terms: Iterable[Term]) -> Polynomial:
 
 
 def leading(known: Knowledge, j: int) -> tuple[int, ...] | None:
-    """The monomial in a node that its definition gives by earlier columns, such as q b for a / b."""
+    """The monomial that a node's definition gives by earlier columns: q b, for q = a / b."""
     if f"n{j}" not in known.facts:
         return None
     return next(iter(known.facts[f"n{j}"][0]))
@@ -81,7 +81,7 @@ def _over(monomial: tuple[int, ...], divisor: tuple[int, ...]) -> tuple[int, ...
 
 
 def coefficients(p: Polynomial, columns: list[int]) -> tuple[Array, Array]:
-    """A and b in floats, where x'Ax + b'x are the terms of p of degree one and two in the columns."""
+    """A and b in floats, where x'Ax + b'x are the terms of p of degree 1 and 2 in the columns."""
     if len(columns) > MOST_ORDER:
         raise Rejected(f"a matrix has more than {MOST_ORDER} rows")
     places = {j: k for k, j in enumerate(columns)}

@@ -17,6 +17,7 @@ from fracmodel.export.writer import Writer
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Lorentz, Semidefinite
 from fracmodel.model.graph import Graph, Row
+from fracmodel.model.nodes.functions import Log
 
 # A remainder below this share of a row's terms is the rounding of an identity.
 _ROUNDING = 1e-12
@@ -39,14 +40,13 @@ class Derivation:
     def __init__(self, writer: Writer, model: Graph, lifted: Graph) -> None:
         self._writer, self._known = writer, writer.known
         self.lost: set[int] = set()
+        self.rows: dict[RowKey, str] = {}
+        self._logarithmic = [row for row in lifted.rows if _logarithms(lifted, row)]
         self._define(lifted)
         writer.propagate()
-        self.rows: dict[RowKey, str] = {}
         for name, (p, equality) in list(self._known.facts.items()):
             if all(len(m) < 2 for m in p):
-                self.rows[frozenset(p.items())] = name
-                if equality:
-                    self.rows[frozenset(add({}, p, -ONE).items())] = name
+                self._enter(p, name, equality)
         self._sizes = _sizes(writer)
         rows = tuple(row for row in lifted.rows if writer.is_refuted or self._has(row))
         self.cones: dict[int, list[str]] = {}
@@ -66,34 +66,32 @@ class Derivation:
         domains = tuple(each for each in lifted.domains if each.column not in self.lost)
         self.graph = replace(lifted, rows=rows, cones=tuple(cones), domains=domains)
 
+    def _enter(self, p: Polynomial, name: str, equality: bool) -> None:
+        for side in (p, add({}, p, -ONE))[: 1 + equality]:
+            self.rows[frozenset(side.items())] = name
+
     def _define(self, lifted: Graph) -> None:
         writer, first = self._writer, len(self._known.box)
         for j, node in enumerate(lifted.nodes[first - lifted.size :], first):
             entry = node_entry(node)
-            if entry[0] == "polynomial":
-                entry = self._cleared(lifted, j) or entry
-            elif entry[0] not in ("product", "max") and entry[2:] != ["2"]:
+            rounded = self._known.polynomial(entry[1]) if entry[0] == "polynomial" else {}
+            if rounded and (cleared := self._cleared(lifted, j, rounded)):
+                entry = ["polynomial", encoded(cleared)]
+                self._enter(add({(j,): ONE}, rounded, -ONE), f"n{j}", True)
+            elif entry[0] not in ("polynomial", "product", "max") and entry[2:] != ["2"]:
                 writer.propagate()  # for its domain
             if self.lost.intersection(node.inputs) or not writer.attempt(
                 partial(writer.define, entry)
             ):
                 self.lost.add(writer.define(["polynomial", []]))
 
-    def _cleared(self, lifted: Graph, j: int) -> list[Any] | None:
+    def _cleared(self, lifted: Graph, j: int, rounded: Polynomial) -> Polynomial | None:
         """If column j is a b in log(a) = log(a b) - log(b), its definition without rounding."""
-        for row in lifted.rows[::-1]:
-            if row.source >= 0:
-                break
+        for row in self._logarithmic:
             if (inputs := _logarithms(lifted, row)) and inputs[2] == j:
-                p = reduced(self._known, {tuple(sorted(inputs[:2])): ONE}, is_done=self._is_linear)[
-                    0
-                ]
-                return ["polynomial", encoded(p)]
+                product: Polynomial = {tuple(sorted(inputs[:2])): ONE}
+                return reduced(self._known, product, lambda i: (i,) not in rounded)[0]
         return None
-
-    @staticmethod
-    def _is_linear(p: Polynomial) -> bool:
-        return all(len(m) < 2 for m in p)
 
     def _has(self, row: Row) -> bool:
         """Whether each inequality of a row is a fact, or can be made one."""
@@ -114,7 +112,7 @@ class Derivation:
         if not self._writer.attempt(prove):
             return False
         for p, name in zip(sides, names, strict=True):
-            self.rows[frozenset(p.items())] = name
+            self._enter(p, name, False)
             self._writer.watch("row", name)
         return True
 
@@ -132,6 +130,8 @@ class Derivation:
     def inequality(self, p: Polynomial) -> str:
         """The name of a fact that is nearly p >= 0. Raises `Rejected` if none is found."""
         known, size = self._known, self._size(p)
+        if known.range(p)[0] >= 0:
+            return self._writer.derive(p, [[encoded(p)]])
         rest, terms = self._identity(p, size)
         if self._size(rest) > _ROUNDING * size or known.range(rest)[0] == -check.INF:
             if self._size(rest) <= _ROUNDING * size:
@@ -221,9 +221,11 @@ def cone(writer: Writer, forms: list[Polynomial], sizes: Array | None = None) ->
 
 def _logarithms(graph: Graph, row: Row) -> list[int] | None:
     """The inputs a, b and c, if the row is log(a) + log(b) = log(c)."""
+    if row.source >= 0 or row.form.columns.size != 3:
+        return None
     columns, weights = row.form.columns.tolist(), row.form.weights
-    nodes = [node for j in columns if (node := graph.node(j)) and node.kind.__name__ == "Log"]
-    if len(columns) != 3 or len(nodes) != 3:
+    nodes = [node for j in columns if (node := graph.node(j)) and node.kind is Log]
+    if len(nodes) != 3:
         return None
     return [nodes[k].inputs[0] for k in np.argsort(weights != weights.sum())]
 

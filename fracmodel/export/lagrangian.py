@@ -1,7 +1,7 @@
 """Refute a better point by one sum of rows, whose multipliers are found afresh at the optimum.
 
 The rows are the model's, each ratio's bound multiplied out, and tangents of what is convex. Their
-gradients at the point nearly cancel. What is left is absorbed by the curvature of the sum, as in the
+gradients at the point nearly cancel. What is left is absorbed by the sum's curvature, as in the
 S-lemma, or by that of one norm in it, as for a Sharpe ratio.
 """
 
@@ -150,31 +150,27 @@ class LagrangianProver:
 
     def _multipliers(self, candidates: list[Candidate]) -> Array:
         """Those whose gradients cancel best, for a sum that is negative at the point."""
-        G, width = self._gradients([c.tight for c in candidates]), self._v.size
-        facts = self._known.facts
-        chain = self._gradients(
-            [facts[f"n{j}"][0] if j in self._substituted else {} for j in range(width)]
-        )
-        chain = (
-            sp.eye_array(width) - chain
-        )  # its powers end at the columns that are not substituted
-        while G[:, sorted(self._substituted)].count_nonzero():
-            G = G @ chain
-        G = sp.csr_array(G @ sp.diags_array(self._sizes))
-        lengths, values = (
-            abs(G).max(axis=1).toarray().ravel(),
-            np.array([c.value for c in candidates]),
-        )
+        facts, substituted = self._known.facts, sorted(self._substituted)
+        definitions = [
+            add({(j,): ONE}, facts[f"n{j}"][0], -ONE) if j in self._substituted else {(j,): ONE}
+            for j in range(self._v.size)
+        ]
+        G, chain = self._gradients([c.tight for c in candidates]), self._gradients(definitions)
+        sizes, units = abs(G), sp.diags_array(self._sizes)
+        while sizes[:, substituted].count_nonzero():  # the chain rule, and the size of its terms
+            G, sizes = G @ chain, sizes @ abs(chain)
+        G, lengths = sp.csr_array(G @ units), (sizes @ units).max(axis=1).toarray().ravel()
+        values = np.array([c.value for c in candidates])
         near = np.flatnonzero((lengths > 0) & (values <= _NEAR * lengths))
         signs = np.ones(near.size)
         both = [k for k in near if candidates[k].term.equality]
         near, signs = np.append(near, both).astype(int), np.append(signs, -np.ones(len(both)))
         G, scales = G[near], signs / lengths[near]
-        used = np.unique(G.indices)
+        used = np.unique(sizes[near].indices)
         require(0 < near.size * used.size <= _MOST_ENTRIES, "the model is too large")
         A, slack = G[:, used].toarray().T * scales, values[near] * scales
         require(slack.min() < 0 and np.isfinite(A).all(), "no row excludes the point")
-        A /= np.maximum(abs(A).max(axis=1, keepdims=True), _NEAR)
+        A /= np.maximum(abs(A).max(axis=1, keepdims=True), _NEAR**0.5)
         try:
             y = nnls(np.vstack([A, slack / slack.min()]), np.append(np.zeros(used.size), 1.0))[0]
         except RuntimeError:  # its iteration limit

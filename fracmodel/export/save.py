@@ -1,4 +1,4 @@
-"""From a certificate to a proof file: state the model and the claim, prove it, check it, write it."""
+"""From a certificate to a proof file: state the claim, prove it, check it, and write it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import os
 import uuid
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -31,6 +32,7 @@ from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL, MISREADING
 from fracmodel.core.traces import TraceRatio
 from fracmodel.export.encoding import model_entry, text
 from fracmodel.export.lagrangian import LagrangianProver, by_s_lemma
+from fracmodel.export.scales import on_spheres
 from fracmodel.export.traces import TraceProver
 from fracmodel.export.trees import Budget, TreeProver
 from fracmodel.export.writer import Writer
@@ -45,8 +47,8 @@ from fracmodel.search.solve import solve
 _PRECISE = ("diagonalization", "subspace", "sdp-newton", "batched", "trace")
 # The claim lies this share of the allowed gap from the value, and the second beyond the bound.
 _OF_THE_GAP, _BEYOND = 0.999, 0.05
-# New searches may take this much work in all, which is about a second a thousand.
-_WORK = 20_000.0
+# New searches may take this much work in all, and the second for each node of the first search.
+_WORK, _WORK_A_NODE = 20_000.0, 20.0
 
 
 def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
@@ -102,20 +104,22 @@ def _proof(certificate: Certificate) -> dict[str, Any]:
     bound = graph.value_of(certificate.bound)
     level = _level(cost, bound, gap)
     writer = Writer(entry, _exact(graph.value_of(level)))
-    budget = Budget(_WORK)
+    budget = Budget(_WORK + _WORK_A_NODE * (len(tree.tree) if tree else 0))
     writer.propagate()
     signed = _prove_signs(writer, graph, tree, budget)
     if not writer.is_refuted and tree is None and x is None:
         by_s_lemma(writer, {})
     v = None if x is None else graph.evaluate(x)
-    is_replayed = tree is not None and not normalised(signed)[1]
+    groups = [each.group for each in normalised(signed)[1]]
+    is_replayed = tree is not None and not groups
     if not (writer.is_refuted or is_replayed or v is None) and level < v[graph.objective]:
         share = min(1 - level / cost if cost > 0 else level / cost - 1 if cost else tol, tol)
         LagrangianProver(writer, v, sizes, share).refute()
     if not writer.is_refuted:
         ceiling = level + _BEYOND / 2 * gap if level < math.inf else level
-        prover = TreeProver(writer, graph, signed, ceiling, budget)
-        prover.refute(tree.tree if tree is not None and is_replayed else None, x)
+        with on_spheres(writer, signed, groups) if groups else nullcontext(signed) as searched:
+            prover = TreeProver(writer, graph, searched, ceiling, budget)
+            prover.refute(tree.tree if tree is not None and is_replayed else None, x)
     return _assembled(entry, graph.value_of(level), x, solved, gap, writer)
 
 

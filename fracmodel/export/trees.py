@@ -1,6 +1,6 @@
 """Follow a tree of the search in exact arithmetic, and search again where a leaf stays open.
 
-The search's box is replayed beside the checker's, as it gives the rows that the multipliers are for.
+The search's box is replayed beside the checker's, as it gives the rows that were multiplied.
 The checker finds each row's constant itself, from the node's definition on its own box.
 """
 

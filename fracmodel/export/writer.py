@@ -160,9 +160,11 @@ class Writer:
             for each in sorted(chosen, key=lambda each: (each[0] == "node", each[1]))[
                 :: (-1) ** turn
             ]:
+                self._due.discard(each)
                 if each[1] in (known.nodes if each[0] == "node" else known.facts):
                     self.run(*each)
-                self._due.discard(each)
+                if self._columns[each].isdisjoint(known.integers):  # only rounding gives it more
+                    self._due.discard(each)
                 if known.is_empty:
                     return
             after = self.box()

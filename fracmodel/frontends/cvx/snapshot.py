@@ -24,7 +24,7 @@ _REPAIRED = Inexact(
 
 @dataclass(frozen=True, eq=False)
 class CvxpySnapshot:
-    """`record` has the objective and the constraints, but for the `data` at some of its `places`."""
+    """`record` has the objective and the constraints, less the `data` at some of its `places`."""
 
     record: Record
     places: tuple[int, ...]

@@ -103,7 +103,7 @@ class Tree:
         return True
 
     def datum(self, leaf: Any) -> Value:
-        """The copy of a leaf's value that was last read, or a new one if the leaf is not read here."""
+        """The copy of a leaf's value that was last read, or a new one if none was."""
         value = self._given.get(self._places.get(id(leaf), -1))
         return constants.snapshot(leaf, None) if value is None else value
 
