@@ -8,6 +8,7 @@ It holds a box around v, and named facts `p(v) >= 0` or `p(v) == 0`. Each step k
 
 from __future__ import annotations
 
+import contextlib
 import decimal
 import hashlib
 import json
@@ -142,14 +143,20 @@ def image(kind: str, p: Fraction, a: Interval) -> Interval:
 # Polynomials
 
 
+def common_denominator(polynomials: Iterable[Polynomial]) -> int:
+    """The least one, which has a limit, so that no sum of coefficients grows long."""
+    scale = 1
+    for denominator in {c.denominator for p in polynomials for c in p.values()}:
+        scale = math.lcm(scale, denominator)
+        require(scale.bit_length() <= 16 * MOST_DIGITS, "a common denominator is too long")
+    return scale
+
+
 def expand(pairs: Iterable[tuple[Polynomial, Polynomial]]) -> Polynomial:
     """The sum of p * q over the pairs. It works in integers over one denominator, for speed."""
     pairs = list(pairs)
     require(sum(len(p) * len(q) for p, q in pairs) <= MOST_PRODUCTS, "a sum is too long")
-    scale = 1
-    for denominator in {c.denominator for pair in pairs for p in pair for c in p.values()}:
-        scale = math.lcm(scale, denominator)
-        require(scale.bit_length() <= 16 * MOST_DIGITS, "a common denominator is too long")
+    scale = common_denominator(p for pair in pairs for p in pair)
     table: dict[tuple[int, ...], dict[tuple[int, ...], int]] = defaultdict(lambda: defaultdict(int))
     for pair in pairs:
         left, right = (
@@ -237,6 +244,7 @@ class Knowledge:
         p = {tuple(sorted(map(self.column, m))): number(c) for c, *m in map(items, items(terms))}
         require(len(p) == len(terms), "a monomial is repeated")
         require(all(len(m) <= MOST_DEGREE for m in p), "a degree is too high")
+        common_denominator([p])
         return {m: c for m, c in p.items() if c}
 
     def record(self, table: dict[Any, Any], key: Any, value: Any) -> None:
@@ -468,7 +476,7 @@ class Knowledge:
         self.narrow(j, (-INF, t) if relation == "<" else (t, INF))
 
     def rescale(self, group: set[int], length: int) -> None:
-        """Multiply some variables by the t > 0 that makes v[length] one, and forget what may change.
+        """Multiply some variables by the t > 0 that makes v[length] one. Forget what may change.
 
         A column or a fact of degree d is multiplied by t**d. One that has no degree gets NaN.
         """
@@ -698,10 +706,10 @@ def describe(proof: Any) -> Iterator[str]:
         terms = ("*".join(map(show, term)).removeprefix("1*") for term in entry)
         return " + ".join(terms).replace("+ -", "- ") or "0"
 
-    model, point = proof["model"], proof["point"]
+    model, point, integers = proof["model"], proof["point"], set(proof["model"]["integers"])
     yield f"{model['sense']} {'-' * (model['sense'] == 'maximize')}v{model['cost']}, where"
     for j, name in enumerate(model["variables"]):
-        kind = "an integer" if j in model["integers"] else "real"
+        kind = "an integer" if j in integers else "real"
         yield f"  v{j} is {name!a}, {kind}" + (f"; at the point {show(point[j])}" if point else "")
     for j, (kind, *rest) in enumerate(model["nodes"], len(model["variables"])):
         text = ", ".join(map(show, rest))
@@ -724,7 +732,8 @@ def main(arguments: list[str]) -> int:
     except (Rejected, OSError, MemoryError) as error:
         print(f"Rejected: {str(error) or 'there is too little memory'}.", file=sys.stderr)
         return 1
-    print(*describe(proof), *proved, sep="\n")
+    with contextlib.suppress(BrokenPipeError):  # the reader, such as `head`, has seen enough
+        print(*describe(proof), *proved, sep="\n", flush=True)
     return 0
 
 

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracmodel.certify.graph_points import radii
+from fracmodel.certify.graph_points import assess_point, radii, typical_sizes
 from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.certify.tree import ProofNode, replayed_bound
 from fracmodel.core.result import Certificate
-from fracmodel.core.tolerances import SLACK
+from fracmodel.core.tolerances import AGREEMENT, SLACK
 from fracmodel.linalg.arrays import Array
+from fracmodel.local.derivatives import SmoothModel
+from fracmodel.local.duals import kkt_multipliers
 from fracmodel.model.graph import Divisor, Domain, Graph
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.product import Quotient
@@ -31,7 +33,10 @@ class SignLemma(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TreeCertificate(Certificate):
-    """`tree` proves `bound` for `graph`, the model as it was read, given the `lemmas`."""
+    """`tree` proves `bound` for `graph`, the model as it was read, given the `lemmas`.
+
+    `point` has the values of the graph's variables, at which `multipliers` are those of its rows.
+    """
 
     graph: Graph
     lemmas: tuple[SignLemma, ...]
@@ -48,9 +53,23 @@ class TreeCertificate(Certificate):
                     if not _proved(problem, tree) >= -sign_tolerances(problem)[column]:
                         return False
                     graph = with_evident_signs(with_signs(graph, [column]))
-                return _proved(graph, self.tree) >= graph.value_of(self.bound)
+                outer = searched(graph)
+                is_proved = replayed_bound(outer, self.tree) >= graph.value_of(self.bound)
+                return is_proved and self._has_true_multipliers(graph, outer)
         except (IndexError, ValueError, TypeError, AttributeError):  # the evidence is malformed
             return False
+
+    def _has_true_multipliers(self, graph: Graph, outer: OuterApproximation) -> bool:
+        """Whether the point is feasible, and these are the multipliers of its KKT conditions."""
+        if self.multipliers is None or self.point is None:
+            return self.multipliers is None
+        v, sizes = graph.evaluate(self.point), typical_sizes(outer.graph, outer.propagator.root())
+        found = kkt_multipliers(SmoothModel(graph, graph.bounds), self.point, sizes)
+        if found is None or assess_point(graph, v, sizes) is None:
+            return False
+        terms = graph.absolute @ np.maximum(abs(v), sizes[: v.size])
+        errors = abs(np.reshape(self.multipliers, found.shape) - found) * terms
+        return bool((errors <= AGREEMENT * np.max(abs(found) * terms, initial=0.0)).all())
 
 
 def searched(graph: Graph) -> OuterApproximation:

@@ -110,8 +110,8 @@ def _proof(certificate: Certificate) -> dict[str, Any]:
     if not writer.is_refuted and tree is None and x is None:
         by_s_lemma(writer, {})
     v = None if x is None else graph.evaluate(x)
-    groups = [each.group for each in normalised(signed)[1]]
-    is_replayed = tree is not None and not groups
+    fixed, scales = normalised(signed)
+    groups, is_replayed = [each.group for each in scales], tree is not None and fixed is signed
     if not (writer.is_refuted or is_replayed or v is None) and level < v[graph.objective]:
         share = min(1 - level / cost if cost > 0 else level / cost - 1 if cost else tol, tol)
         LagrangianProver(writer, v, sizes, share).refute()
@@ -169,7 +169,9 @@ def _prove_signs(
         if writer.is_refuted or by_s_lemma(writer, {(column,): check.ONE}):
             return True
         prover = TreeProver(writer, graph, problem, 0.0, Budget(budget.work / 10))
-        return prover.refute(None if normalised(problem)[1] else lemmas.get(column), None)
+        return prover.refute(
+            lemmas.get(column) if normalised(problem)[0] is problem else None, None
+        )
 
     for column, is_signed, name in sorted(graph.divisors):
         is_open = signed.bounds.lower[column] < 0

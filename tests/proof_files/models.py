@@ -199,7 +199,7 @@ KINDS = [
 ]
 
 
-def solved(kind, seed=0, *size):
+def solved(kind, seed=0, *size, **options):
     problem = fm.Problem(*kind(np.random.default_rng(seed), *size))
-    problem.solve()
+    problem.solve(**options)
     return problem.result

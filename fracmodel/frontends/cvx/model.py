@@ -42,7 +42,8 @@ from fracmodel.frontends.cvx.objective import NO_RATIO, Objective, read_objectiv
 from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.printing import describe, place_of
 from fracmodel.frontends.cvx.ratio_rules import Ratios
-from fracmodel.frontends.cvx.snapshot import Recorder
+from fracmodel.frontends.cvx.record import Recorder
+from fracmodel.frontends.cvx.snapshot import CvxpySnapshot
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.tree import Tree
@@ -132,12 +133,12 @@ class CvxpyModel:
             return self._graphs.about(origin, self._read_graph)
 
     def snapshot(self) -> Snapshot:
-        return self._recorder.snapshot()
+        return CvxpySnapshot.of(self._recorder, self._tree, self._layout, self._maximize)
 
     @cached_property
     def _recorder(self) -> Recorder:
         roots = [self._objective, *(c for c in self._constraints if c is not True)]
-        return Recorder(roots, self._maximize, self._layout, self._tree)
+        return Recorder(roots, self._layout)
 
     def _read_graph(self, origin: Array | None) -> Graph:
         from fracmodel.frontends.cvx.graph_reader import GraphReader

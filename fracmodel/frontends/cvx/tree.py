@@ -102,10 +102,10 @@ class Tree:
         self.repair(self.possible_repairs(self._wrapped.intersection(changed)))
         return True
 
-    def datum(self, leaf: Any) -> Value:
+    def datum(self, leaf: Any, last: Value | None) -> Value:
         """The copy of a leaf's value that was last read, or a new one if none was."""
         value = self._given.get(self._places.get(id(leaf), -1))
-        return constants.snapshot(leaf, None) if value is None else value
+        return constants.snapshot(leaf, last) if value is None else value
 
     def possible_repairs(self, among: Iterable[int] | None = None) -> dict[int, Array]:
         """By the id of its leaf, each matrix that only rounding keeps from being semidefinite."""
