@@ -455,14 +455,14 @@ class Knowledge:
         for term in items(terms):
             match term:
                 case {"square": form}:
-                    pairs.append((self.polynomial(form),) * 2)
+                    pairs.append((root := self.polynomial(form), root))
                 case [list(multiplier), str(name)] if self.facts[name][1]:
                     pairs.append((self.polynomial(multiplier), self.facts[name][0]))
                 case _:
                     require(0 < len(items(term)) <= MOST_DEGREE, "a term has the wrong length")
                     *others, last = [UNIT] * (len(term) == 1) + [self.factor(each) for each in term]
                     pairs.append((reduce(lambda p, q: expand([(p, q)]), others), last))
-        return expand(pairs)  # type: ignore[arg-type]
+        return expand(pairs)
 
     def remainder(self, p: Polynomial, terms: Any, centre: Any) -> End:
         """A lower bound on p less the total of some terms, and so on p."""
@@ -564,9 +564,9 @@ class Knowledge:
             case ["logs", str(name), [i, j, k], terms]:  # if a b = c, then log a + log b = log c
                 nodes = [self.nodes[self.column(each)] for each in (i, j, k)]
                 require(all(node.kind == "log" for node in nodes), "a node is not a logarithm")
-                a, b, c = (node.inputs for node in nodes)
+                left, right, whole = (node.inputs for node in nodes)
                 is_zero = all(self.facts[each][1] for _, each in map(items, items(terms)))
-                p = add({tuple(sorted(a + b)): ONE}, {c: -ONE})
+                p = add({tuple(sorted(left + right)): ONE}, {whole: -ONE})
                 require(is_zero and self.total(terms) == p, "an identity does not hold")
                 self.record(
                     self.facts, name, (add(add({(i,): ONE}, {(j,): ONE}), {(k,): -ONE}), True)
@@ -692,7 +692,7 @@ def parse(data: bytes) -> Any:
         raise Rejected("the file is not JSON, or is cut short") from None
 
 
-def _text(x: Fraction, upper: bool = True, digits: int = 17) -> str:
+def _text(x: End, upper: bool = True, digits: int = 17) -> str:
     context = decimal.Context(digits, decimal.ROUND_CEILING if upper else decimal.ROUND_FLOOR)
     return f"{context.divide(x.numerator, x.denominator):g}"
 

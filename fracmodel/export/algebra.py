@@ -20,7 +20,7 @@ MOST_ORDER = 1500
 _MOST_UPDATES = 200_000
 
 
-class Term(NamedTuple):
+class Multiple(NamedTuple):
     """`weight` times a factor of the file, which is `form` up to a constant if it is a node's."""
 
     weight: Fraction
@@ -33,7 +33,7 @@ class Term(NamedTuple):
         return [self.factor] if self.weight == 1 else [[[text(self.weight)]], self.factor]
 
 
-def weighted_sum(terms: Iterable[Term]) -> Polynomial:
+def weighted_sum(terms: Iterable[Multiple]) -> Polynomial:
     """The sum of weight times form."""
     return expand(({(): term.weight}, term.form) for term in terms)
 
@@ -109,7 +109,9 @@ class Completion:
         self._A = A / units / units[:, None]
         if not (np.isfinite(self._A).all() and np.isfinite(b).all()):
             raise Rejected("a coefficient is out of range")
-        self._values, self._vectors = values, vectors = eigh(self._A) if columns else (b, A)
+        values, vectors = eigh(self._A) if columns else (b, A)
+        self._values: Array = values
+        self._vectors: Array = vectors
         self._is_clear = values > 4 * len(columns) * EPS
         self.is_definite = bool(self._is_clear.all())
         self.centre = np.zeros(len(columns))
@@ -136,7 +138,7 @@ class Completion:
         return squares, [[j, text(c)] for j, c in zip(self.columns, centre, strict=True) if c]
 
 
-def cancelled(terms: list[Term], columns: Iterable[int], rtol: float) -> list[Term]:
+def cancelled(terms: list[Multiple], columns: Iterable[int], rtol: float) -> list[Multiple]:
     """The terms with weights changed a little, so that nearly cancelling columns cancel exactly.
 
     Any coefficient at all on an unbounded column would leave a sum without a bound.
@@ -146,7 +148,7 @@ def cancelled(terms: list[Term], columns: Iterable[int], rtol: float) -> list[Te
         for m, c in term.form.items():
             if len(m) == 1 and m[0] in equations and term.weight:
                 equations[m[0]][k] = c * term.weight
-    rows = [e for e in equations.values() if e and abs(sum(e.values())) <= rtol * _largest(e)]
+    rows = [e for e in equations.values() if e and abs(sum(e.values(), ZERO)) <= rtol * _largest(e)]
     if not any(sum(row.values()) for row in rows):
         return terms
     # Each row says that sum(row[k] * factors[k]) is zero, and the factors are nearly one.
@@ -154,7 +156,7 @@ def cancelled(terms: list[Term], columns: Iterable[int], rtol: float) -> list[Te
     while rows and updates < _MOST_UPDATES:
         rows.sort(key=len, reverse=True)
         row = rows.pop()
-        if not row or abs(sum(row.values())) > _largest(row) / 2:  # it depends on the others
+        if not row or abs(sum(row.values(), ZERO)) > _largest(row) / 2:  # it depends on the others
             continue
         pivots.append((k := max(row, key=lambda k: abs(row[k])), row))
         for place, other in enumerate(rows):

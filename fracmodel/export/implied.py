@@ -152,7 +152,10 @@ class Derivation:
         kinds = {known.nodes[m[0]].kind: m[0] for m in p if m and m[0] in known.nodes}
         if len(p) == 2 and kinds.keys() == {"quotient", "power"}:  # 1 / b is also b^-1
             q, w = kinds["quotient"], kinds["power"]
-            pairs = [({(w,): p[q,]}, f"n{q}"), ({(q,): -p[q,]}, f"n{w}")]
+            pairs: list[tuple[Polynomial, str]] = [
+                ({(w,): p[q,]}, f"n{q}"),
+                ({(q,): -p[q,]}, f"n{w}"),
+            ]
             terms += [[encoded(c), name] for c, name in pairs if name in known.facts]
             p = add(p, known.total(terms), -ONE)
 

@@ -33,8 +33,8 @@ class TraceProver:
         manifold = ratio.manifold
         n, k, self._is_complex = manifold.order, manifold.columns, manifold.is_complex
         self._sense, shape = ratio.sense, (k, n) if manifold.is_wide else (n, k)
-        places = np.arange(n * k).reshape(shape, order="F")
-        places = (places if manifold.is_wide else places.T).tolist()
+        table = np.arange(n * k).reshape(shape, order="F")
+        places = (table if manifold.is_wide else table.T).tolist()
         self._vectors: list[list[Polynomial]] = [[{(j,): ONE} for j in row] for row in places]
         if self._is_complex:
             sign = -ONE if manifold.is_wide else ONE
@@ -105,8 +105,7 @@ class TraceProver:
         for value, u in zip(values[:count], vectors.T, strict=False):
             if value < shift:
                 terms.append([[[text(share * Fraction(shift - value))]], self._bessel(writer, u)])
-        rest, definitions = reduced(writer.known, add(target, writer.known.total(terms), -ONE))
-        return bound_below(writer, target, rest, terms + definitions)
+        return bound_below(writer, target, terms)
 
     def _bessel(self, writer: Writer, u: Array) -> str:
         """With a = u'Mz for each z, and r = u - sum a z, r'Mr = u'Mu - sum a^2."""
@@ -118,7 +117,7 @@ class TraceProver:
             for i, c in enumerate(given)
         )
         columns = [writer.define(["polynomial", encoded(p)]) for p in pieces]
-        r = [{(j,): ONE} for j in columns]
+        r: list[Polynomial] = [{(j,): ONE} for j in columns]
         length = expand(_form(M, r, r))
         terms: list[Any] = [[writer.derive(length, Completion(length).terms()[0])]]
         terms += reduced(writer.known, add({}, length, -ONE), set(columns).__contains__)[1]

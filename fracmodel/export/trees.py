@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from fracmodel.certify.tree import (
 from fracmodel.check import INF, ONE, ZERO, Polynomial, add, require
 from fracmodel.core.context import Context
 from fracmodel.core.options import Options
-from fracmodel.export.algebra import Term, cancelled
+from fracmodel.export.algebra import Multiple, cancelled
 from fracmodel.export.encoding import encoded, text
 from fracmodel.export.implied import Derivation
 from fracmodel.export.writer import Writer, columns_of
@@ -160,7 +161,7 @@ class TreeProver:
             end, extra = self._known.box[column][sign > 0], []
             if type(end) is not float:
                 form = add({(below,): int(sign) * end}, {(above,): Fraction(-sign)})
-                extra = [Term(ONE, {"node": column, "form": encoded(form)}, form)]
+                extra = [Multiple(ONE, {"node": column, "form": encoded(form)}, form)]
             self._add_up(terms + extra)
 
         by_dinkelbach()
@@ -170,16 +171,15 @@ class TreeProver:
             if end > own if sign > 0 else end < own:
                 self._writer.exclude(column, "<" if sign > 0 else ">", end, by_dinkelbach)
 
-    def _add_up(self, terms: list[Term]) -> None:
+    def _add_up(self, terms: list[Multiple]) -> None:
         box = self._known.box
         columns = [j for j in columns_of(term.form for term in terms) if float in map(type, box[j])]
         terms = cancelled(terms, columns, _CANCELS) if columns else terms
-        step = "sum", [term.encoded() for term in terms]
-        self._writer.attempt(lambda: self._writer.run(*step) is None)  # type: ignore[func-returns-value]
+        self._writer.attempt(partial(self._writer.run, "sum", [term.encoded() for term in terms]))
 
     def _term(
         self, outer: OuterApproximation, rows: BoxRows, points: Array, i: int, y: float
-    ) -> Term | None:
+    ) -> Multiple | None:
         """Row i times y as the checker can confirm it, or None if it cannot."""
         entries = slice(outer.starts[i], outer.starts[i + 1])
         columns, weights = outer.column[entries].tolist(), rows.data[entries].tolist()
@@ -193,7 +193,7 @@ class TreeProver:
                 return None
             p, equality = self._known.facts[name]
             is_opposite = sum(c * whole.get(m, ZERO) for m, c in p.items() if m) < 0
-            return Term(Fraction(-abs(y) if is_opposite else abs(y)), name, p, equality)
+            return Multiple(Fraction(-abs(y) if is_opposite else abs(y)), name, p, equality)
         if not form:
             return None
         for block, (cone, _, _, slots) in zip(outer.graph.cones, outer.cones, strict=True):
@@ -210,24 +210,24 @@ class TreeProver:
                 return cut_term(self._writer, names[k % cone.count], head, rest, y)
         return node_term(self._writer, max(columns), form, y)
 
-    def _implied(self, p: Polynomial, y: float) -> Term | None:
-        names: list[str] = []
-        if not self._writer.attempt(lambda: names.append(self._derived.inequality(p)) is None):  # type: ignore[func-returns-value]
-            return None
-        return Term(Fraction(y), names[0], self._known.facts[names[0]][0])
+    def _implied(self, p: Polynomial, y: float) -> Multiple | None:
+        name = self._writer.attempt(partial(self._derived.inequality, p))
+        return None if name is None else Multiple(Fraction(y), name, self._known.facts[name][0])
 
 
-def cut_term(writer: Writer, name: str, head: list[float], rest: Array, y: float) -> Term | None:
+def cut_term(
+    writer: Writer, name: str, head: list[float], rest: Array, y: float
+) -> Multiple | None:
     """y times a cut of a cone, whose first two weights are raised by the rounding of the others."""
     a, b = (Fraction(c * (1 + (4 + rest.size) * EPS)) for c in head)
     others = list(map(Fraction, rest.tolist()))
     if 4 * a * b < sum(c * c for c in others):
         return None
     factor = {"cone": name, "cut": [text(c) for c in (a, b, *others)]}
-    return Term(Fraction(y), factor, writer.known.factor(factor))
+    return Multiple(Fraction(y), factor, writer.known.factor(factor))
 
 
-def node_term(writer: Writer, j: int, form: Polynomial, y: float) -> Term:
+def node_term(writer: Writer, j: int, form: Polynomial, y: float) -> Multiple:
     """y times a linear form in a node and its inputs, less its least value."""
     kind, inputs, pieces, exponent = writer.known.nodes[j]
     factor: dict[str, Any] = {"node": j, "form": encoded(form)}
@@ -241,4 +241,4 @@ def node_term(writer: Writer, j: int, form: Polynomial, y: float) -> Term:
         low, high = writer.known.box[inputs[0]]
         at += _NUDGE * (abs(at) + (kind == "exp")) * ((high == INF) - (low == -INF))
         factor["at"] = text(float(at) if np.isfinite(at) else 0.0)
-    return Term(Fraction(y), factor, form)
+    return Multiple(Fraction(y), factor, form)

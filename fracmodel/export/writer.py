@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from fracmodel import check
 from fracmodel.check import Polynomial
 from fracmodel.export.encoding import encoded, text
 from fracmodel.model.intervals import Box
+
+T = TypeVar("T")
 
 # Rounds of propagation. The search makes up to 8 sweeps, and at its root twice that.
 _ROUNDS = 20
@@ -86,22 +89,17 @@ class Writer:
             if table is known.box and before is not None:
                 self._due |= self._users[j]
 
-    def attempt(self, prove: Callable[[], object]) -> bool:
-        """Keep the steps of `prove` if none is rejected and it returns something true."""
-        known, due = self.known, set(self._due)
-        steps, trail, depth, was_empty = (
-            *map(len, (self._log, known.trail, known.pending)),
-            known.is_empty,
-        )
-        try:
-            if prove():
-                return True
-        except check.Rejected:
-            pass
+    def attempt(self, prove: Callable[[], T]) -> T | None:
+        """What `prove` returns. Its steps are taken back if that is False, or one is rejected."""
+        known, due, was_empty = self.known, set(self._due), self.known.is_empty
+        steps, trail, depth = len(self._log), len(known.trail), len(known.pending)
+        with suppress(check.Rejected):
+            if (answer := prove()) is not False:
+                return answer
         known.undo(trail)
         del self._log[steps:], known.pending[depth:], self._waiting[depth:]
         known.is_empty, self._due = was_empty, due
-        return False
+        return None
 
     def exclude(
         self, j: int, relation: str, t: Fraction | float, refute: Callable[[], Any]
@@ -115,7 +113,7 @@ class Writer:
             self.run("close")
             return True
 
-        return self.attempt(prove)
+        return bool(self.attempt(prove))
 
     def define(self, entry: list[Any]) -> int:
         """Add a node, and return its column."""

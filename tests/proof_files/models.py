@@ -110,14 +110,14 @@ def worst_quadratic_ratio(rng, n=3):
 def trace_ratio(rng, n=4):
     V = cp.Variable((n, 2), name="V")
     top, bottom = (cp.trace(V.T @ definite(rng, n) @ V) for _ in range(2))
-    return fm.Maximize(top / bottom), [V.T @ V == np.eye(2)]
+    return fm.Maximize(top / bottom), [np.eye(2) == V.T @ V]
 
 
 def complex_trace_ratio(rng, n=3):
     V = cp.Variable((2, n), complex=True, name="V")
     A, B, M = (G @ G.conj().T for G in rng.standard_normal((3, n, 2 * n, 2)) @ [1, 1j])
     top, bottom = (cp.real(cp.trace(V @ C @ V.H)) for C in (A, B))
-    return fm.Minimize(top / bottom), [V @ M @ V.H == np.eye(2)]
+    return fm.Minimize(top / bottom), [np.eye(2) == V @ M @ V.H]
 
 
 def infeasible(rng, n=3):

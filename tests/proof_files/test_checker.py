@@ -49,8 +49,8 @@ def run(tmp_path_factory):
 def test_the_files_hold_every_kind_of_step_and_node():
     steps = {step[0] for proof in PROOFS.values() for step in proof["steps"]}
     nodes = {node[0] for proof in PROOFS.values() for node in proof["model"]["nodes"]}
-    assert steps == {*"node row sum derive cone logs scale define split close".split()}
-    assert nodes == {*"polynomial product quotient power log exp max".split()}
+    assert "|".join(sorted(steps)) == "close|cone|define|derive|logs|node|row|scale|split|sum"
+    assert nodes == {*["polynomial", "product", "quotient", "power", "log", "exp", "max"]}
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)

@@ -84,7 +84,7 @@ def test_each_member_of_a_batch_has_its_own_file(path):
 
 
 def test_an_unfinished_search_saves_the_bound_that_it_has(path):
-    result = models.solved(models.sum_of_ratios, max_iters=3)
+    result = models.solved(models.functions, max_iters=1)
     assert result.status == "user_limit"
     assert saved(result.certificate, path) == pytest.approx([result.bound, result.value], rel=1e-6)
 
@@ -113,7 +113,7 @@ def _entropy():
 
 
 def _singular():
-    """0.1 * 0.1 is not 0.01 in binary, so this form is indefinite, and exactly there is no bound."""
+    """0.1 * 0.1 is not 0.01 in binary, so this form is indefinite, and has no exact bound."""
     A = np.array([[1, 0.1], [0.1, 0.01]])
     return fm.Minimize(fm.Quadratic(A, c=1.0) / fm.Quadratic(None, np.zeros(2), 1.0)), []
 
