@@ -17,6 +17,9 @@ import cvxpy as cp
 from fracmodel.frontends.cvx import atoms, constants, internals
 from fracmodel.frontends.cvx.layout import Layout, attributes_of
 
+# Their calls hold numbers that a parameter may change.
+_HOLD_DATA = {cp.Power, internals.SuppFuncAtom}
+
 
 class _Earlier(NamedTuple):
     """An entry of a record, by its place."""
@@ -78,7 +81,7 @@ class Recorder:
         self._nodes, self._changing = list[Any](), list[tuple[int, Any]]()
         for node in atoms.nodes_of(roots):
             if id(node) not in places:
-                if changes := not node.args or isinstance(node, cp.Power | internals.SuppFuncAtom):
+                if changes := not node.args or not _HOLD_DATA.isdisjoint(type(node).__mro__):
                     self._changing.append((len(self._nodes), node))
                 self._nodes.append(None if changes else _call(node, places))
                 places[id(node)] = len(places)
@@ -102,18 +105,21 @@ def _argument(recorded: Any, made: list[Any]) -> Any:
 
 
 def _call(node: Any, places: dict[int, int]) -> _Call:
-    if isinstance(node, cp.perspective):
+    kinds = type(node).__mro__  # several times faster than isinstance on CVXPY's classes
+    if internals.AffAtom in kinds:
+        given = [*node.args, *(node.get_data() or ())]
+    elif cp.perspective in kinds:
         given = [node.f, node.args[0], node.f_recession]
-    elif isinstance(node, internals.SuppFuncAtom):
+    elif internals.SuppFuncAtom in kinds:
         (support,) = internals.settings(node)
         roots = [support.x, *support.constraints]
         variables = dict.fromkeys(v for root in roots for v in root.variables())
         given = [*node.args, Record.of(roots, Layout(list(variables)))]
-    elif isinstance(node, cp.Power):
+    elif cp.Power in kinds:
         given = [*node.args, float(node.p.value), node.max_denom]
     else:
         given = [*node.args, *internals.settings(node)]
-    if isinstance(node, cp.Constraint):
+    if cp.Constraint in kinds:
         given.pop()  # its id
-    arguments = (_Earlier(places[id(a)]) if isinstance(a, cp.Expression) else a for a in given)
+    arguments = [_Earlier(places[id(a)]) if cp.Expression in type(a).__mro__ else a for a in given]
     return _Call(type(node).__module__, type(node).__name__, tuple(arguments))
