@@ -25,7 +25,7 @@ class ReplayedCertificate(Certificate):
     seed: int
 
     def verify(self) -> bool:
-        """Repeat the reductions and the checks, trusting no cache."""
+        """Repeat the transforms and the checks, trusting no cache."""
         context = Context(Options(seed=self.seed + 1))  # a new sample, if a test is randomised
         try:
             with np.errstate(all="ignore"):

@@ -81,6 +81,9 @@ ORDINARY = 1e-2
 # Where a denominator touches zero along the boundary, rounding moves its minimum by about the root
 # of its own error, which is this many such errors.
 TANGENT = 1e6
+# Under a bound on gen_lambda_max(A, B), the least eigenvalue of B must be this fraction of its
+# largest. The tolerance of a cone, over this, is how far the bound itself may be missed.
+DEFINITE_PENCIL = 1e-4
 # A concave denominator that is zero at a vertex may miss by this fraction of its largest value.
 TOUCHING = 4096 * EPS
 

@@ -35,13 +35,25 @@ _OPEN = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelCertificate(Certificate):
-    """`step` proves that A - level * B is nowhere negative definite, at the level of `bound`."""
+    """`step` proves that A - level * B is nowhere negative definite.
+
+    The step's model was read with the level in it. `cost` is the objective there times `sense`.
+    """
 
     step: Certificate
+    cost: float
+    sense: float
+
+    @classmethod
+    def of(cls, step: Certificate, cost: float, sense: float) -> LevelCertificate:
+        """The certificate of that cost."""
+        return cls(sense * cost, None, step, cost, sense)
 
     def verify(self) -> bool:
-        """Check the step, whose model was read with the level in it."""
-        return self.step.bound >= 0 and self.step.verify()
+        """Check the step, and that `bound` claims no more than its level."""
+        least = math.inf if self.cost == math.inf else 0.0
+        is_implied = self.sense * self.bound <= self.cost and self.step.bound >= least
+        return is_implied and self.step.verify()
 
 
 def solve(
@@ -58,12 +70,10 @@ def solve(
         first = solve(view.step(0.0, -1.0, 1.0), aside)
     answer = replace(first, duals=None, conic_duals=(), row_sources=np.zeros(0, int))
     if first.x is None:
-        certificate = first.certificate and LevelCertificate(
-            sense * math.inf, None, first.certificate
-        )
-        bound = sense * (math.inf if first.status == "infeasible" else -math.inf)
-        certificate = certificate if first.status == "infeasible" else None
-        return replace(answer, value=sense * math.inf, bound=bound, certificate=certificate)
+        proof = first.certificate if first.status == "infeasible" else None
+        empty = None if proof is None else LevelCertificate.of(proof, math.inf, sense)
+        bound = -sense * math.inf if empty is None else empty.bound
+        return replace(answer, value=sense * math.inf, bound=bound, certificate=empty)
     if (best := _assess(view, first.x)) is None:
         raise DenominatorError(
             "the second matrix of gen_lambda_max is singular at every feasible point found (see "
@@ -86,7 +96,7 @@ def solve(
         if step.x is not None and (found := _assess(view, step.x)) and found.cost < best.cost:
             best = found
         if step.certificate is not None and step.bound >= 0 and cost < best.cost:
-            bound, certificate = cost, LevelCertificate(sense * cost, None, step.certificate)
+            bound, certificate = cost, LevelCertificate.of(step.certificate, cost, sense)
         low = cost if cost < best.cost else low if low < best.cost else bound
         context.record(sense * best.cost, sense * bound, best.cost - bound)
     bound = bound if bound <= best.cost else -math.inf

@@ -60,10 +60,10 @@ def natural(program: Program, outcome: Outcome) -> Outcome:
 
 
 def _is_solved_on_cone(
-    state: SolveState, reduction: WithoutLimits, solve: Callable[[SolveState], None]
+    state: SolveState, transform: WithoutLimits, solve: Callable[[SolveState], None]
 ) -> bool:
-    program, limits = state.program, reduction.limits
-    part, rewrite = state.transformed(reduction), reduction.applied(program, state.context)
+    program, limits = state.program, transform.limits
+    part, rewrite = state.transformed(transform), transform.applied(program, state.context)
     try:
         solve(part)
     except DenominatorError as error:

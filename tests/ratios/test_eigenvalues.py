@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from fracmodel import DenominatorError, Maximize, Minimize, Problem
+from fracmodel import DenominatorError, Maximize, Minimize, Problem, SolverError
 from tests.ratios.support import by_cvxpy, solved
 
 ROWS = np.random.default_rng(0).normal(size=(8, 3))
@@ -72,6 +72,7 @@ def test_the_decay_rate_is_that_of_the_slowest_mode(A, normalise):
     assert problem.solve() == pytest.approx(right, rel=1e-6) and problem.status == "optimal"
     certificate = problem.result.certificate
     assert certificate.verify() and problem.result.bound >= right
+    assert not replace(certificate, bound=0.999 * right).verify()
     assert not replace(certificate, step=replace(certificate.step, bound=-1e-9)).verify()
 
 
@@ -79,6 +80,18 @@ def test_a_singular_matrix_does_not_pass_for_a_faster_decay():
     """With P on the fast mode alone, the matrix inequality holds at a rate of 5."""
     problem = decay(np.array([[-1.0, 1], [0, -5]]), lambda P: [cp.trace(P) == 1])
     assert 0.9 < problem.solve(max_iters=4) <= 1 <= problem.result.bound < np.inf
+
+
+def test_a_bound_on_a_generalised_eigenvalue_is_a_matrix_inequality():
+    A, P = np.array([[-1.0, 2], [-3, -4]]), cp.Variable((2, 2), symmetric=True)
+    slope, size = A.T @ P + P @ A, cp.Minimize(cp.trace(P))
+    right = by_cvxpy(size, [P >> np.eye(2), slope + 4 * P << 0])
+    fast = cp.gen_lambda_max(slope, P) <= -4
+    assert solved(size, [P >> np.eye(2), fast]) == pytest.approx(right, rel=1e-6)
+    assert fast.dual_value is None
+    slow = np.array([[-1.0, 1], [0, -5]])  # only a singular P meets the inequality
+    with pytest.raises(SolverError, match="no feasible point"):
+        Problem(size, [cp.trace(P) == 1, cp.gen_lambda_max(slow.T @ P + P @ slow, P) <= -4]).solve()
 
 
 def test_an_eigenvalue_over_an_empty_set():

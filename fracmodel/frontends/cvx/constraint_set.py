@@ -12,7 +12,7 @@ import numpy as np
 from fracmodel.core.errors import NotQuadraticError
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Constraint
-from fracmodel.frontends.cvx import internals, ratio_rules
+from fracmodel.frontends.cvx import eigenvalues, internals, ratio_rules
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
 from fracmodel.frontends.cvx.guards import Guards
@@ -76,6 +76,8 @@ class ConstraintSet:
         is_divided = ratio_rules.is_divided(value)
         if not is_divided and self._add_cone(reader):
             return unread
+        if self._add_eigenvalue(reader):
+            return unread
         if reader.expression is not None and (is_divided or not self._expects_limits):
             terms = TermReader(reader.expression, reader.place, self._assembler, self._guards)
             if (rows := reader.read_ratios(value, terms)) is not None:
@@ -93,6 +95,15 @@ class ConstraintSet:
         cone = self._speller.with_norms(reader.cone)
         if is_convex := self._speller.lower(cone) is not None or follows_dcp(cone):
             self.cones.append(cone)
+        return is_convex
+
+    def _add_eigenvalue(self, reader: ConstraintReader) -> bool:
+        """Multiply out a bound on a generalised eigenvalue. It gets no dual."""
+        if (found := eigenvalues.multiplied_out(reader.constraint)) is None:
+            return False
+        reader.multiply_out(found[0], cp.Constant(np.nan))
+        if is_convex := self._add_cone(reader):
+            self.quotients.append((len(self.cones) - 1, reader.constraint, found[1]))
         return is_convex
 
     def _add_quotient(self, reader: ConstraintReader, value: Value, terms: TermReader) -> bool:

@@ -1,4 +1,4 @@
-"""CVXPY's ratios of eigenvalues: `condition_number`, and `gen_lambda_max` as an objective."""
+"""CVXPY's ratios of eigenvalues: `condition_number`, and `gen_lambda_max`."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel.core.model import Model
+from fracmodel.core.tolerances import DEFINITE_PENCIL
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.layout import Layout
@@ -61,6 +62,21 @@ def _holds_semidefinite(constraint: Any, A: Any) -> bool:
         return False
     C = -sum((to_dense(term.value) for term in terms[len(own) :]), np.zeros(A.shape))
     return bool(np.linalg.eigvalsh(C + C.conj().T)[0] >= 0)
+
+
+def multiplied_out(constraint: Any) -> tuple[Any, Any] | None:
+    """`gen_lambda_max(A, B) <= c` as a convex function that must not be positive.
+
+    That also holds at some singular B, so a point must keep the second expression above zero.
+    """
+    if type(constraint) is not internals.Inequality:
+        return None
+    atom, limit = constraint.args
+    if not isinstance(atom, cp.gen_lambda_max) or limit.variables() or limit.shape:
+        return None
+    A, B = atom.args
+    margin = cp.pos(cp.lambda_min(B) - DEFINITE_PENCIL * cp.lambda_max(B))
+    return cp.maximum(cp.lambda_max(A - limit * B), -cp.lambda_min(B)), margin
 
 
 @dataclass(frozen=True, eq=False)
