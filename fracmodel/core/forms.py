@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.quadratic import Quadratic, form
-from fracmodel.core.tolerances import NOISE
+from fracmodel.core.quadratic import Quadratic
 from fracmodel.linalg.arrays import Array, Matrix, times, to_dense
-from fracmodel.linalg.symmetric import Dense, Symmetric
+from fracmodel.linalg.symmetric import Symmetric
 
 # Up to this many entries, dense products cost less than the overhead of sparse ones.
 _SMALL = 50_000
@@ -25,7 +24,6 @@ class Forms:
         is_small = len(curved) * n * n <= max(_SMALL, 4 * A.nnz)
         self.A, self._flat = (A.toarray(), flat.toarray()) if is_small else (A, flat)
         self._sizes = abs(self.A), abs(self.F), abs(c)
-        self.is_flat = np.asarray(self._sizes[0].sum(axis=0) == 0)
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The values and the gradients."""
@@ -36,22 +34,6 @@ class Forms:
             gradients[self.curved] += 2 * Ax
         return values, gradients
 
-    def congruent(self, T: Array) -> Forms:
-        """The same functions of u, where x = T u."""
-        used, curved = np.flatnonzero(T.any(axis=0)), {}
-        for j, A in zip(self.curved.tolist(), self.matrices, strict=True):
-            B, whole = T[:, used].T @ (A @ T[:, used]), np.zeros(T.shape)
-            whole[np.ix_(used, used)] = (B + B.T) / 2
-            curved[j] = form(Dense(whole), np.zeros(len(T)), 0.0)
-        return Forms(self.F @ T, self.c, curved)
-
-    def support(self, chosen: list[int]) -> Array:
-        """The variables that these forms depend on."""
-        is_used = np.asarray(self.F[chosen].any(axis=0))
-        for j, A in zip(self.curved, self.matrices, strict=True):
-            is_used[A.indices] |= j in chosen
-        return np.flatnonzero(is_used)
-
     def curvature(self, weights: Array) -> Array:
         """The matrix of a weighted sum."""
         return times(self._flat, weights[self.curved]).reshape(self.F.shape[1], -1)
@@ -61,20 +43,6 @@ class Forms:
         sizes = self._sizes[1] @ x + self._sizes[2]
         sizes[self.curved] += self._bends(x)
         return np.asarray(sizes)
-
-    def ranges(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Limits on the values over a box, by their expansion about its centre."""
-        endless = np.isinf(upper - lower)
-        lower, upper = np.where(endless, 0.0, [lower, upper])
-        centre, radii = (lower + upper) / 2, (upper - lower) / 2
-        values, gradients = self(centre)
-        reach = abs(gradients) @ radii + NOISE * self.magnitudes(abs(centre) + radii)
-        reach[self.curved] += self._bends(radii)
-        if endless.any():
-            uses = self._sizes[1] @ endless
-            uses[self.curved] += (self._sizes[0] @ endless).reshape(-1, endless.size).sum(axis=1)
-            reach[uses > 0] = np.inf
-        return values - reach, values + reach
 
     def _bends(self, x: Array) -> Array:
         return np.asarray((self._sizes[0] @ x).reshape(-1, x.size) @ x)

@@ -52,9 +52,6 @@ AGREEMENT = 1e-8
 # this fraction of each datum and variable makes. It is well above every tolerance on a point, as a
 # row held to 1e-10 of its squared terms holds a norm to only 1e-5 of its terms.
 MISREADING = 1e-5
-# Bounds that an ellipsoid implies come from a Cholesky factor, which may keep few digits.
-# They are widened by this fraction.
-ENCLOSURE = 1e-2
 # A replay reads a member of a batch alone, with other last bits. So a stack's proofs must hold with
 # this many times the allowance for rounding.
 SPARE = 1.25

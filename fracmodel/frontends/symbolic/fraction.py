@@ -24,7 +24,7 @@ from fracmodel.frontends.symbolic.polynomial import (
 )
 
 _NOT_A_RATIO = "is not a ratio of quadratics"
-_SUM_OF_RATIOS = "is a sum of ratios inside another term. Give the sum a symbol, and constrain that"
+_SUM_OF_RATIOS = "is a sum of ratios inside another term"
 # Denominators that agree to double precision, up to a factor, are one denominator.
 _PROPORTIONAL = Decimal("1e-15")
 
