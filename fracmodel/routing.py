@@ -60,7 +60,7 @@ def solve(model: Model, context: Context, start: Start | None = None) -> Outcome
 
     def starts() -> list[Array]:
         found = [] if start is None else [x for x in (start(), last) if x is not None]
-        return found[:1] if found[1:] and np.array_equal(*found) else found
+        return found[:1] if found[1:] and np.array_equal(found[0], found[1]) else found
 
     outcome = _by_any_route(model, context, starts)
     if start is not None and outcome.x is not None:

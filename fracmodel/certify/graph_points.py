@@ -52,7 +52,7 @@ def radii(graph: Graph, v: Array, uncertainty: Array | float = 0.0) -> Array:
 
 
 def assess_point(graph: Graph, v: Array, sizes: Array, pole: int = -1) -> GraphPoint | None:
-    """The point, if it is feasible. v must be `graph.evaluate` of its variables. `pole` may be zero.
+    """The point, if feasible. v must be `graph.evaluate` of its variables. `pole` may be zero.
 
     A row may miss by what it changes when each continuous variable moves by `MAX_VIOLATION` of its
     size. Integers do not move, so a big-M coefficient buys no tolerance.

@@ -81,8 +81,8 @@ class Graph:
     """Minimise the cost `v[objective]`, which is minus the user's objective if `maximize`.
 
     Node k is entry `size + k` of v, and its inputs come before it. `integers` lists variables, and
-    `groups` has the columns of each of the user's variables, in its shape. Later variables are our own. With an
-    `origin`, the user's variables are that plus the graph's.
+    `groups` has the columns of each of the user's variables, in its shape. Later variables are our
+    own. With an `origin`, the user's variables are that plus the graph's.
     """
 
     size: int
@@ -147,13 +147,18 @@ class Graph:
         """Each cone with the G and h of its forms."""
         return [(each.cone, *stacked(each.forms, self.width)) for each in self.cones]
 
+    @property
+    def restricted(self) -> list[int]:
+        """The columns of the domains and of the denominators."""
+        return [each.column for each in self.domains] + [each.column for each in self.divisors]
+
     @cached_property
     def needed(self) -> Array:
         """Which columns the objective, a constraint or a domain depends on."""
         needed = np.zeros(self.width, bool)
         forms = [row.form for row in self.rows] + [f for each in self.cones for f in each.forms]
         needed[np.concatenate([[self.objective], *(form.columns for form in forms)])] = True
-        needed[[each.column for each in (*self.domains, *self.divisors)]] = True
+        needed[self.restricted] = True
         marks = needed.tolist()
         for column in range(self.width - 1, self.size - 1, -1):
             if marks[column]:

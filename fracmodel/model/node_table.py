@@ -112,9 +112,9 @@ class NodeTable:
         (p, left), (q, right) = self.factored(a), self.factored(b)
         if left == right:
             return combination([(p * q, self.power(entry(left), 2.0))])
-        for one, other in ((left, right), (right, left)):
-            if (divisor := self.reciprocal_of(one)) is not None:
-                return self.quotient(entry(other, p * q), entry(divisor))
+        for factor, top in ((left, right), (right, left)):
+            if (divisor := self.reciprocal_of(factor)) is not None:
+                return self.quotient(entry(top, p * q), entry(divisor))
         column = self.add(Product, sorted((left, right)))
         if left in self.booleans and right in self.booleans:
             self.booleans.add(column)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from fracmodel.linalg.arrays import Array
@@ -71,7 +74,7 @@ class QuadraticPart:
 
         Weights of other columns are not read. If `absolute`, no term cancels another.
         """
-        taken = np.abs if absolute else np.asarray
+        taken: Callable[[Any], Array] = np.abs if absolute else np.asarray
         weights, P = np.array(taken(weights)), np.zeros((len(self.maps),) * 2)
         for column, inputs, own, constant in self._sums:
             if weight := weights[column]:

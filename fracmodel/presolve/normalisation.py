@@ -114,7 +114,7 @@ def _common(degrees: Iterable[float]) -> float:
 def _ignores_scale(graph: Graph, degrees: list[float]) -> bool:
     if degrees[graph.objective] != 0:
         return False
-    if any(math.isnan(degrees[each.column]) for each in (*graph.domains, *graph.divisors)):
+    if any(math.isnan(degrees[column]) for column in graph.restricted):
         return False
     # The group must not be zero at any feasible point, so some pole must vanish with it.
     return any(degrees[column] > 0 for column in graph.poles.tolist())

@@ -52,7 +52,7 @@ def _read_forms(graph: Graph, degrees: Array) -> Iterator[Affine]:
     """Forms whose quadratic parts determine the cost and every constraint."""
     yield from (row.form for row in graph.rows)
     yield from (form for each in graph.cones for form in each.forms)
-    columns = {graph.objective, *(each.column for each in (*graph.domains, *graph.divisors))}
+    columns = {graph.objective, *graph.restricted}
     for column in np.flatnonzero((degrees == OTHER) & graph.needed).tolist():
         if (node := graph.node(column)) is not None and node.kind is Linear:
             yield Affine(np.array(node.inputs), *node.data)

@@ -92,7 +92,7 @@ def _is_automorphism(graph: Graph, first: Array, second: Array) -> bool:
 
 
 def _signature(graph: Graph, labels: list[int], names: dict[Hashable, int]) -> Hashable:
-    """The objective and the constraints, with one label for all nodes that are the same function."""
+    """The objective and the constraints, with one label for nodes that are the same function."""
 
     def terms(columns: list[int], weights: Array) -> Hashable:
         return frozenset(zip((labels[c] for c in columns), weights.tolist(), strict=True))

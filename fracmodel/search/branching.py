@@ -1,4 +1,4 @@
-"""Where to divide a box: at a fractional integer, or else where the relaxation errs at most cost."""
+"""Where to divide a box: at a fractional integer, or where the relaxation's error costs most."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ _INTEGRAL = 1e-6
 _RESOLUTION, _LEAST_SHARE = 1e-13, 1e-15
 # Nothing is searched beyond this many times a column's size.
 _FARTHEST = 1e15
-# A split lies this far from the middle towards the solver's value, and the second share from an end.
+# A split lies this share of the way from the middle to the solver's value, and at least the second
+# share from each end.
 _PULL, _MARGIN = 0.3, 0.1
 # An error that the duals price at zero still counts for this share of the gap, times its size.
 _UNPRICED = 0.02

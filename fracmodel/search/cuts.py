@@ -1,4 +1,4 @@
-"""Choose the tangents and the cuts of cones: from a linear program's point, or by a conic solver."""
+"""Choose tangents and the cuts of cones: from a linear program's point, or by a conic solver."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ def conic_cuts(
     """Solve the loaded box with its cones and squares as they are, and return cuts and its point.
 
     The least `top @ v`, or `top @ v / bottom @ v`, comes from one homogeneous program (Charnes and
-    Cooper, 1962). The cuts are its dual vectors, so with them the linear program has the same value.
+    Cooper, 1962). The cuts are its dual vectors, which give the linear program the same value.
     """
     outer, free = simplex.outer, np.flatnonzero(simplex.units)
     place = sp.csr_array(sp.diags_array(simplex.units))[:, free]

@@ -131,7 +131,7 @@ class ScipSearch:
         """For each column, whether the cost, a row, a cone or a domain may gain by raising it."""
         graph = self._graph
         held = [form for each in graph.cones for form in each.forms]
-        held += [entry(each.column) for each in (*graph.domains, *graph.divisors)]
+        held += [entry(column) for column in graph.restricted]
         rows = (*graph.rows, *(Row(form, True) for form in held))
         return replace(graph, rows=rows).pushes(self._box)[1]
 
@@ -152,7 +152,7 @@ class ScipSearch:
         elif node.kind is Product:
             add(w == args[0] * args[1])
         elif node.kind is Quotient:
-            lower, upper = self._box[node.inputs[1]]
+            lower, upper = self._box.lower[node.inputs[1]], self._box.upper[node.inputs[1]]
             # Multiplied out, 0 / 0 would take any value.
             add(w * args[1] == args[0] if lower > 0 or upper < 0 else w == args[0] * args[1] ** -1)
         elif node.kind is Quad:

@@ -29,7 +29,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 # An interval shorter than this share of its ends is a point. No unit is below the second share of
-# the column's size, and no row's below the third of its terms, so that rounding is within tolerance.
+# the column's size, and no row's below the third of its terms, to keep rounding within tolerance.
 _POINT, _LEAST_UNIT, _LEAST_ROW = 1e-13, 1e-7, 1e-6
 # A column that is held at a point may miss by its length, which this brings within tolerance.
 _DRIFT = _POINT / 1e-9

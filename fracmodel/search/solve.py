@@ -188,9 +188,9 @@ def judge(session: Session, reason: str, context: Context) -> Outcome:
         for group, length, _ in search.scale_free:
             point = point if length else _at_natural_scale(signed, point, group, search.sizes)
         bound = min(bound, point.cost)
-        if status.startswith("optimal"):
-            smooth = SmoothModel(signed, signed.bounds) if not signed.integers.size else None
-            duals = smooth and kkt_multipliers(smooth, point.v[: graph.size], search.sizes)
+        if status.startswith("optimal") and not signed.integers.size:
+            smooth = SmoothModel(signed, signed.bounds)
+            duals = kkt_multipliers(smooth, point.v[: graph.size], search.sizes)
     certificate = None
     if bound > -math.inf:
         x = None if point is None else point.v[: graph.size].copy()
@@ -210,7 +210,7 @@ def judge(session: Session, reason: str, context: Context) -> Outcome:
 
 
 def _at_natural_scale(graph: Graph, point: GraphPoint, group: Array, sizes: Array) -> GraphPoint:
-    """The longest multiple of the group that the rows allow or, if they allow any, of length one."""
+    """The longest multiple of the group that the rows allow or, if any is, that of length one."""
     x = point.v[: graph.size]
 
     def scaled(t: float) -> GraphPoint | None:

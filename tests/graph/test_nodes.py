@@ -35,7 +35,7 @@ EACH = pytest.mark.parametrize(("node", "function"), NODES.values(), ids=NODES)
 
 
 def draws(node, function, count=60):
-    """A block, a point v in its domain, and a box around v with some ends at v, zero or infinity."""
+    """A block, a point v in its domain, and a box about v with some ends at v, zero or infinity."""
     rng, block = np.random.default_rng(0), node.kind([3], [node])
     for _ in range(count):
         x = rng.normal(size=3) * 2

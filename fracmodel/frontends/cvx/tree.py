@@ -114,7 +114,7 @@ class Tree:
         return {key: matrix for key, matrix in found.items() if matrix is not None}
 
     def values_of_degree(self, most: int) -> dict[int, Value]:
-        """The data, and those of the last values that are kept and of this degree at most, by `id`."""
+        """By `id`: the data, and those of the last kept values of this degree at most."""
         return {
             id(self._nodes[i]): value
             for i, value in self._values.items()

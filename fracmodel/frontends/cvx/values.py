@@ -63,7 +63,7 @@ class Unread:
         return Reason(place, self.culprit, self.why)
 
     def error(self, place: str, fault: str = "") -> NotQuadraticError:
-        """The error where no exact method can take the expression. `fault` rules out a convex one."""
+        """The error if no exact method takes the expression. `fault` rules out a convex one."""
         why, _, advice = self.why.partition(". ")
         why += f", and {fault}" if fault and self.why == Refusal().why else ""
         advice = f"{advice}." if advice else NEEDS_SEARCH

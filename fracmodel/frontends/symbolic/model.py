@@ -158,7 +158,7 @@ def _sympy_arithmetic() -> Iterator[None]:
 
 
 class _Statement:
-    """The model as scalar expressions. `compared` holds a name, and then what `comparisons` gives."""
+    """The model as scalar expressions. `compared` holds a name, then what `comparisons` gives."""
 
     def __init__(self, objective: Any, constraints: tuple[Any, ...]) -> None:
         self.objective = objective
