@@ -99,7 +99,7 @@ class PerspectiveSolver:
             return None
         rows = np.flatnonzero((sizes > 0) & ~(is_free & (G[:, n] < 0)))
         rows = rows[np.argsort(~program.equality[rows], kind="stable")]
-        matrix = _Rows()
+        matrix = _Triplets()
         matrix.add_dense(-G[rows] / sizes[rows, None])
         # Each end bounds y by a multiple of t or, where t is one, of its boolean.
         sides, at = np.nonzero(np.isfinite(ends) & ~(is_free & (ends != 0)))
@@ -162,7 +162,7 @@ class PerspectiveSolver:
         return np.asarray(x / (shares.max(initial=0.0) or 1.0))
 
 
-class _Rows:
+class _Triplets:
     """A sparse matrix, built from the top. Its last column holds the constants."""
 
     def __init__(self) -> None:

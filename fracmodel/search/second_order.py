@@ -28,12 +28,15 @@ from fracmodel.search.heuristics import Incumbent
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.subproblem import Subproblem
 
-# Milliseconds for a round, for each block in it, and for each entry of its models.
-_ROUND_WORK, _BLOCK_WORK, _ENTRY_WORK = 1.0, 0.25, 4e-5
+# Milliseconds for a round, for each block in it, for each piece, and for each entry of its models.
+_ROUND_WORK, _BLOCK_WORK, _PIECE_WORK, _ENTRY_WORK = 1.0, 0.25, 4e-3, 3e-5
 # One attempt may take this much work, or as much as this many pieces if that is more.
 _ATTEMPT_WORK, _ATTEMPT_PIECES = 300.0, 3000
-# It may take this many times more while a round keeps less than the second share of its pieces.
-_PATIENCE, _THINNING = 5.0, 0.75
+# It may take this many times more while a round keeps less than the second share of its pieces, and
+# as many times less while a round keeps more than the third.
+_PATIENCE, _THINNING, _STALLED = 5.0, 0.65, 0.95
+# A local solve starts from an infeasible centre at this many pieces, and at each such multiple.
+_FIRST_DESCENT, _DESCENT_GROWTH = 32, 4
 # Attempts that leave their box open may take the work of those that close it, and this share of
 # the search's other work.
 _FAILURE_SHARE = 0.5
@@ -124,21 +127,31 @@ class SecondOrder:
 
     def _refine(self, pieces: Pieces, context: Context, cutoff: float = -math.inf) -> int:
         """Run rounds until no piece is left, the work is spent, or a point beats the cutoff."""
-        each, rounds, incumbent = _ENTRY_WORK * pieces.entries, 0, self._incumbent
-        start, limit, survival = self.work, max(_ATTEMPT_WORK, _ATTEMPT_PIECES * each), 1.0
+        each, rounds, next_descent = _PIECE_WORK + _ENTRY_WORK * pieces.entries, 0, _FIRST_DESCENT
+        start, limit, survival = self.work, max(_ATTEMPT_WORK, _ATTEMPT_PIECES * each), 0.0
         while pieces.count and rounds < _MOST_ROUNDS and context.seconds_left:
             work = self.work - start + 2 * pieces.count * each
-            if work > limit * (_PATIENCE if survival < _THINNING else 1) or incumbent.cost < cutoff:
+            if work > limit * _PATIENCE ** ((survival < _THINNING) - (survival > _STALLED)):
                 break
             count, rounds = pieces.refine(), rounds + 1
             survival = pieces.count / count
             self.work += _ROUND_WORK + _BLOCK_WORK * len(self._graph.schedule) + count * each
-            if cutoff > -math.inf and pieces.count:
-                x = incumbent.best.v[: self._graph.size].copy() if incumbent.best else pieces.best
-                x[self._variables] = pieces.best[self._variables]
-                if self._graph.evaluate(x)[self._graph.objective] < cutoff and incumbent.offer(x):
-                    incumbent.descend(x, context)
+            if is_due := pieces.count >= next_descent:
+                next_descent = _DESCENT_GROWTH * pieces.count
+            if pieces.count and self._finds_a_point(pieces, cutoff, is_due, context):
+                break
         return rounds
+
+    def _finds_a_point(self, pieces: Pieces, cutoff: float, is_due: bool, context: Context) -> bool:
+        """Whether the best centre leads below the cutoff. Rounds are in vain until then."""
+        graph, incumbent = self._graph, self._incumbent
+        if incumbent.best is None or cutoff == -math.inf:
+            return False
+        x = incumbent.best.v[: graph.size].copy()
+        x[self._variables] = pieces.best[self._variables]
+        if graph.evaluate(x)[graph.objective] < cutoff and (incumbent.offer(x) or is_due):
+            incumbent.descend(x, context)
+        return incumbent.cost < cutoff
 
     def _best_multipliers(self) -> Array:
         """Those of the best point, for the target in place of the cost."""

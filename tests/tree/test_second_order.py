@@ -117,3 +117,16 @@ def test_a_forged_leaf_fails():
     assert not forged(proof, LevelSet, lambda s: replace(s, radii=s.radii / 1e3)).verify()
     higher = forged(proof, Cutoff, lambda step: Cutoff(1.0001 * step.cost))
     assert not replace(higher, bound=1.0001 * proof.bound).verify()
+
+
+def test_a_poor_first_point_on_a_curve_is_replaced():
+    """No centre of a piece meets the equality, so the better point needs a local solve."""
+    x, B = cp.Variable(2, bounds=[-2, 2]), np.array([[14, -1.5], [-1.5, 0.25]])
+    S, t = np.array([[14, -4.5], [-4.5, 4.25]]), np.linspace(0, 2 * np.pi, 400_000)
+    rows = [cp.sqrt(cp.quad_form(x, B)) == 1.73, cp.abs(cp.sum(x)) <= 1.48]
+    problem = Problem(Minimize(-cp.abs(x[1]) / (1 + cp.quad_form(x, S))), rows)
+    X = 1.73 * np.linalg.solve(np.linalg.cholesky(B).T, [np.cos(t), np.sin(t)])
+    X = X[:, (abs(X.sum(axis=0)) <= 1.48) & (abs(X) <= 2).all(axis=0)]
+    right = -(abs(X[1]) / (1 + (X * (S @ X)).sum(axis=0))).max()
+    assert problem.solve(max_iters=20) == pytest.approx(right, rel=1e-4)
+    assert problem.status == "optimal"
