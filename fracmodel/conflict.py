@@ -27,7 +27,6 @@ from fracmodel.frontends.cvx.printing import names_of
 from fracmodel.frontends.objective import Maximize
 from fracmodel.frontends.quadratics import QuadraticModel
 from fracmodel.frontends.vocabulary import model_for, vocabulary
-from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.clock import Clock
 from fracmodel.model.graph import DEFINITION, Graph
 from fracmodel.model.node_table import NodeTable, number
@@ -136,8 +135,9 @@ class _Finder:
         if not (seconds := self._seconds_left()):
             return "undecided"
         limit = seconds if seconds < math.inf else None
-        options = Options(backend, max_iters=nodes, time_limit=limit, callback=_has_a_point)
-        context = Context(options)
+        limits: dict[str, Any] = {"max_iters": nodes, "time_limit": limit}
+        # With `abs_tol`, the first point also closes the gap of an objective of zero.
+        context = Context(Options(backend, abs_tol=1.0, callback=_has_a_point, **limits))
         try:
             with context:
                 outcome = solve(context)
@@ -221,7 +221,8 @@ class _Finder:
         places = [i for i in self.places if i != _OBJECTIVE]
         names = names_of(self._model.variables(), self._model.parameters())
         entries: list[list[tuple[int, ...]] | None] = [None] * len(places)
-        bounds, given = [], ["the variables' bounds"] * (found is None and not self._is_irreducible)
+        bounds: list[str] = []
+        given = ["the variables' bounds"] * (found is None and not self._is_irreducible)
         if found is not None:
             rows, kept = found
             entries = [rows.entries(i, self._constraints[i], kept) for i in places]

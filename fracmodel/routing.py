@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias, cast
@@ -124,12 +125,13 @@ def _settings(context: Context) -> tuple[object, ...]:
 def _handover(model: Model, context: Context) -> _Handover | None:
     """The last solve's, if the exact methods would only repeat themselves."""
     earlier: _Handover | None = context.cache.suspended.pop("handover", None)
-    if earlier is None or earlier.settings != _settings(context):
+    if earlier is None:
         return None
-    try:
-        return earlier if earlier.graph is model.graph() else None
-    except FracModelError:
-        return None
+    with suppress(FracModelError):
+        if earlier.graph is model.graph():
+            return earlier if earlier.settings == _settings(context) else None
+    context.cache.suspended.clear()  # the data have changed, so the tree is of no use
+    return None
 
 
 def _with_starts(model: Model, program: Program, outcome: Outcome, starts: list[Array]) -> Outcome:

@@ -114,6 +114,10 @@ POINT = 1e-12
 # with equality to the second share of theirs.
 STATIONARY, ACTIVE_ROW = 1e-5, 1e-7
 
+# SCIP's constraints hold to an absolute 1e-6, and at less it goes wrong beside a pole. So its bound
+# may lie the first number from our checked value, but no more than the second share of that.
+SCIP_GAP, SCIP_RELATIVE_GAP = 1e-5, 1e-3
+
 
 def loose(tol: float) -> float:
     """The second tolerance, which separates `optimal_inaccurate` from `feasible`."""

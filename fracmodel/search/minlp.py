@@ -16,7 +16,7 @@ from fracmodel.certify.verdict import allowed_gap
 from fracmodel.core.context import Context
 from fracmodel.core.errors import SolverError
 from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import CONIC_TOL, loose
+from fracmodel.core.tolerances import CONIC_TOL, SCIP_GAP, SCIP_RELATIVE_GAP, loose
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Graph
 from fracmodel.presolve.normalisation import normalised
@@ -59,12 +59,19 @@ def solve(graph: Graph, context: Context, starts: Sequence[Array]) -> Outcome:
                 raise
             worst = graph.value_of(math.inf)
             outcome = Outcome("user_limit", worst, -worst, "minlp")
-        if outcome.status in ("feasible", "optimal_inaccurate", "user_limit") and word in _CLOSED:
-            best, options = search.incumbent.best, context.options
-            allowed = best and allowed_gap(best, options, loose(options.tol or CONIC_TOL))
-            if best is not None and abs(best.cost - session.peer.bound) <= (allowed or 0.0):
-                outcome = replace(outcome, status="optimal_unchecked", note="")
+        is_open = outcome.status in ("feasible", "optimal_inaccurate", "user_limit")
+        if is_open and word in _CLOSED and _meets_scips_bound(session, context):
+            outcome = replace(outcome, status="optimal_unchecked", note="")
         return replace(outcome, backend="minlp")
+
+
+def _meets_scips_bound(session: Session, context: Context) -> bool:
+    """Whether our checked point is as good as SCIP claims, and does not refute that claim."""
+    if (best := session.search.incumbent.best) is None:
+        return False
+    options, slack = context.options, min(SCIP_GAP, SCIP_RELATIVE_GAP * abs(best.cost))
+    allowed = allowed_gap(best, options) + max(slack, loose(CONIC_TOL) * abs(best.cost))
+    return bool(abs(best.cost - session.peer.bound) <= allowed)
 
 
 def _run(session: Session, context: Context) -> str:

@@ -31,11 +31,6 @@ except ImportError as error:
         'backend="minlp" needs PySCIPOpt. Install it, or fracmodel\'s `scip` extra.'
     ) from error
 
-# At SCIP's own 1e-6, its points gain more from their violations than our `tol` allows.
-_FEASIBILITY = 1e-8
-# A variable's bound beyond this is left out, as it would only spoil the linear programs.
-_FAR = 1e9
-
 _UNIVARIATE: dict[Any, Callable[[Any, Any], Any]] = {
     functions.Power: lambda a, p: a * a if p == 2 else a**p,
     functions.Log: lambda a, _: scip.log(a),
@@ -55,7 +50,6 @@ class ScipSearch:
         self._graph, self._box = graph, Propagator(graph).root()
         self._model = model = scip.Model()
         model.hideOutput()
-        model.setParam("numerics/feastol", _FEASIBILITY)
         model.setParam("randomization/randomseedshift", int(seed) % 2**31)
         # Each variable that is not a column, with the forms of which it is the largest.
         self._extra: list[tuple[Any, list[Affine]]] = []
@@ -124,7 +118,7 @@ class ScipSearch:
         if column in graph.poles and graph.is_discrete[column]:
             lower = max(lower, float(self._box.lower[column]))
         kind = "I" if column < graph.size and graph.is_integer[column] else "C"
-        ends = (end if abs(end) < _FAR else None for end in (lower, upper))
+        ends = (end if math.isfinite(end) else None for end in (lower, upper))
         return self._model.addVar(f"v{column}", kind, *ends)
 
     def _raised(self) -> Array:
