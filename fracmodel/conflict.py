@@ -123,10 +123,10 @@ class _Finder:
             return model_for(0 * cp.Variable(), False, chosen)
         return model_for(0, False, chosen)
 
-    def _graph(self, places: list[int]) -> _Rows | None:
+    def _graph(self, places: list[int]) -> _OwnedRows | None:
         try:
             model = self._read(places)
-            return _Rows(model, [(i, self._constraints[i]) for i in places if i != _OBJECTIVE])
+            return _OwnedRows(model, [(i, self._constraints[i]) for i in places if i != _OBJECTIVE])
         except FracModelError:
             return None
 
@@ -157,7 +157,7 @@ class _Finder:
             return "feasible"
         return self._try(lambda at: routing.solve(self._read(places), at), self._backend, nodes)
 
-    def _try_rows(self, rows: _Rows, kept: list[int], nodes: int) -> _Finding:
+    def _try_rows(self, rows: _OwnedRows, kept: list[int], nodes: int) -> _Finding:
         return self._try(lambda at: search.solve(rows.graph_of(kept), at), "tree", nodes)
 
     def _filtered(self, items: list[int], test: Callable[[list[int], int], _Finding]) -> list[int]:
@@ -188,7 +188,7 @@ class _Finder:
         support = system.support(system.is_linear)
         return [] if support is None else rows.places_of(np.flatnonzero(support).tolist())
 
-    def _linear_rows(self) -> tuple[_Rows, list[int]] | None:
+    def _linear_rows(self) -> tuple[_OwnedRows, list[int]] | None:
         """Both filters at once, by linear programs that start from each other's bases."""
         if _OBJECTIVE in self.places or (rows := self._graph(self.places)) is None:
             return None
@@ -205,7 +205,7 @@ class _Finder:
         self._is_irreducible &= system.is_decided
         return rows, kept
 
-    def _rows(self) -> tuple[_Rows, list[int]] | None:
+    def _rows(self) -> tuple[_OwnedRows, list[int]] | None:
         """The entries and the bounds that take part."""
         if (rows := self._graph(self.places)) is None:
             return None
@@ -217,7 +217,7 @@ class _Finder:
             return rows, rows.removable
         return rows, self._filtered(rows.removable, lambda k, nodes: self._try_rows(rows, k, nodes))
 
-    def _described(self, found: tuple[_Rows, list[int]] | None) -> Conflict:
+    def _described(self, found: tuple[_OwnedRows, list[int]] | None) -> Conflict:
         places = [i for i in self.places if i != _OBJECTIVE]
         names = names_of(self._model.variables(), self._model.parameters())
         entries: list[list[tuple[int, ...]] | None] = [None] * len(places)
@@ -233,7 +233,7 @@ class _Finder:
         return Conflict([c for _, c, _ in parts], entries, bounds, self._is_irreducible, text)
 
 
-class _Rows:
+class _OwnedRows:
     """The graph of some constraints. `owners` has the place of each row's constraint."""
 
     def __init__(self, model: Model, constraints: list[tuple[int, Any]]) -> None:
