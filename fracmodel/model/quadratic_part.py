@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fracmodel.linalg.arrays import Array
-from fracmodel.model.graph import Graph
+from fracmodel.model.graph import Affine, Graph
 from fracmodel.model.nodes.base import Node
 from fracmodel.model.nodes.functions import Power
 from fracmodel.model.nodes.linear import Linear
@@ -87,6 +87,12 @@ class QuadraticPart:
         np.add.at(P, (self.place[left], self.place[right]), weights[columns])
         P[:-1, -1] += weights[self.affine]
         return np.asarray((P + P.T) / 2)
+
+    def bordered(self, form: Affine) -> tuple[Array, Array]:
+        """The matrix over (x, 1) of a form's quadratic columns, and its magnitudes."""
+        weights = np.bincount(form.columns, form.weights, self.graph.width)
+        maps, sizes = self.maps, self.map_magnitudes
+        return maps.T @ self.matrix(weights) @ maps, sizes.T @ self.matrix(weights, True) @ sizes
 
 
 def _degrees(graph: Graph, variables: Array) -> Array:

@@ -28,6 +28,7 @@ from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.maximum import Max
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.quadratic_part import QuadraticPart
 from fracmodel.presolve.phase import with_fixed_phases
 from fracmodel.presolve.symmetry import ordered
 
@@ -35,6 +36,8 @@ from fracmodel.presolve.symmetry import ordered
 _MOST_GROUPS = 8
 # A form of a worse condition would make an ellipsoid that is too long to search.
 _CONDITION = 1e6
+# Such a form is sought among this many, in a graph of at most so many variables and linear nodes.
+_MOST_FORMS, _MOST_AFFINE = 16, 1500
 _RADII = 4.0 ** -np.arange(30)
 
 
@@ -166,18 +169,34 @@ def _largest(form: Affine, box: Box) -> float:
 
 def _on_a_sphere(graph: Graph, group: Array, radius: float) -> Graph:
     """Normalise by the sum on an orthant, or else by a definite form that the model has."""
-    table = NodeTable(graph.size, graph.nodes)
+    table, radii = NodeTable(graph.size, graph.nodes), np.full(graph.size, radius)
     if (graph.bounds.lower[group] >= 0).all():
         norm, level = Affine(group, np.ones(group.size)), radius
+    elif (found := _definite_form(graph, group)) is not None:
+        column, least, roots = found
+        norm, level = entry(column), 0.5 * least * (radius * roots.min()) ** 2
+        radii[group] *= roots.min() / roots
     else:
         norm = combination((1.0, table.power(entry(column), 2.0)) for column in group.tolist())
         level = radius**2
-        for column, node in graph.nodes_of(Quad):
-            if sorted(node.inputs) == group.tolist():
-                values = eigvalsh(node.data.toarray())
-                if values[0] * _CONDITION > values[-1] > 0:
-                    norm, level = entry(column), 0.5 * values[0] * radius**2
-                    break
     rows = [Row(norm._replace(constant=-level), equality=True)]
-    rows += [Row(entry(c, s)._replace(constant=-radius)) for c in group.tolist() for s in (1, -1)]
+    rows += [Row(entry(c, s)._replace(constant=-radii[c])) for c in group for s in (1, -1)]
     return replace(graph, nodes=tuple(table.nodes), rows=(*graph.rows, *rows))
+
+
+def _definite_form(graph: Graph, group: Array) -> tuple[int, float, Array] | None:
+    """A column that is x'Ax of the group alone, and e and r with x'Ax >= e |r x|^2 > 0."""
+    if graph.size + sum(node.kind is Linear for node in graph.nodes) > _MOST_AFFINE:
+        return None
+    part = QuadraticPart(graph)
+    places, columns = part.place[group], [column for column, _ in graph.nodes_of(Quad)]
+    columns = [each for each in (*columns, *graph.poles.tolist()) if part.degrees[each] == 2]
+    for column in columns[:_MOST_FORMS] if (places >= 0).all() else ():
+        A, terms = part.bordered(entry(column))
+        own, diagonal = np.ix_(places, places), A.diagonal()[places]
+        if (diagonal > 0).all() and np.count_nonzero(terms[own]) == np.count_nonzero(terms):
+            scales = np.sqrt(np.outer(diagonal, diagonal))
+            least = float(eigvalsh(A[own] / scales)[0])
+            if least * _CONDITION > eigvalsh(terms[own] / scales)[-1]:
+                return column, least, np.sqrt(diagonal)
+    return None

@@ -34,10 +34,7 @@ def with_fixed_phases(graph: Graph) -> Graph:
     J = np.zeros((part.variables.size + 1,) * 2)
     J[pairs[:, 1], pairs[:, 0]], J[pairs[:, 0], pairs[:, 1]] = 1.0, -1.0
     is_linked, is_broken = J != 0, ~J.any(axis=0)
-    for columns, weights, _ in _read_forms(graph, part.degrees):
-        slope = np.bincount(columns, weights, graph.width)
-        M = part.maps.T @ part.matrix(slope) @ part.maps
-        terms = part.map_magnitudes.T @ part.matrix(slope, True) @ part.map_magnitudes
+    for M, terms in map(part.bordered, _read_forms(graph, part.degrees)):
         is_linked |= terms > 0
         errors = ROUNDING * (terms @ abs(J) + abs(J) @ terms)
         is_broken |= ~(abs(M @ J - J @ M) <= errors).all(axis=0)

@@ -76,7 +76,8 @@ class Search:
         self._linear = LinearRelaxation(outer, box, self.sizes)
         self._relaxation = self._linear if start else relaxation_for(self._linear, box)
         recognised = self._linear, fixed, self.incumbent, self.sizes
-        self._second_order = None if start else SecondOrder.recognise(*recognised)
+        is_plain = not start and self._relaxation is self._linear
+        self._second_order = SecondOrder.recognise(*recognised) if is_plain else None
         self._branching = Branching(outer, box, self.sizes)
         self._proof, self.nodes, self.nbytes = [ProofNode()], 0, 0
         self._open: list[tuple[float, int, Subproblem]] = []

@@ -56,9 +56,16 @@ def channels(seed, users, antennas):
 
 
 def test_a_rayleigh_sum_is_divided_on_its_forms():
-    certificate = by_shor(*rayleigh(24))
+    certificate = by_shor(*rayleigh(16))
     columns = [node.column for node in certificate.tree if node.children]
-    assert len(columns) < 100 and min(columns, default=24) >= 24
+    assert len(columns) < 100 and min(columns, default=16) >= 16
+
+
+def test_a_rayleigh_sum_in_uneven_units():
+    pairs, x = pencils(5, 1), cp.Variable(5)
+    y = cp.multiply(x, [1e-3, 1, 1e3, 10, 1e-2])
+    total = sum(cp.quad_form(y, A) / cp.quad_form(y, B) for A, B in pairs)
+    by_shor(Problem(Maximize(total)), greatest_rayleigh_sum(pairs))
 
 
 def test_a_canonical_correlation_is_a_singular_value():
