@@ -148,7 +148,9 @@ class ShorCombination(Deduction):
         S = cube.maps.T @ part.matrix(slope) @ cube.maps - products
         S[-1, -1] += constant
         size += cube.map_magnitudes @ part.matrix(terms, True) @ cube.map_magnitudes + abs(constant)
-        values, _, failed = lapack.dsyevd(S, compute_v=0) if size < math.inf else (None, None, 1)
+        if not size < math.inf:
+            return -math.inf
+        values, _, failed = lapack.dsyevd(S, compute_v=0)
         if failed:
             return -math.inf
         lowest, error = values[0] - ROUNDING * cube.order * abs(values).max(), NOISE * size

@@ -57,11 +57,13 @@ class QuadraticPart:
         self.rows, self.row_magnitudes = G @ self.maps, abs(G) @ self.map_magnitudes
         self.equality = equality[chosen]
 
-        sums, pairs, self._quads = [], [], []
+        sums: list[tuple[int, Array, Array, float]] = []
+        self._quads: list[tuple[int, tuple[Array, ...], Array]] = []
+        pairs = []
         for column in np.flatnonzero(degrees == 2).tolist():
             node = graph.nodes[column - graph.size]
             if node.kind is Linear:
-                sums.append((column, np.array(node.inputs), *node.data))
+                sums.append((column, np.array(node.inputs), node.data[0], node.data[1]))
             elif node.kind is Quad:
                 places = self.place[list(node.inputs)]
                 self._quads.append((column, np.ix_(places, places), node.data.toarray()))

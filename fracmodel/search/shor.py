@@ -107,8 +107,6 @@ class ShorRelaxation:
             if node.box.is_empty or not context.seconds_left:
                 break
             program = ShorProgram(self._forms, node.box, node.starts["points"])
-            if program.cube.order == 1:  # no product is left to relax
-                return self._linear.relax(node, context)
             if (found := self._solve(node, program, context)) is None:
                 break
             node.deduce(found.step)

@@ -161,7 +161,7 @@ class ShorProgram:
         rows = np.flatnonzero(self.forms.is_constraint(self._G))
         A = sp.vstack([sp.csr_array(self._G[rows] @ packed), _packed_rows(cube, products)], "csr")
         lengths = np.sqrt(A.multiply(A).sum(axis=1))
-        sizes = cube.magnitudes[abs(products[:, :2])].prod(axis=1)
+        sizes = cube.magnitudes[np.abs(products[:, :2])].prod(axis=1)
         sizes = np.append(abs(self._G[rows]) @ abs(packed).max(axis=1), sizes)
         used = np.flatnonzero(lengths > _VANISHED * sizes)
         lengths, m = lengths[used], pack(Z)
