@@ -15,7 +15,7 @@ import numpy as np
 
 from fracmodel.certify.graph_points import typical_sizes
 from fracmodel.certify.outer_approximation import OuterApproximation
-from fracmodel.certify.tree import Cutoff, ProofNode, Propagation, child_box
+from fracmodel.certify.tree import Cutoff, Enclosure, ProofNode, Propagation, child_box
 from fracmodel.certify.verdict import allowed_gap
 from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
@@ -273,6 +273,9 @@ class Search:
             x = np.clip(0.0, node.box.lower, node.box.upper)
             if self.incumbent.offer(x) or self.incumbent.descend(x, context, nearby=True):
                 self._propagate(node, context)
+            graph = self.outer.graph  # propagation may stop before it has reached every node
+            nodes = graph.size + np.flatnonzero(graph.needed[graph.size :])
+            node.deduce(Enclosure(tuple(nodes.tolist())))
         self.nbytes += 200 + sum(step.nbytes for step in node.proof.steps) - self._box_bytes
         if split is None:
             self._least_stuck, self._next = min(self._least_stuck, node.bound), None

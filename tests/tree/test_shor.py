@@ -102,6 +102,17 @@ def test_integers_under_an_equality_agree_with_enumeration(values, n, count):
     by_shor(Problem(Minimize(ratios_of(x, pairs)), rows), right)
 
 
+def test_a_logarithm_of_integer_forms_agrees_with_enumeration():
+    (A, B), (_, D) = pencils(6, 48)
+    f, x, X = np.linspace(-1, 1, 6), cp.Variable(6, integer=True), lattice(range(-2, 2), 6)
+
+    def value(m, q, x):
+        return m.log(1 + q(B) / (1 + q(D))) + 0.1 * (q(A) + x @ f) / (1 + q(B))
+
+    problem = Problem(Maximize(value(cp, lambda M: cp.quad_form(x, M), x)), [x >= -2, x <= 1])
+    by_shor(problem, value(np, lambda M: ((X @ M) * X).sum(axis=1), X).max())
+
+
 def test_both_spellings_of_multicast_agree_with_a_grid():
     H, w = channels(0, 7, 2), cp.Variable(2, complex=True)
 
