@@ -40,8 +40,8 @@ _FIRST_DESCENT, _DESCENT_GROWTH = 32, 4
 # Attempts that leave their box open may take the work of those that close it, and this share of
 # the search's other work.
 _FAILURE_SHARE = 0.5
-# A piece that is still open after this many rounds lies at a pole, or is too small to halve.
-_MOST_ROUNDS = 60
+# A piece that is still open after this many rounds for each variable lies at a pole or a kink.
+_MOST_ROUNDS = 30
 # The first radius of a level set is this many times the best point. Each failure multiplies it so.
 _RADIUS_GROWTH = 16.0
 _FARTHEST = 1e12
@@ -129,7 +129,7 @@ class SecondOrder:
         """Run rounds until no piece is left, the work is spent, or a point beats the cutoff."""
         each, rounds, next_descent = _PIECE_WORK + _ENTRY_WORK * pieces.entries, 0, _FIRST_DESCENT
         start, limit, survival = self.work, max(_ATTEMPT_WORK, _ATTEMPT_PIECES * each), 0.0
-        while pieces.count and rounds < _MOST_ROUNDS and context.seconds_left:
+        while pieces.count and rounds < _MOST_ROUNDS * pieces.free.size and context.seconds_left:
             work = self.work - start + 2 * pieces.count * each
             if work > limit * _PATIENCE ** ((survival < _THINNING) - (survival > _STALLED)):
                 break
