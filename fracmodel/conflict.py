@@ -199,7 +199,13 @@ class _Finder:
         if (support := system.support_in_few(rows.owners == i for i in self.places)) is None:
             return None
         kept = [i for i in rows.removable if support[i]]
-        if self._try_rows(rows, kept, self._nodes) != "infeasible":
+        # Without bounds, only the exact methods refine the multipliers enough for a proof.
+        (G, h, is_equality), x = rows.graph_of(kept).matrix, cp.Variable(graph.size)
+        G, (equal, below) = G[:, : graph.size], map(np.flatnonzero, (is_equality, ~is_equality))
+        plain = [G[equal] @ x + h[equal] == 0] if equal.size else []
+        plain += [G[below] @ x + h[below] <= 0] if below.size else []
+        model = model_for(0, False, tuple(plain))
+        if self._try(lambda at: routing.solve(model, at), "auto", self._nodes) != "infeasible":
             return None
         self.places = rows.places_of(kept)
         self._is_irreducible &= system.is_decided
