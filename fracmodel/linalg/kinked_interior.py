@@ -109,9 +109,15 @@ def _start(qp: KinkedQP) -> tuple[Array, Array, Array, Array]:
     B[:limited] += lines.combined(qp.W / 2, qp.walls)
     gram, weights = (
         lines.gram(np.where(np.arange(lines.count) < qp.walls, 1.0, _NEAR_KINKS)),
-        np.equal(qp.curved, 0) * 1.0,
+        [float(row == 0) for row in qp.curved],
     )
-    gram = gram._replace(last=gram.last + qp.tail)
+    last, ellipsoids = gram.last + qp.tail, []
+    for k, (row, depth) in enumerate(zip(qp.curved, qp.depths, strict=True)):
+        if row and depth > 0:  # a small ellipsoid draws z to its centre
+            weights[k] = 1 / depth
+            last = last + weights[k] * np.append(B[row, :-1] / 2, B[row, -1] + depth)
+            ellipsoids.append((row - limited, depth))
+    gram = gram._replace(last=last)
     solve = qp.hessians.solver(weights, gram, B[rows], np.zeros((rows.size,) * 2), None)
     z = solve(np.append(np.zeros(lines.width), qp.limits[rows]))[: lines.width]
     margin = max(abs(lines.times(z)).mean(), RIDGE)
@@ -123,4 +129,8 @@ def _start(qp: KinkedQP) -> tuple[Array, Array, Array, Array]:
     slacks = np.concatenate([np.maximum(-values, 0.0), u, abs(border)])
     slacks += margin
     size = dot(abs(J[0]), abs(z)) + dot(qp.W[0], u + margin)
-    return z, u + margin, slacks, np.full(slacks.size, _FIRST_GAP * size / slacks.sum())
+    duals = np.full(slacks.size, _FIRST_GAP * size / slacks.sum())
+    for at, depth in ellipsoids:
+        shrinkage = min((abs(border[at]) + depth * z[-1]) / slacks[at], 1.0)
+        slacks[at], duals[at] = slacks[at] * shrinkage, duals[at] / shrinkage
+    return z, u + margin, slacks, duals

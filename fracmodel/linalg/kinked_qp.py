@@ -21,13 +21,18 @@ from fracmodel.linalg.arrays import EPS, Array, dot, times
 from fracmodel.linalg.lines import Gram, Lines
 from fracmodel.linalg.saddle import Hessians
 
-_ACTIVE_SET_STEPS, _NEWTON_STEPS = 6, 8
+_ACTIVE_SET_STEPS, _NEWTON_STEPS = 8, 8
 # After a step of this relative size, the next would be below rounding.
 _CONVERGED = 1e-9
 # A slack or a multiplier this small beside the largest entries is rounding.
 _ZERO = 64 * EPS
 # The largest multiplier of a wall, which leaves nothing to a kink in the same place.
 _UNLIMITED = 1e100
+_TINY = float(np.finfo(float).tiny)
+# An interior point cannot tell apart two lines that are this close, beside the largest entry.
+_NEAR = 1e-6
+# A face without curvature that has this many more dimensions than rows is far from a vertex.
+_MOST_FLAT = 200
 
 
 class Iterate(NamedTuple):
@@ -45,7 +50,10 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class KinkedQP:
-    """The `hessians` are those of the rows listed in `curved`. `tail` is the last row of M."""
+    """The `hessians` are those of the rows listed in `curved`. `tail` is the last row of M.
+
+    At t = 1, each of those rows falls to about minus its entry of `depths`, which steers the start.
+    """
 
     lines: Lines
     walls: int
@@ -55,6 +63,7 @@ class KinkedQP:
     hessians: Hessians
     curved: list[int]
     tail: Array
+    depths: list[float]
 
     @cached_property
     def breakpoints(self) -> Array:
@@ -70,9 +79,9 @@ class KinkedQP:
         np.minimum.at(box[1], variable[slope > 0], at[walls][slope > 0])
         return box
 
-    def linearised(self, B: Array, z: Array, y: Array) -> tuple[Array, Array, Array]:
+    def linearised(self, B: Array, z: Array, y: Array) -> tuple[Array, list[float], Array]:
         """B plus the gradients of the curved parts, and their Hessian's weights and last row."""
-        J, weights, last = B.copy(), np.ones(len(self.curved)), self.tail
+        J, weights, last = B.copy(), [1.0] * len(self.curved), self.tail
         for k, row in enumerate(self.curved):
             image = self.hessians.dot(k, z[:-1])
             if row == 0:
@@ -87,7 +96,7 @@ class KinkedQP:
         return J, weights, last
 
     def finish(self, guess: Iterate) -> Iterate | None:
-        """The optimum, if a few changes to the face lead to it."""
+        """The optimum, if a few primal-dual active-set steps lead to it."""
         lines, walls, limited = self.lines, self.walls, len(self.W)
         z, y, forces, active, side = guess
         matters, most = np.ones(lines.count, bool), np.full(lines.count, _UNLIMITED)
@@ -95,59 +104,58 @@ class KinkedQP:
         for _ in range(_ACTIVE_SET_STEPS):
             matters[walls:] = active[:limited].dot(self.W) > 0
             position, side = self._fixed(side, matters, priority)
-            held = (side == 0) & matters
-            z, y, forces, force, J = self._on_face(
-                Iterate(z, y, forces, active, side), held, position
-            )
-            values, tiny = lines.times(z), _ZERO * abs(z).max()
+            held, is_free = (side == 0) & matters, np.isnan(position)
+            if not self.curved and is_free.sum() > _MOST_FLAT + len(lines.dense) + y.size:
+                return None
+            face = Iterate(z, y, forces, active, side)
+            z, y, forces, force, J = self._on_face(face, held, position)
+            values, size = lines.times(z), abs(z).max()
             weak = _ZERO * max(abs(y[1:]).max(), abs(J[0]).max())
             most[walls:] = np.maximum(y[:limited], 0.0).dot(self.W)
-            pulls = self._shared(force, held, most)
-            forces = np.where(lines.is_simple, pulls, forces)
+            forces, push = self._shared(force, forces, held, most)
             # A line lets go if it cannot bear its force, and takes hold if it has changed sides.
-            lost = held & np.where(
-                lines.is_simple, False, (forces < -weak) | (forces > most + weak)
-            )
-            left = force + np.bincount(
-                lines.variable, np.minimum(pulls, most) * lines.slope, z.size
-            )
-            left = left[lines.variable] * lines.slope
-            lost |= held & (abs(left) > weak)
-            crossed = matters & (side * values < -tiny)
-            excess = J.dot(z) - self.limits
-            excess[:limited] += self.W.dot(
-                np.maximum(values[walls:], 0) - (values * (side > 0))[walls:]
-            )
-            flipped = np.where(active, y < -weak, excess > tiny)
+            # An entry that is let go stops at once if another line is very near.
+            is_pushed, clearance = abs(push) > weak, side * values
+            is_near = is_pushed & (side * push < 0) & (clearance < _NEAR * size)
+            lost, crossed = held & is_pushed, matters & ((clearance < -_ZERO * size) | is_near)
+            excess, missed = J.dot(z) - self.limits, np.maximum(values, 0.0) - values * (side > 0)
+            excess[:limited] += self.W.dot(missed[walls:])
+            flipped = np.where(active, y < -weak, excess > _ZERO * size)
             flipped[limited:] = flipped[0] = False
             side = np.where(matters, side, np.where(values > 0, 1.0, -1.0))
-            if not (lost.any() or crossed.any() or flipped.any()):
+            if not (np.count_nonzero(lost | crossed) or np.count_nonzero(flipped)):
                 y[:limited] = np.maximum(y[:limited], 0.0)
-                forces = np.where(side > 0, most, np.minimum(np.maximum(forces, 0.0), most))
-                side[lines.is_simple & matters & (abs(values) <= tiny)] = 0
+                forces = np.where(side > 0, most, forces)
+                side[lines.is_simple & is_free[lines.variable] & (abs(values) <= _ZERO * size)] = 0
                 return Iterate(z, y, forces, active, side) if np.isfinite(z).all() else None
-            side = np.where(lost, np.sign(np.where(lines.is_simple, -left, forces)), side)
+            side = np.where(lost, np.sign(push), side)
             side[crossed], active = 0, active ^ flipped
-            priority = abs(values / lines.slope)  # the first that was crossed
+            priority = -clearance / abs(lines.slope)  # the first that was crossed
         return None
 
     def _fixed(self, side: Array, matters: Array, priority: Array) -> tuple[Array, Array]:
         """The value of x / t for each entry that a line holds, or NaN, and the sides there."""
         lines = self.lines
-        holding = np.flatnonzero((side == 0) & matters & lines.is_simple)
+        holding = ((side == 0) & matters & lines.is_simple).nonzero()[0]
         holding, position = holding[priority[holding].argsort()], np.full(lines.width, np.nan)
         position[lines.variable[holding]] = self.breakpoints[holding]
         position = np.minimum(np.maximum(position, self.box[0]), self.box[1])
         there = np.sign(lines.slope * (position[lines.variable] - self.breakpoints))
         return position, np.where(np.isnan(there), side, there)
 
-    def _shared(self, force: Array, held: Array, most: Array) -> Array:
-        """Multipliers that cancel the force on each fixed entry, in proportion to the `most`."""
+    def _shared(self, force: Array, forces: Array, held: Array, most: Array) -> tuple[Array, Array]:
+        """The force that each line bears, at `most`, and how hard the rest pushes its value up.
+
+        The lines that fix one entry share the `force` on it. The others have their `forces`.
+        """
         lines = self.lines
         needed = -force[lines.variable] * lines.slope
         able = most * (held & (needed > 0))
         total = np.bincount(lines.variable, able * lines.slope**2, lines.width)[lines.variable]
-        return np.asarray(needed * np.divide(able, total, out=np.zeros(able.size), where=total > 0))
+        wanted = forces + needed * able / (total + _TINY)
+        borne = np.minimum(np.maximum(wanted, 0.0), most)
+        left = force + np.bincount(lines.variable, borne * lines.slope, lines.width)
+        return borne, np.where(lines.is_simple, -left[lines.variable] * lines.slope, wanted - borne)
 
     def _on_face(
         self, guess: Iterate, held: Array, position: Array
@@ -155,25 +163,23 @@ class KinkedQP:
         """Newton's method on a face: z, y, the lines' forces, what is left of them, and J."""
         lines, B = self.lines, self.B.copy()
         B[: len(self.W)] += lines.combined(self.W * (guess.side[self.walls :] > 0), self.walls)
-        rows, dense = np.flatnonzero(guess.active)[1:], np.flatnonzero(held & ~lines.is_simple)
+        rows, dense = guess.active.nonzero()[0][1:], lines.dense_at[held[lines.dense_at]]
         # The fixed entries move with t, along this vector.
         is_free = np.isnan(position)
-        free, along = np.flatnonzero(is_free), np.where(is_free, 0.0, position)
+        free, along = is_free.nonzero()[0], np.where(is_free, 0.0, position)
         along[-1], count = 1.0, free.size
         z, y = guess.z.copy(), guess.y * guess.active
-        u, C = np.concatenate([y[rows], guess.forces[dense]]), lines.rows(dense)
-        limits = np.concatenate([self.limits[rows], np.zeros(dense.size)])
-        is_curved, change = any(guess.active[row] for row in self.curved if row), None
+        u, limits = np.concatenate([y[rows], guess.forces[dense]]), np.zeros(rows.size + dense.size)
+        C, limits[: rows.size] = lines.dense[lines.dense_at.searchsorted(dense)], self.limits[rows]
+        is_curved, change = any(guess.active[row] for row in self.curved if row), z
         for step in range(_NEWTON_STEPS + 1):
             z, y[rows] = np.where(is_free, z, along * z[-1]), u[: rows.size]
             J, weights, last = self.linearised(B, z, y)
             if is_curved or not step:
                 E = np.concatenate([J[rows], C])
             force = J[0] + times(E.T, u)
-            is_done = (
-                change is not None and not abs(change[:count]).max() > _CONVERGED * abs(z).max()
-            )
-            if (is_done and step > 1) or step == _NEWTON_STEPS:
+            is_done = step > 1 and not abs(change[:count]).max() > _CONVERGED * abs(z).max()
+            if is_done or step == _NEWTON_STEPS:
                 break
             if is_curved or not step:
                 image, F = last.copy(), E[:, free]
@@ -188,7 +194,8 @@ class KinkedQP:
             change = solve(residual)
             z[free] -= change[:count]
             u = u - change[count:]
-            u[abs(u) <= _ZERO * abs(u).max()] = 0.0  # as a budget's is, if the ratio ignores scale
+            if step:  # a budget's multiplier is exactly zero if the ratio ignores scale
+                u[abs(u) <= _ZERO * abs(u).max()] = 0.0
         forces = np.zeros(lines.count)
         forces[dense] = u[rows.size :]
         return z, y, forces, force, J

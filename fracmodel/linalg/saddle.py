@@ -30,7 +30,9 @@ class Hessians(ABC):
         """The product of one matrix with a vector."""
 
     @abstractmethod
-    def solver(self, weights: Array, gram: Gram, E: Array, S: Array, free: Array | None) -> Solve:
+    def solver(
+        self, weights: list[float], gram: Gram, E: Array, S: Array, free: Array | None
+    ) -> Solve:
         """Factorise the equations. If only `free` entries of x vary, `gram` and E cover those."""
 
 
@@ -48,7 +50,9 @@ class DenseHessians(Hessians):
     def dot(self, k: int, x: Array) -> Array:
         return times(self.matrices[k], x)
 
-    def solver(self, weights: Array, gram: Gram, E: Array, S: Array, free: Array | None) -> Solve:
+    def solver(
+        self, weights: list[float], gram: Gram, E: Array, S: Array, free: Array | None
+    ) -> Solve:
         K, n = _bordered(gram.last, E, S), gram.diagonal.size
         for weight, M in zip(weights, self.matrices, strict=True):
             if weight:
@@ -92,7 +96,9 @@ class FactoredHessians(Hessians):
         image[: A.order] = A.dot((self.units * x)[: A.order])
         return np.asarray(factor * self.units * image)
 
-    def solver(self, weights: Array, gram: Gram, E: Array, S: Array, free: Array | None) -> Solve:
+    def solver(
+        self, weights: list[float], gram: Gram, E: Array, S: Array, free: Array | None
+    ) -> Solve:
         n, chosen = gram.diagonal.size, slice(None) if free is None else free
         used = [(w, *part) for w, part in zip(weights, self.parts, strict=True) if w]
         is_core = self.is_core[chosen]

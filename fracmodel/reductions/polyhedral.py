@@ -37,7 +37,8 @@ class Polyhedral:
     any convex `curved[i]` at x. For `BOTTOM` that is a square root. Rows beyond those of W are
     equalities. `places` has the multiplier of each wall, and then of each row after the first two:
     first come the program's rows, then the entries of its conic constraints, and then ours. The
-    last wall is -1 <= 0, which keeps t positive once z is homogenised.
+    last wall is -1 <= 0, which keeps t positive once z is homogenised. `condition` is the worst of
+    the curved parts', and `minima` has roughly the least value of each.
     """
 
     lines: Lines
@@ -48,6 +49,7 @@ class Polyhedral:
     places: Array
     conic_rows: int
     condition: float
+    minima: dict[int, float]
     is_bottom_affine: bool
     lifted: list[Atom]
     atoms: list[Atom]
@@ -139,6 +141,9 @@ class _Builder:
         kinks = [self._block(atom.argument) for atom in self.kinks]
         lines = Lines.joined([*walls, *ours, *kinks], self.size + 1)
         B, W = self._split(np.concatenate(rows + equalities), sum(map(len, rows)), lines)
+        if len(curved) > _MOST_CURVED:
+            raise _Unsuited
+        measures = {k: _measured(q, k == BOTTOM, self.context) for k, q in curved.items()}
         bottom = self.sides[BOTTOM]
         return Polyhedral(
             lines,
@@ -148,7 +153,8 @@ class _Builder:
             curved,
             np.concatenate([part for kind in places for part in kind]),
             start - program.row_count,
-            self._condition(curved),
+            max((condition for condition, _ in measures.values()), default=1.0),
+            {k: least for k, (_, least) in measures.items()},
             BOTTOM not in curved and not (bottom and bottom.curvature),
             self.lifted,
             self.atoms,
@@ -208,12 +214,6 @@ class _Builder:
             raise _Unsuited
         return B, W
 
-    def _condition(self, curved: dict[int, Quadratic]) -> float:
-        """The largest condition number of a curved row. Each must be convex."""
-        if len(curved) > _MOST_CURVED:
-            raise _Unsuited
-        return max((_condition(q, k == BOTTOM, self.context) for k, q in curved.items()), default=1)
-
 
 def _is_nested(atom: Atom, atoms: list[Atom]) -> bool:
     first, last = atom.columns[0], atom.columns[-1]
@@ -233,8 +233,11 @@ def _below(atom: Atom) -> list[AffineMap]:
     return found
 
 
-def _condition(q: Quadratic, rooted: bool, context: Context) -> float:
-    """That of q's matrix in the variables that it squares. q, or else its root, must be convex."""
+def _measured(q: Quadratic, rooted: bool, context: Context) -> tuple[float, float]:
+    """q's condition number and least value in the variables that it squares.
+
+    q must be convex, and so must its root if it is `rooted`.
+    """
     A = q.matrix
     if A.is_matrix_free:
         raise _Unsuited
@@ -247,6 +250,7 @@ def _condition(q: Quadratic, rooted: bool, context: Context) -> float:
     factor = context.cache.cached(("convexity", A), lambda: A.factorise(shift))
     if not isinstance(factor, Factor):
         raise _Unsuited
-    if rooted and (dot(q.f, factor.solve(q.f)) / 4 if q.f.any() else 0.0) > q.c * (1 + share):
+    fall = dot(q.f, factor.solve(q.f)) / 4 if q.f.any() else 0.0
+    if rooted and fall > q.c * (1 + share):
         raise _Unsuited
-    return factor.condition(sizes)
+    return factor.condition(sizes), q.c - fall

@@ -114,6 +114,26 @@ def test_each_kind_agrees_with_cvxpy_by_hand(kind, seed):
             assert (w.value == limit)[abs(w.value - limit) < 1e-9].all()
 
 
+@pytest.mark.parametrize("dust", [1e-21, 1e-9])
+def test_an_old_weight_next_to_zero_is_just_a_number(dust):
+    market, w = Market(0, n=240), cp.Variable(240)
+    market.old[market.old == 0] = dust
+    gain, risk, rows = market.parts("costs", w, 1.0)
+    result = solved(Problem(Maximize(ratio(gain, risk)), rows), market.by_hand("costs")[0])
+    assert isinstance(core(result.certificate), TangentProof)
+    assert set(w.value[w.value < 1e-7]) == {0.0, dust}
+
+
+def test_a_tight_tracking_error_has_its_closed_form():
+    """Only the budget binds with it, so the best trade is a projection of the means."""
+    market, w = Market(0), cp.Variable(16)
+    inverse = np.linalg.inv(market.F.T @ market.F + np.diag(market.d**2))
+    edge = market.mean - inverse.sum(axis=0) @ market.mean / inverse.sum()
+    rows = [cp.sum(w) == 1, w >= 0, market.volatility(w - 1 / 16) <= 2e-3]
+    best = market.mean.mean() + 2e-3 * np.sqrt(edge @ inverse @ edge)
+    solved(Problem(Maximize(market.mean @ w), rows), best, backend="convex", rel=1e-11)
+
+
 def test_a_kink_inside_another_atom():
     market, w = Market(0), cp.Variable(16)
     gain, risk, rows = market.parts("largest trades", w, 1.0)

@@ -115,12 +115,11 @@ class _Scaled:
         B = shape.B * units
         self.line_sizes = sizes = power_of_two(sizes)
         W, row_sizes = shape.W * sizes[shape.walls :], _norms(B[:, :-1])
-        # t gets the unit of a typical distance from the origin to a line or a linear row.
-        constants = np.concatenate(
-            [(edge / sizes)[np.arange(lines.count) != shape.walls - 1], B[2:, -1] / row_sizes[2:]]
-        )
-        distances = np.sort(abs(constants[(constants != 0) & np.isfinite(constants)]))
-        units[-1] = 1 / power_of_two(distances[distances.size // 2]) if distances.size else 1.0
+        # t gets the unit of a typical distance from the origin to an equality, or else to any row.
+        distances = abs(B[2:, -1]) / row_sizes[2:]
+        if (length := _median(distances[len(W) - 2 :])) is None:
+            length = _median(np.append(np.delete(abs(edge) / sizes, shape.walls - 1), distances))
+        units[-1] = 1 / power_of_two(length or 1.0)
         dense[:, -1] *= units[-1]
         dense /= sizes[lines.dense_at, None]
         dense[lines.dense_at.searchsorted(shape.walls - 1), -1] = -1.0
@@ -130,19 +129,22 @@ class _Scaled:
         squares = np.einsum("ij,ij->i", B, B)
         squares[: len(W)] += np.einsum("ij,ij->i", W, W)
         for row, q in shape.curved.items():
-            diagonal = q.matrix.diagonal() * units[: q.f.size] ** 2
-            squares[row] = (
-                squares[row] if row == TOP else 0.0
-            ) / diagonal.size + diagonal.max() ** 2
+            pivot = (q.matrix.diagonal() * units[: q.f.size] ** 2).max()
+            if row == BOTTOM:
+                squares[row] = pivot**2
+            elif row != TOP and shape.minima[row] < 0:  # the gradient on an ellipsoid's surface
+                squares[row] = -pivot * shape.minima[row]
+            else:
+                squares[row] = (pivot / units[-1]) ** 2 + squares[row] / q.f.size
         self.row_sizes = sizes = power_of_two(np.sqrt(squares))
         B /= sizes[:, None]
         W /= sizes[: len(W), None]
 
         limits, tail = np.zeros(count), np.zeros(lines.width)
         if shape.is_bottom_affine:
-            self.order, limits[-1] = np.r_[TOP, 2:count, BOTTOM], 1.0
+            self.order, limits[-1] = np.array([TOP, *range(2, count), BOTTOM]), 1.0
         else:
-            self.order, limits[1] = np.r_[BOTTOM, TOP, 2:count], -1.0
+            self.order, limits[1] = np.array([BOTTOM, TOP, *range(2, count)]), -1.0
         if (risk := shape.curved.get(BOTTOM)) is not None:
             tail[: risk.f.size], tail[-1] = risk.f / 2, risk.c
             tail *= units * units[-1] / sizes[BOTTOM]
@@ -161,6 +163,7 @@ class _Scaled:
             _hessians(matrices, units[:-1], len(dense) + count, cache),
             [self.order.tolist().index(row) for row in shape.curved],
             tail,
+            [-shape.minima[row] * units[-1] / sizes[row] for row in shape.curved],
         )
 
     def proof(self, found: Iterate) -> TangentProof:
@@ -186,6 +189,11 @@ class _Scaled:
             return float(np.sqrt(risk(anchor[: risk.f.size])))
         kinks = np.maximum(shape.lines.times(z)[shape.walls :], 0.0)
         return float(shape.B[BOTTOM].dot(z) + shape.W[BOTTOM].dot(kinks))
+
+
+def _median(distances: Array) -> float | None:
+    found = np.sort(distances[(distances > 0) & (distances < np.inf)])
+    return float(found[found.size // 2]) if found.size else None
 
 
 def _norms(rows: Array) -> Array:
