@@ -126,27 +126,24 @@ def monthly(assets=20, window=756):
     return jobs
 
 
-def timed(jobs, repeats):
-    """The first job's value, and the median time of the jobs."""
-    values, times = [], []
-    for _, job in zip(range(repeats), jobs, strict=False):
-        started = time.process_time()
-        values.append(job())
-        times.append(time.process_time() - started)
-    return values[0], 1e3 * float(np.median(times))
-
-
 def compare(name, jobs, repeats, solvers):
-    value, ours = timed(jobs(None), repeats)
-    rivals = {}
-    for solver in solvers:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            found, taken = timed(jobs(solver), repeats)
-        if abs(found / value - 1) <= 1e-6:
-            rivals[solver] = taken
-    best = min(rivals, key=rivals.get)
-    print(f"{name:<42}{ours:>12.2f}{rivals[best]:>12.2f}{ours / rivals[best]:>7.2f}  {best}")
+    """Each job is run by every method in turn, so that all meet the same load."""
+    streams = {solver: jobs(solver) for solver in (None, *solvers)}
+    values, times = ({solver: [] for solver in streams} for _ in range(2))
+    for _ in range(repeats):
+        for solver, stream in streams.items():
+            job, started = next(stream), time.process_time()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                values[solver].append(job())
+            times[solver].append(1e3 * (time.process_time() - started))
+    accurate = [s for s in solvers if np.allclose(values[s], values[None], rtol=1e-6, atol=0)]
+    best = min(accurate or solvers, key=lambda solver: np.median(times[solver]))
+    ours, theirs = np.median(times[None]), np.median(times[best])
+    note = (
+        "" if accurate else f", to {abs(np.divide(values[best], values[None]) - 1).max():.0e} only"
+    )
+    print(f"{name:<42}{ours:>12.2f}{theirs:>12.2f}{ours / theirs:>7.2f}  {best}{note}")
 
 
 def peak_megabytes(jobs):
@@ -164,7 +161,7 @@ def main():
     quick, both = parser.parse_args().quick, ("CLARABEL", "OSQP")
     print(f"{'':<42}{'as typed ms':>12}{'by hand ms':>12}{'ratio':>7}  solver")
     compare("monthly re-solve, 20 assets", monthly(), 3 if quick else 60, both)
-    for assets, repeats in [(20, 1)] if quick else [(20, 25), (100, 9), (500, 3)]:
+    for assets, repeats in [(20, 1)] if quick else [(20, 25), (100, 9), (500, 5)]:
         for limit in ("long only", "turnover", "tracking error"):
             solvers = both[:1] if limit == "tracking error" else both
             compare(f"{assets} assets, {limit}", dense(assets, limit), repeats, solvers)

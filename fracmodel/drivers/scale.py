@@ -47,7 +47,12 @@ def run(state: SolveState, solve: Callable[[SolveState], None]) -> None:
 
 def natural(program: Program, outcome: Outcome) -> Outcome:
     """The outcome with its point at the natural length, if the objective leaves that open."""
-    if outcome.x is None or outcome.status == "unattained" or not ignores_scale(program):
+    if outcome.x is None or outcome.status == "unattained":
+        return outcome
+    has_budget = any(
+        type(b) is LinearRows and b.equality and b.h.any() for b in program.constraints
+    )
+    if has_budget or not ignores_scale(program):
         return outcome
     limits = Limits.of(program)
     if (limits.rows & program.is_equality).any():

@@ -83,7 +83,9 @@ class Lines:
         last = np.bincount(self.variable, pull * self.edge, self.width)
         last[-1] = (weights * self.edge**2).sum()
         diagonal = np.bincount(self.variable, pull * self.slope, self.width)[:-1]
-        return Gram(self.dense, weights[self.dense_at], diagonal, last)
+        own, has_x = weights[self.dense_at], self.dense[:, :-1].any(axis=1)
+        last[-1] += (own * self.dense[:, -1] ** 2)[~has_x].sum()
+        return Gram(self.dense[has_x], own[has_x], diagonal, last)
 
     def rows(self, chosen: Array) -> Array:
         """The coefficients of some lines."""

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from fracmodel.linalg.arrays import Array, times
 from fracmodel.linalg.lines import Gram
@@ -20,6 +20,8 @@ Solve = Callable[[Array], Array]
 
 # Keeps the equations regular at a degenerate vertex. Refinement removes its effect elsewhere.
 RIDGE = 1e-11
+# Beyond this order, halving the arithmetic is worth some more calls.
+_LARGE = 150
 
 
 class Hessians(ABC):
@@ -33,14 +35,17 @@ class Hessians(ABC):
     def solver(
         self, weights: list[float], gram: Gram, E: Array, S: Array, free: Array | None
     ) -> Solve:
-        """Factorise the equations. If only `free` entries of x vary, `gram` and E cover those."""
+        """Factorise the equations, for use until the next call.
+
+        If only the `free` entries of x vary, then `gram` and E cover just those and t.
+        """
 
 
 class DenseHessians(Hessians):
     """Each of the `matrices` times its factor, in these `units`, and padded with zeros."""
 
     def __init__(self, matrices: Sequence[tuple[float, Symmetric]], units: Array) -> None:
-        self.matrices = []
+        self.matrices, self._buffer = [], np.empty(0)
         for factor, A in matrices:
             M, own = np.zeros((units.size, units.size)), units[: A.order]
             corner = np.multiply(A.toarray(), factor * own, out=M[: A.order, : A.order])
@@ -53,15 +58,28 @@ class DenseHessians(Hessians):
     def solver(
         self, weights: list[float], gram: Gram, E: Array, S: Array, free: Array | None
     ) -> Solve:
-        K, n = _bordered(gram.last, E, S), gram.diagonal.size
-        for weight, M in zip(weights, self.matrices, strict=True):
-            if weight:
-                M = M if free is None else M.take(free, 0).take(free, 1)
-                K[:n, :n] += M if weight == 1 else weight * M
+        K, n = self._blank(gram.last.size + len(E)), gram.diagonal.size
+        used = [(weight, M) for weight, M in zip(weights, self.matrices, strict=True) if weight]
+        for k, (weight, M) in enumerate(used):
+            M = M if free is None else M.take(free, 0).take(free, 1)
+            if k:
+                K[:n, :n] += weight * M
+            else:
+                np.multiply(M, weight, out=K[:n, :n])
+        if not used:
+            K[:n, :n] = 0.0
+        _set_border(K, gram.last, E, S)
         if gram.weights.size:
             K[: n + 1, : n + 1] += times(gram.U.T * gram.weights, gram.U)
         K.ravel()[:: len(K) + 1][:n] += gram.diagonal
-        return _factorised(K, n + 1)
+        is_inner = free is None and n > _LARGE  # where every wall adds to the diagonal
+        return (_by_cholesky(K, n) if is_inner else None) or _factorised(K, n + 1)
+
+    def _blank(self, order: int) -> Array:
+        """Touching fresh memory can take as long as the factorisation."""
+        if self._buffer.size < order**2:
+            self._buffer = np.empty(order**2)
+        return self._buffer[: order**2].reshape(order, order)
 
 
 class FactoredHessians(Hessians):
@@ -115,7 +133,8 @@ class FactoredHessians(Hessians):
             F[start : (start := start + len(rows)), :n] = rows[:, chosen] * np.sqrt(weight)
         wide, kept = np.eye(len(F) - 1), np.append(core, n)
         wide[: len(S), : len(S)] = S
-        K = _bordered(gram.last[kept], F[1:, kept], wide)
+        K = np.zeros((kept.size + len(wide),) * 2)
+        _set_border(K, gram.last[kept], F[1:, kept], wide)
         K[: core.size, : core.size] += inner + np.diag(diagonal[core] - RIDGE)
         roots = np.where(is_core, 0.0, diagonal**-0.5)
         V = F[:, :n] * roots
@@ -133,13 +152,29 @@ class FactoredHessians(Hessians):
         return solve
 
 
-def _bordered(last: Array, E: Array, S: Array) -> Array:
-    """The equations where H has only its last row and column."""
+def _set_border(K: Array, last: Array, E: Array, S: Array) -> None:
+    """Fill in all but the block over x."""
     n = last.size
-    K = np.zeros((n + len(E), n + len(E)))
     K[n - 1, :n] = K[:n, n - 1] = last
     K[n:, :n], K[:n, n:], K[n:, n:] = E, E.T, -S
-    return K
+
+
+def _by_cholesky(K: Array, n: int) -> Solve | None:
+    """Eliminate the block over x, if it is definite."""
+    H = K[:n, :n].copy()
+    H.ravel()[:: n + 1] += RIDGE
+    L, failed = lapack.dpotrf(H.T, lower=1, clean=0, overwrite_a=1)
+    if failed:
+        return None
+    V = blas.dtrsm(1.0, L, K[n:, :n].T, lower=1)
+    small = _factorised(np.ascontiguousarray(K[n:, n:] - times(V.T, V)), 1)
+
+    def solve(b: Array) -> Array:
+        scaled = blas.dtrsv(L, b[:n], lower=1)
+        rest = small(b[n:] - times(V.T, scaled))
+        return np.append(blas.dtrsv(L, scaled - times(V, rest), lower=1, trans=1), rest)
+
+    return solve
 
 
 def _factorised(K: Array, primal: int) -> Solve:

@@ -65,7 +65,9 @@ def fold(node: Any, args: Sequence[Value]) -> Value:
     if isinstance(node, internals.Wrap):
         return args[0]
     if isinstance(node, internals.Promote):
-        return np.broadcast_to(flat(args[0]).reshape(()), node.shape)
+        number = flat(args[0]).reshape(())  # a view saves memory, but takes longer to make
+        is_small = node.size <= maps.SMALL
+        return np.full(node.shape, number) if is_small else np.broadcast_to(number, node.shape)
     rule = _SPARSE_RULES.get(type(node))
     if rule is not None and (isinstance(node, internals.diag_vec) or any(map(sp.issparse, args))):
         value = rule(node, *args)

@@ -48,7 +48,7 @@ def describe(node: Any, width: int = _WIDTH, names: Mapping[int, str] | None = N
     printer = _Printer(NAMES.get()() if names is None else names)
     text = printer.text(node, 1)
     for levels in range(2, _MOST_LEVELS):
-        if len(deeper := printer.text(node, levels)) > width:
+        if len(deeper := printer.text(node, levels)) > width or deeper == text:
             break
         text = deeper
     return text[:width]

@@ -32,6 +32,8 @@ from fracmodel.solvers.conic.vertex import best_vertex
 
 # A solution whose t is below this share of its other entries may be a direction to infinity.
 _FAR = 1e-6
+# A sparse matrix with this share of non-zeros is treated as dense.
+_FULL = 0.1
 
 
 def run(state: SolveState) -> None:
@@ -217,12 +219,17 @@ def _units(shape: Polyhedral) -> Array:
     return power_of_two(units)
 
 
+def _is_full(A: Symmetric) -> bool:
+    return isinstance(A, Sparse) and A.base.nnz > _FULL * A.order**2
+
+
 def _hessians(
     matrices: list[tuple[float, Symmetric]], units: Array, rows: int, cache: Cache
 ) -> Hessians:
     """Factored where that leaves small equations, beside this many dense `rows`."""
     if units.size <= SPARSE_ORDER or not matrices:
         return DenseHessians(matrices, units)
+    matrices = [(factor, A.dense if _is_full(A) else A) for factor, A in matrices]
     found = (
         cache.cached(("factors", A), partial(factor_model, A.data)) if A.is_dense else A
         for _, A in matrices
