@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sympy
 
-from fracmodel import BatchError, Maximize, Minimize, MisreadingError, Problem, Quadratic, pipeline
+from fracmodel import BatchError, Maximize, Minimize, MisreadingError, Problem, Quadratic, routing
 from fracmodel import solve_batch as batch
 from fracmodel.core.quadratic import form
 from fracmodel.frontends import quadratics
@@ -106,7 +106,7 @@ def test_a_wrong_answer_is_caught(monkeypatch, problem, factor, words):
     def spoiled(program, outcome):
         return replace(outcome, x=factor * outcome.x, value=1.001 * outcome.value)
 
-    monkeypatch.setattr(pipeline.scale, "natural", spoiled)
+    monkeypatch.setattr(routing.scale, "natural", spoiled)
     with pytest.raises(MisreadingError, match=words):
         problem.solve()
     assert problem.result is None
@@ -116,7 +116,7 @@ def test_rounding_in_our_own_form_is_no_disagreement():
     """The gains are exactly zero on the feasible set, but are read as a difference."""
     r = cp.hstack([0.3 * x[0] - 7, 0.7 * x[1] - 9])
     problem = Problem(Maximize(cp.sum(cp.pos(r)) / cp.sum(cp.abs(r))), [x >= 0, x <= 1])
-    assert pipeline.crosscheck.check_reading(problem._model, problem._model.read()) is None
+    assert routing.crosscheck.check_reading(problem._model, problem._model.read()) is None
 
 
 @pytest.mark.parametrize("vocabulary", ["CVXPY", "SymPy", "Quadratic"])
