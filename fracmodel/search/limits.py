@@ -14,6 +14,8 @@ MEMORY = 2**30
 # Without a limit from the user, the gap is first looked at after this much work, about a second a
 # thousand. The search stops when doubling its work leaves more than the share, or at the most work.
 FIRST_REVIEW, _STALLED, MOST_WORK = 2_000.0, 0.8, 128_000.0
+# The same share while the gap is wider than the value, which is then far from being proved.
+_STALLED_IF_WIDE = 0.6
 # The history takes each new point, and otherwise a line when the count has grown by this factor.
 _LOG_GROWTH = 1.1
 
@@ -85,7 +87,8 @@ class StoppingRules:
             return "its budget was spent" + more
         if gap == math.inf and search.bound > -math.inf:  # no point yet, so no gap to judge
             return "it found no feasible point" + more if work >= MOST_WORK / 8 else None
-        return "the gap had stopped closing" + more if gap > _STALLED * before else None
+        share = _STALLED_IF_WIDE if gap > abs(search.incumbent.cost) else _STALLED
+        return "the gap had stopped closing" + more if gap > share * before else None
 
     def report(self, search: Progress, is_last: bool = False) -> None:
         """Add a line to the history, for a new point and otherwise ever more rarely."""

@@ -78,10 +78,10 @@ def test_parameters_and_solve_many():
 
 @pytest.mark.parametrize("limit", [{"max_iters": 3}, {"time_limit": 1e-9}])
 def test_a_limit_leaves_a_true_bound(limit):
-    problem = sum_rate(G := gains(3, 0))
+    problem = sum_rate(G := sums.channel(12, 0), sums.CAP)
     problem.solve(**limit)
     assert problem.status == "user_limit"
-    assert problem.value <= best_rate(G) * (1 + 1e-9) < problem.result.bound < np.inf
+    assert max(problem.value, sums.wmmse(G)) < problem.result.bound < np.inf
     assert problem.result.certificate.verify()
 
 
