@@ -11,8 +11,9 @@ g(x) >= 0, which loses no point, and each point that the search finds is scaled 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -63,11 +64,13 @@ def normalised(graph: Graph) -> tuple[Graph, list[FreeScale]]:
     graph, fixed = ordered(with_fixed_phases(graph)), list[FreeScale]()
     if not graph.poles.size or graph.cones:
         return graph, fixed
-    groups = [np.setdiff1d(group, graph.integers) for group in graph.groups]
+    groups = [np.setdiff1d(g, graph.integers) for g in (*graph.groups, *_under_poles(graph))]
+    groups = list({group.tobytes(): group for group in groups}.values())
     everything = np.setdiff1d(np.arange(graph.size), graph.integers)
-    for group in [*(groups if 1 < len(groups) <= _MOST_GROUPS else []), everything]:
-        if group is everything and fixed:
-            break
+    groups = [group for group in groups if group.size < everything.size]
+    for group in [*groups[:_MOST_GROUPS], everything]:
+        if any(np.intersect1d(group, each.group).size for each in fixed):
+            continue
         degrees = _degrees(graph, group)
         if not (group.size and _ignores_scale(graph, degrees)):
             continue
@@ -81,6 +84,21 @@ def normalised(graph: Graph) -> tuple[Graph, list[FreeScale]]:
             continue
         graph = _on_a_sphere(graph, group, radius)
     return graph, fixed
+
+
+def _under_poles(graph: Graph) -> Iterator[Array]:
+    """The variables of each factor of the first denominators, such as two slices of one vector."""
+    factors = graph.poles[:_MOST_GROUPS].tolist()
+    for factor in islice(factors, 2 * _MOST_GROUPS):
+        if (node := graph.node(factor)) is not None and node.kind in (Product, Power):
+            factors += node.inputs
+            continue
+        below, waiting = {factor}, [factor]
+        while waiting:
+            if (node := graph.node(waiting.pop())) is not None:
+                waiting += set(node.inputs) - below
+                below.update(node.inputs)
+        yield np.array([column for column in below if column < graph.size], int)
 
 
 def _degrees(graph: Graph, group: Array) -> list[float]:
