@@ -21,6 +21,8 @@ _MOST_VARIABLES, _MOST_AFFINE, _MOST_ROWS, _MOST_ENTRIES = 130, 800, 250, 2e7
 _LEAST_FACTORS, _LEAST_DENSE = 3, 5
 # Products are dense if they are this share of the factors' pairs, or this many for each factor.
 _DENSE_SHARE, _DENSE_DEGREE = 0.5, 2.5
+# Sparse products of up to so many factors, with no square, close sooner by linear programs.
+_FEW_BILINEAR = 24
 # A linear row is a definition, and a matrix is semidefinite, to this share of its terms.
 _ZERO = 1e-10
 
@@ -145,7 +147,9 @@ class Forms:
         pattern = abs(self.matrices[self._nonconvex(box), :-1, :-1]).sum(axis=0) > 0
         factors, pairs = int(pattern.any(axis=1).sum()), int(np.triu(pattern, 1).sum())
         self.is_sparse = pairs < _DENSE_SHARE * factors * (factors - 1) / 2
-        if factors >= _LEAST_DENSE and (not self.is_sparse or pairs >= _DENSE_DEGREE * factors):
+        is_bilinear = factors <= _FEW_BILINEAR and not pattern.diagonal().any()
+        has_many = pairs >= _DENSE_DEGREE * factors and not is_bilinear
+        if factors >= _LEAST_DENSE and (not self.is_sparse or has_many):
             return True
         own = (row.form.columns for row in graph.rows if row.source >= 0)
         if any((part.degrees[columns] == 1).any() for columns in own):

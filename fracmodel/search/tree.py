@@ -122,7 +122,13 @@ class Search:
             self._branch(node, estimate, context)
             limits.report(self)
             self._look_for_a_pole(context)
+        if node is not None and not self.nodes and self.incumbent.best is None:
+            self._descend_at_random(context)  # an exact method may have spent every iteration
         limits.report(self, is_last=True)
+
+    def _descend_at_random(self, context: Context) -> bool:
+        starts = (self.incumbent.random_point(self._rng) for _ in range(_STARTS))
+        return any(self.incumbent.descend(x, context) for x in starts if context.seconds_left)
 
     def cutoff(self, context: Context) -> float:
         """The cost above which no point is worth finding."""
@@ -198,10 +204,9 @@ class Search:
                 break
             if estimate is not None and estimate.is_self_contained:
                 break
-            if self.incumbent.best is None and not graph.integers.size:
-                starts = (self.incumbent.random_point(self._rng) for _ in range(_STARTS))
-                if any(self.incumbent.descend(x, context) for x in starts):
-                    self._propagate(node, context)
+            is_wanted = self.incumbent.best is None and not graph.integers.size
+            if is_wanted and self._descend_at_random(context):
+                self._propagate(node, context)
             self._subdivide(node, context)
             if node.box.is_empty:
                 break
