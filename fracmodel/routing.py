@@ -82,7 +82,9 @@ def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Arra
         elif program is not None and (backend != "auto" or not _needs_a_search(program, context)):
             first = _by_exact_methods(model, program, context)
             if first.status == "user_limit":
-                return _with_starts(model, program, first, starts())
+                first = _with_starts(model, program, first, starts())
+                if first.x is not None or not context.seconds_left:
+                    return first
     except (NotQuadraticError, BackendError, SolverError, DenominatorError) as error:
         if backend != "auto" or getattr(error, "point", None) is not None:
             raise
@@ -90,7 +92,8 @@ def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Arra
             raise
         failure = detached(error)
     if first is not None and program is not None:
-        if backend != "auto" or first.status not in _OPEN or not _may_search(program, context):
+        is_open = first.status in (*_OPEN, "user_limit")
+        if backend != "auto" or not is_open or not _may_search(program, context):
             return first
         if first.backend == "convex" and first.certificate and program.size > _SEARCHABLE:
             return first
