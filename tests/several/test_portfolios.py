@@ -134,6 +134,26 @@ def test_a_tight_tracking_error_has_its_closed_form():
     solved(Problem(Maximize(market.mean @ w), rows), best, backend="convex", rel=1e-11)
 
 
+@pytest.mark.parametrize("axis", [None, 0, 1])
+@pytest.mark.parametrize(
+    "atom",
+    [
+        lambda E, axis: cp.norm1(E, axis=axis),
+        lambda E, axis: cp.norm_inf(E, axis=axis),
+        lambda E, axis: cp.pnorm(E, 2, axis=axis) + 0.1 * cp.sum(cp.neg(E)),
+        lambda E, axis: cp.sum_largest(cp.maximum(E, -2 * E, 0.1), 1.5, axis=axis),
+        lambda E, axis: cp.sum(cp.pos(cp.abs(E) - 0.2), axis=axis, keepdims=True),
+    ],
+)
+def test_atoms_along_an_axis_agree_with_cvxpy(atom, axis):
+    X, (weights, target) = cp.Variable((3, 2)), np.random.default_rng(0).uniform(1, 2, (2, 3, 2))
+    objective, row = cp.sum_squares(X - target), atom(cp.multiply(weights, X) - 0.3, axis) <= 0.9
+    best, dual = cp.Problem(cp.Minimize(objective), [row]).solve(**ACCURATE), row.dual_value
+    solved(Problem(Minimize(objective), [row]), best)
+    assert np.shape(row.dual_value) == np.shape(dual)
+    assert row.dual_value == pytest.approx(dual, abs=1e-3)
+
+
 def test_a_kink_inside_another_atom():
     market, w = Market(0), cp.Variable(16)
     gain, risk, rows = market.parts("largest trades", w, 1.0)
