@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -13,7 +14,8 @@ from fracmodel import check
 from fracmodel.check import HALF, ONE, UNIT, ZERO, Polynomial, add, expand, require
 from fracmodel.export.algebra import Completion, reduced, value_at
 from fracmodel.export.encoding import encoded, exact, node_entry, second_order_cones, text
-from fracmodel.export.writer import Writer
+from fracmodel.export.products import by_cases, by_products
+from fracmodel.export.writer import Writer, columns_of
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Lorentz, Semidefinite
 from fracmodel.model.graph import Graph, Row
@@ -129,32 +131,45 @@ class Derivation:
 
     def inequality(self, p: Polynomial) -> str:
         """The name of a fact that is nearly p >= 0. Raises `Rejected` if none is found."""
-        known, size = self._known, self._size(p)
+        writer, known, size = self._writer, self._known, self._size(p)
         if known.range(p)[0] >= 0:
-            return self._writer.derive(p, [[encoded(p)]])
-        rest, terms = self._identity(p, size)
-        if self._size(rest) > _ROUNDING * size or known.range(rest)[0] == -check.INF:
-            if self._size(rest) <= _ROUNDING * size:
-                squares = {m: abs(c) for m, c in p.items() if m and self._is_square(m[0])}
-                p = add(p, squares, _SHRINK)
-            rest, terms = self._identity(p, 0.0)
-            more, centre = Completion(rest).terms()
-            name = self._writer.derive(p, terms + more, centre)
-        else:
-            name = self._writer.derive(p, terms)
-        loss = known.facts[name][0].get((), ZERO) - p.get((), ZERO)
-        require(loss <= _WEAKER * size, "a row does not follow")
+            return writer.derive(p, [[encoded(p)]])
+
+        def if_near(derive: Callable[[], str]) -> str:
+            loss = known.facts[(name := derive())][0].get((), ZERO) - p.get((), ZERO)
+            require(loss <= _WEAKER * size, "a row is too weak")
+            return name
+
+        ways = (
+            partial(self._by_squares, p, size),
+            partial(by_products, writer, p, self._sizes),
+            partial(by_cases, writer, p, _ROUNDING * size),
+        )
+        name = next(filter(None, (writer.attempt(partial(if_near, way)) for way in ways)), "")
+        require(name, "a row does not follow")
         return name
+
+    def _by_squares(self, p: Polynomial, size: float) -> str:
+        """By the nodes' definitions, which leave rounding or a convex quadratic."""
+        rest, terms = self._identity(p, size)
+        if self._size(rest) <= _ROUNDING * size:
+            if self._known.range(rest)[0] > -check.INF:
+                return self._writer.derive(p, terms)
+            p = add(p, {m: abs(c) for m, c in p.items() if m and self._is_square(m[0])}, _SHRINK)
+        rest, terms = self._identity(p, 0.0)
+        squares, centre = Completion(rest).terms()
+        return self._writer.derive(p, terms + squares, centre)
 
     def _identity(self, p: Polynomial, size: float) -> tuple[Polynomial, list[Any]]:
         """What is left of p by the definitions, and by z^2 = z for booleans; and the terms."""
         known, terms = self._known, []
         kinds = {known.nodes[m[0]].kind: m[0] for m in p if m and m[0] in known.nodes}
-        if len(p) == 2 and kinds.keys() == {"quotient", "power"}:  # 1 / b is also b^-1
-            q, w = kinds["quotient"], kinds["power"]
+        w = -1
+        if len(columns_of([p])) == 2 and kinds.keys() == {"quotient", "power"}:
+            q, w = kinds["quotient"], kinds["power"]  # a / b is a w, for w = b^-1, and 1 is b w
             pairs: list[tuple[Polynomial, str]] = [
                 ({(w,): p[q,]}, f"n{q}"),
-                ({(q,): -p[q,]}, f"n{w}"),
+                ({(q,): -p[q,], (): -p.get((), ZERO)}, f"n{w}"),
             ]
             terms += [[encoded(c), name] for c, name in pairs if name in known.facts]
             p = add(p, known.total(terms), -ONE)
@@ -170,7 +185,7 @@ class Derivation:
             return (add(p, known.total(found), -ONE) if found else p), found
 
         p, more = reduced(
-            known, p, is_done=lambda p: self._size(less_booleans(p)[0]) <= _ROUNDING * size
+            known, p, w.__ne__, lambda p: self._size(less_booleans(p)[0]) <= _ROUNDING * size
         )
         p, last = less_booleans(p)
         return p, terms + more + last

@@ -28,7 +28,7 @@ from fracmodel.core.model import Model
 from fracmodel.core.options import Options
 from fracmodel.core.result import Certificate
 from fracmodel.core.snapshot import Solved
-from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL, MISREADING
+from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL, MAX_VIOLATION, MISREADING
 from fracmodel.core.traces import TraceRatio
 from fracmodel.export.encoding import model_entry, text
 from fracmodel.export.lagrangian import LagrangianProver, by_s_lemma
@@ -64,6 +64,8 @@ def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
             "that reaches zero or a variable without bounds can defeat it. Bound the variables, "
             "add a ridge, or solve with a larger `tol`."
         ) from None
+    except (OverflowError, np.linalg.LinAlgError) as error:
+        raise ExportError("a number is out of range. Change the units of the data.") from error
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(temporary, "xb") as file:
@@ -120,7 +122,8 @@ def _proof(certificate: Certificate) -> dict[str, Any]:
         with on_spheres(writer, signed, groups) if groups else nullcontext(signed) as searched:
             prover = TreeProver(writer, graph, searched, ceiling, budget)
             prover.refute(tree.tree if tree is not None and is_replayed else None, x)
-    return _assembled(entry, graph.value_of(level), x, solved, gap, writer)
+    error = gap + MAX_VIOLATION * float(sizes[graph.objective])
+    return _assembled(entry, graph.value_of(level), x, solved, error, writer)
 
 
 def _trace_proof(certificate: TraceCertificate, solved: Solved, options: Options) -> dict[str, Any]:
@@ -221,12 +224,18 @@ def _names(model: Model, graph: Graph) -> list[str]:
 
 
 def _assembled(
-    model: dict[str, Any], bound: float, x: Array | None, solved: Solved, gap: float, writer: Writer
+    model: dict[str, Any],
+    bound: float,
+    x: Array | None,
+    solved: Solved,
+    error: float,
+    writer: Writer,
 ) -> dict[str, Any]:
+    """The file. Its point must have the value that was reported, within `error` near zero."""
     claim, point = {"bound": float(bound).hex()}, None
     if x is not None:
         (low, _), violation = check.measure(model, point := [text(c) for c in x.tolist()])
-        if not abs(float(low) - solved.value) <= max(MISREADING * abs(solved.value), gap):
+        if not abs(float(low) - solved.value) <= max(MISREADING * abs(solved.value), error):
             raise check.Rejected(f"the point's value is {float(low)!r} and not {solved.value!r}")
         allowed = math.nextafter(float(violation), math.inf) if violation else 0.0
         claim |= {"value": float(low).hex(), "violation": allowed.hex()}

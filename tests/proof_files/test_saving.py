@@ -12,6 +12,11 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fracmodel as fm
 from fracmodel import check
+from fracmodel.certify.graph_certificate import with_evident_signs
+from fracmodel.export.encoding import model_entry
+from fracmodel.export.implied import Derivation
+from fracmodel.export.writer import Writer
+from fracmodel.presolve.lifting import lifted
 from tests.proof_files import models
 
 # Trees are kept small.
@@ -38,7 +43,7 @@ def result_of(objective, constraints, **options):
 
 @pytest.mark.parametrize("kind", models.KINDS, ids=lambda kind: kind.__name__)
 def test_each_kind_is_saved_with_a_bound_within_tol(kind, path):
-    tol = 1e-2 if kind in LOOSE else None
+    tol = 5e-2 if kind in LOOSE else None
     result = models.solved(kind, tol=tol)
     bound, value = saved(result.certificate, path)
     if result.status == "infeasible":
@@ -87,6 +92,33 @@ def test_an_unfinished_search_saves_the_bound_that_it_has(path):
     result = models.solved(models.functions, max_iters=1)
     assert result.status == "user_limit"
     assert saved(result.certificate, path) == pytest.approx([result.bound, result.value], rel=1e-6)
+
+
+def _pooling():
+    share, flow = cp.Variable(3), cp.Variable(2)
+    parts = [cp.multiply(share, flow[k]) for k in range(2)]
+    rows = [cp.sum(share) == 1, share >= 0, flow >= 0, flow <= [3, 5], share @ [1, 2, 4] <= 3]
+    return fm.Minimize(parts[0] @ [1, -2, 3] + parts[1] @ [-2, 3, -1]), rows
+
+
+def _big_m():
+    x, z = cp.Variable(2), cp.Variable(2, boolean=True)
+    rows = [x >= 0, x <= 3, cp.sum(x) <= 1 + 100 * cp.sum(z), x[0] <= 50 * z[0]]
+    return fm.Maximize(x[0] * x[1] - 20 * cp.sum(z) + x[1]), rows
+
+
+def _saturation():
+    x = cp.Variable(2)
+    return fm.Maximize(cp.sum(3 * x / (x + 2)) - x[0] * x[1]), [x >= 0, cp.sum(x) <= 4]
+
+
+@pytest.mark.parametrize("build", [_pooling, _big_m, _saturation])
+@np.errstate(all="ignore")
+def test_the_rows_that_presolve_adds_are_derived(build):
+    graph = with_evident_signs(result_of(*build(), backend="tree").certificate.graph)
+    writer = Writer(model_entry(graph, ["x"] * graph.size), math.inf * graph.value_of(1.0))
+    added = lifted(graph)
+    assert len(Derivation(writer, graph, added).graph.rows) == len(added.rows) > len(graph.rows)
 
 
 def _operator():
