@@ -122,8 +122,8 @@ def _proof(certificate: Certificate) -> dict[str, Any]:
         with on_spheres(writer, signed, groups) if groups else nullcontext(signed) as searched:
             prover = TreeProver(writer, graph, searched, ceiling, budget)
             prover.refute(tree.tree if tree is not None and is_replayed else None, x)
-    error = gap + MAX_VIOLATION * float(sizes[graph.objective])
-    return _assembled(entry, graph.value_of(level), x, solved, error, writer)
+    slack = gap + MAX_VIOLATION * float(sizes[graph.objective])
+    return _assembled(entry, graph.value_of(level), x, solved, slack, writer)
 
 
 def _trace_proof(certificate: TraceCertificate, solved: Solved, options: Options) -> dict[str, Any]:
