@@ -12,7 +12,7 @@ from fracmodel.certify.graph_points import assess_point, radii, typical_sizes
 from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.certify.tree import ProofNode, replayed_bound
 from fracmodel.core.result import Certificate
-from fracmodel.core.tolerances import AGREEMENT, SLACK
+from fracmodel.core.tolerances import AGREEMENT, LONGEST_UNIT, SLACK
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.duals import kkt_multipliers
@@ -50,7 +50,7 @@ class TreeCertificate(Certificate):
                 graph = with_evident_signs(self.graph)
                 for column, tree in self.lemmas:
                     problem = sign_problem(graph, column)
-                    if not _proved(problem, tree) >= -sign_tolerances(problem)[column]:
+                    if not _proved(problem, tree) >= least_sign_bound(problem):
                         return False
                     graph = with_evident_signs(with_signs(graph, [column]))
                 outer = searched(graph)
@@ -114,11 +114,21 @@ def sign_problem(graph: Graph, column: int) -> Graph:
     return replace(rest, objective=column, divisors=divisors, maximize=False)
 
 
-def sign_tolerances(graph: Graph, box: Box | None = None) -> Array:
-    """How far below zero rounding alone can take each column, at the corners of the box."""
+def least_sign_bound(problem: Graph) -> float:
+    """What a tree must prove of a `sign_problem`. Its rounding is that of the whole box."""
+    return -float(sign_tolerances(problem, reach=np.inf)[problem.objective])
+
+
+def sign_tolerances(graph: Graph, box: Box | None = None, reach: float = LONGEST_UNIT) -> Array:
+    """How far below zero rounding alone can take each column, at the corners of the box.
+
+    Corners are moved to within `reach` of the point nearest zero. Otherwise, on [-1e9, 1e9], the
+    rounding at the ends would excuse the negative values of x**2 - 1.
+    """
     box, n = box or Propagator(graph).root(), graph.size
     nearest = np.clip(0.0, box.lower, box.upper)[:n]
     corners = (np.where(np.isfinite(end[:n]), end[:n], nearest) for end in (box.lower, box.upper))
+    corners = (np.clip(x, nearest - reach, nearest + reach) for x in corners)
     errors = np.array([radii(graph, graph.evaluate(x)) for x in corners])
     return np.asarray(SLACK * np.where(np.isfinite(errors), errors, 0.0).max(axis=0))
 

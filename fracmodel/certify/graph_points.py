@@ -10,7 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, POINT, SLACK
+from fracmodel.core.tolerances import (
+    LEAST_ENTRY,
+    LONGEST_UNIT,
+    MAX_CONE_VIOLATION,
+    MAX_VIOLATION,
+    POINT,
+    SLACK,
+)
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
@@ -55,7 +62,8 @@ def assess_point(graph: Graph, v: Array, sizes: Array, pole: int = -1) -> GraphP
     """The point, if feasible. v must be `graph.evaluate` of its variables. `pole` may be zero.
 
     A row may miss by what it changes when each continuous variable moves by `MAX_VIOLATION` of its
-    size. Integers do not move, so a big-M coefficient buys no tolerance.
+    size. Integers do not move, so a big-M coefficient buys no tolerance. A row with a constant has
+    a scale of its own, so there the size of a variable is only its value.
     """
     x, sizes = v[: graph.size], sizes[: graph.width]
     if not np.isfinite(v).all() or np.count_nonzero(x[graph.integers] % 1):
@@ -68,11 +76,20 @@ def assess_point(graph: Graph, v: Array, sizes: Array, pole: int = -1) -> GraphP
     rounding = 2 * EPS * (graph.absolute @ abs(v) + abs(h))
     if np.count_nonzero(missed > graph.absolute @ cap + rounding):
         return None
-    own = sizes[: x.size]
-    uncertainty = MAX_VIOLATION * np.minimum(np.maximum(abs(x), LEAST_ENTRY * own), own)
+    least = LEAST_ENTRY * np.minimum(sizes, LONGEST_UNIT)
+    uncertainty = MAX_VIOLATION * np.minimum(np.maximum(abs(v), least), sizes)[: x.size]
     reach = np.fmin(radii(graph, v, uncertainty), cap)
     if np.count_nonzero(missed > graph.absolute @ reach + rounding):
         return None
+    if (rows := np.flatnonzero((missed > MAX_VIOLATION * abs(h) + rounding) & (h != 0))).size:
+        own = graph.absolute @ radii(graph, v, MAX_VIOLATION * abs(x)) + rounding
+        if (missed > own)[rows].any():
+            return None
+    if (
+        missed.max(initial=0.0) >= 1
+        and (missed[graph.absolute @ ~graph.is_integer == 0] >= 1).any()
+    ):
+        return None  # in a row of integers, that is never taken for rounding
     errors = radii(graph, v)
     domains = [each.column for each in graph.domains]
     if (v[domains] < -errors[domains]).any():
@@ -82,9 +99,22 @@ def assess_point(graph: Graph, v: Array, sizes: Array, pole: int = -1) -> GraphP
         return None
     for cone, A, c in graph.cone_matrices:
         shape = cone.count, cone.size
-        terms = abs(A) @ np.maximum(abs(v), LEAST_ENTRY * np.minimum(sizes, abs(v).max())) + abs(c)
+        terms = abs(A) @ np.maximum(abs(v), np.minimum(least, LEAST_ENTRY * abs(v).max())) + abs(c)
         allowed = MAX_CONE_VIOLATION * terms.reshape(shape).max(axis=1)
         if not (cone.excess((A @ v + c).reshape(shape)) <= allowed).all():
             return None
     cost, error = float(v[graph.objective]), float(errors[graph.objective])
-    return GraphPoint(v, cost, error, float(reach[graph.objective])) if error < math.inf else None
+    floor = float(reach[graph.objective])
+    if SLACK * error < abs(cost) <= floor + SLACK * error:
+        # Where terms cancel, an interval overstates the change, so values must confirm a zero.
+        change = _sampled_change(graph, v, uncertainty)
+        floor = floor if abs(cost) <= SLACK * (change + error) else change
+    return GraphPoint(v, cost, error, floor) if error < math.inf else None
+
+
+def _sampled_change(graph: Graph, v: Array, steps: Array) -> float:
+    """The most that the cost changes over a few moves of the continuous variables, within steps."""
+    moves = np.random.default_rng(0).uniform(-1, 1, (4, graph.size)) * steps
+    moves[:, graph.integers] = 0.0
+    costs = np.array([graph.evaluate(v[: graph.size] + move)[graph.objective] for move in moves])
+    return float(np.nan_to_num(abs(costs - v[graph.objective]), posinf=0.0).max())

@@ -21,6 +21,9 @@ MAX_CONE_VIOLATION = 1e-8
 # A linear solve leaves each entry an error relative to the largest. So in judging rounding, no
 # entry counts as smaller than this fraction of the largest.
 LEAST_ENTRY = 1e-3
+# Bounds such as 1e9 often stand for none. So an interval counts as no longer than this, where its
+# length would excuse an error at a point that is near zero.
+LONGEST_UNIT = 1e3
 # In the user's model a quadratic row must also hold to this fraction of its size near the point.
 LOCAL_VIOLATION = 1e-9
 # A point is returned in floats. Rounding it may move the value, or a row, by this fraction.

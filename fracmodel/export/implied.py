@@ -12,6 +12,7 @@ import numpy as np
 
 from fracmodel import check
 from fracmodel.check import HALF, ONE, UNIT, ZERO, Polynomial, add, expand, require
+from fracmodel.core.errors import ExportError
 from fracmodel.export.algebra import Completion, reduced, value_at
 from fracmodel.export.encoding import encoded, exact, node_entry, second_order_cones, text
 from fracmodel.export.products import by_cases, by_products
@@ -75,7 +76,11 @@ class Derivation:
     def _define(self, lifted: Graph) -> None:
         writer, first = self._writer, len(self._known.box)
         for j, node in enumerate(lifted.nodes[first - lifted.size :], first):
-            entry = node_entry(node)
+            try:
+                entry = node_entry(node)
+            except ExportError:  # a kind that the format lacks, which only the lifting has added
+                self.lost.add(writer.define(["polynomial", []]))
+                continue
             rounded = self._known.polynomial(entry[1]) if entry[0] == "polynomial" else {}
             if rounded and (cleared := self._cleared(lifted, j, rounded)):
                 entry = ["polynomial", encoded(cleared)]

@@ -178,6 +178,8 @@ class Builder:
         if a.columns.size:
             return None
         value = kind([1], [Node(kind, (0,), parameter)]).value(np.array([a.constant]))
+        if not np.isfinite(value[0]) and a.constant > 0:
+            raise DataError(f"{self._place} has a term that overflows. Change its units.")
         return number(value[0] if np.isfinite(value[0]) else 0.0)
 
 

@@ -14,6 +14,8 @@ from fracmodel.model.graph import Affine, Graph, stacked
 from fracmodel.model.intervals import Box
 from fracmodel.model.node_table import entry
 from fracmodel.model.nodes.base import NO_COLUMNS
+from fracmodel.model.nodes.functions import Entropy, Log
+from fracmodel.model.nodes.relative_entropy import RelativeEntropy
 
 # Stands for an infinite value or slope, at a pole or a vertical tangent.
 _HUGE = 1e30
@@ -51,6 +53,10 @@ class SmoothModel:
                         Affine(np.array([column, block.output[k]]), np.array([sign, -1.0]))
                     )
         self.kinks = np.concatenate(kinks)
+        logs = (
+            block for block in graph.blocks if isinstance(block, Log | Entropy | RelativeEntropy)
+        )
+        self.steep = np.concatenate([NO_COLUMNS, *(block.inputs for block in logs)])
         self.variables = np.append(np.flatnonzero(graph.needed[: graph.size]), self.kinks)
         self._F, self._c = stacked(forms, graph.width)
         self.equality = np.zeros(len(forms) - 1, bool)

@@ -26,6 +26,8 @@ _PENALTY_ROUNDS, _GRADIENT_STEPS = 12, 400
 _ACTIVE = 1e-9
 # An equality with less than this share of its gradient outside the others' span depends on them.
 _DEPENDENT = 1e-9
+# A variable whose logarithm is taken starts this many units from zero, and stays the second away.
+_FIRST_DISTANCE, _NEAREST = 1e-4, 1e-15
 
 
 class _OutOfTime(Exception):
@@ -49,6 +51,9 @@ class LocalSolve:
         self._ends[0][free >= graph.size] = -np.inf
         self._units = np.fmin(box.widths[free], np.maximum(sizes[free], abs(self._start)))
         self._units[~(self._units > 0)] = 1.0
+        is_steep = np.isin(free, model.steep) & (self._ends[0] == 0)
+        self._ends[0][is_steep] = _NEAREST * self._units[is_steep]
+        self._start[is_steep] = np.maximum(self._start, _FIRST_DISTANCE * self._units)[is_steep]
         self._bounds = Bounds(*((end - self._start) / self._units for end in self._ends))
         self._at: Array | None = None
         self._scales = np.ones(model.equality.size + 1)

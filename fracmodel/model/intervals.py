@@ -16,6 +16,9 @@ Interval: TypeAlias = tuple[Array, Array]
 
 # Covers the error of a product, a quotient, or one call of exp, log or pow.
 _OUTWARDS = 4 * EPS
+# An end that is not zero, but is near to underflow, moves out to this. At zero, it would force its
+# factors to zero, or be taken for a pole.
+UNDERFLOW = 1e-290
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -61,9 +64,20 @@ class Box:
 
 def multiply(a: Interval, b: Interval) -> Interval:
     """The range of a product, where zero times infinity is zero."""
-    corners = np.array([a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]])
+    try:
+        with np.errstate(under="raise"):
+            corners = _corners(a, b)
+    except FloatingPointError:
+        corners = _corners(a, b)
+        is_small = abs(corners) < UNDERFLOW
+        outer = UNDERFLOW * _corners(np.sign(a), np.sign(b))
+        corners = np.vstack([np.where(is_small, 0.0, corners), np.where(is_small, outer, corners)])
     corners[np.isnan(corners)] = 0.0
     return np.minimum.reduce(corners), np.maximum.reduce(corners)
+
+
+def _corners(a: Interval | Array, b: Interval | Array) -> Array:
+    return np.array([a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]])
 
 
 def divide(a: Interval, b: Interval) -> Interval:

@@ -6,6 +6,7 @@ value wherever it is defined. Domains are the caller's to record, so none is los
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -20,7 +21,11 @@ from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.maximum import Max
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.nodes.relative_entropy import RelativeEntropy
 from fracmodel.model.nodes.univariate import Univariate
+
+# A factor stays inside a power if its own power has more digits than this, and might overflow.
+_MOST_DIGITS = 100
 
 
 def number(value: float) -> Affine:
@@ -120,6 +125,11 @@ class NodeTable:
             self.booleans.add(column)
         return entry(column, p * q)
 
+    def relative_entropy(self, a: Affine, b: Affine) -> Affine:
+        """a log(a / b), where neither is negative."""
+        columns = self.column(a), self.column(b)
+        return entry(self.add(RelativeEntropy, columns)) if len({*columns}) > 1 else number(0.0)
+
     def quotient(self, a: Affine, b: Affine) -> Affine:
         """a / b."""
         if not b.columns.size and b.constant:
@@ -145,6 +155,8 @@ class NodeTable:
             return a if p else number(1.0)
         is_even = p > 0 and p % 2 == 0
         factor, column = self.factored(a) if is_even else self.positive_multiple(a)
+        if abs(p * math.log10(abs(factor))) > _MOST_DIGITS:
+            factor, column = 1.0, self.column(a)
         if column in self.booleans and p > 0:
             return entry(column, factor**p)
         if is_even and (modulus := self.node(column, Abs)):

@@ -50,7 +50,7 @@ class Propagator:
         self._blocks = [b for b in graph.blocks if not isinstance(b, Linear | Quad)]
         self._integers = np.flatnonzero(graph.is_integer & graph.needed)
         self._integer_poles = graph.poles[graph.is_integer[graph.poles]]
-        self._discrete_poles, self._zeros = graph.poles[:0], np.zeros(0)
+        self._discrete_poles, self._points = graph.poles[:0], np.zeros(0)
         self._watched = np.flatnonzero(graph.needed)
 
     def root(self) -> Box:
@@ -63,8 +63,9 @@ class Propagator:
         A, c, equality = self.rows
         if ((np.diff(A.indptr) == 0) & (np.where(equality, -abs(c), c) < 0)).any():
             box.clear()
-        poles = graph.poles[graph.is_discrete[graph.poles] & np.isfinite(box.widths[graph.poles])]
-        self._discrete_poles, self._zeros = poles, POINT * box.widths[poles]
+        self._discrete_poles = graph.poles[graph.is_discrete[graph.poles]]
+        self._points = POINT * np.nan_to_num(box.widths, posinf=0.0)
+        self._points[graph.is_integer] = 0.0
         return box
 
     def propagate(self, box: Box) -> Box:
@@ -108,6 +109,13 @@ class Propagator:
         if (poles := self.graph.poles).size:
             lower[poles] += (lower[poles] == 0) & (upper[poles] == 0)
         if (poles := self._discrete_poles).size:
-            is_zero = np.maximum(-lower[poles], upper[poles]) <= self._zeros
-            if np.count_nonzero(is_zero & (lower[poles] <= 0) & (upper[poles] >= 0)):
+            is_short = upper[poles] - lower[poles] <= self._points[poles]
+            poles = poles[is_short & (lower[poles] <= 0) & (upper[poles] >= 0)]
+            if poles.size and self._has_one_value(box, poles):
                 box.clear()
+
+    def _has_one_value(self, box: Box, columns: Array) -> bool:
+        """Whether all variables of one of these columns are fixed, so its interval is rounding."""
+        size = self.graph.size
+        free = np.flatnonzero(box.widths[:size] > self._points[:size])
+        return not self.graph.descendants(free.tolist())[columns].all()

@@ -23,7 +23,7 @@ from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.product import Quotient
 from fracmodel.model.nodes.quad import Quad
 from fracmodel.model.propagation import Propagator
-from fracmodel.presolve import quadratics, reformulation
+from fracmodel.presolve import convexity, quadratics, reformulation
 from fracmodel.presolve.indicators import indicators
 from fracmodel.presolve.switched_program import program_of
 
@@ -44,6 +44,7 @@ class Lifting:
         self.table = NodeTable(graph.size, graph.nodes, np.flatnonzero(is_boolean).tolist())
         self.down, self.up = graph.pushes(self.box)
         self.rows: list[Row] = []
+        self.cones: list[ConeRows] = []
         self.domains: list[Domain] = []
         self._cones: dict[tuple[type[Cone], int], list[Affine]] = defaultdict(list)
 
@@ -65,7 +66,7 @@ class Lifting:
     def finish(self) -> Graph:
         """The graph with all that was added."""
         graph = self.graph
-        cones = [
+        cones = self.cones + [
             ConeRows(kind(len(forms) // size, size), tuple(forms))
             for (kind, size), forms in self._cones.items()
         ]
@@ -197,6 +198,10 @@ RULES: list[Callable[[Lifting], None]] = [
     _add_norms,
     _add_convex_quotients,
     _split_logarithms,
+    convexity.bound_cones,
+    convexity.fold_log_sums,
+    convexity.name_entropies,
+    convexity.gather_monomials,
     reformulation.linearise_fractions,
     reformulation.multiply_rows,
     reformulation.tighten_big_m,

@@ -40,8 +40,9 @@ def first_points(outer: OuterApproximation, box: Box, sizes: Array, v: Array | N
     upper = np.where(np.isfinite(box.upper), box.upper, nearest + sizes)
     for block, slots in outer.blocks:
         if slots.cuts:
-            shares = (np.arange(slots.cuts)[:, None] + 1) / (slots.cuts + 1)
-            points[slots.points] = (lower + shares * (upper - lower))[:, block.inputs].ravel()
+            shares = np.arange(1, slots.cuts + 1) / (slots.cuts + 1)
+            spread = (block.cut_points(lower + share * (upper - lower))[0] for share in shares)
+            points[slots.points] = np.concatenate(list(spread))
     return points if v is None else with_cuts(outer, points, v, None)[0]
 
 

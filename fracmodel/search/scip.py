@@ -22,6 +22,7 @@ from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.maximum import Max
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.nodes.relative_entropy import RelativeEntropy
 from fracmodel.model.propagation import Propagator
 
 try:
@@ -163,6 +164,8 @@ class ScipSearch:
                     both = w if is_last else self._largest(*map(entry, node.inputs[:k]))
                     add(2 * both == a + b + abs(a - b))
                     a = both
+        elif node.kind is RelativeEntropy:
+            add(w == args[0] * (scip.log(args[0]) - scip.log(args[1])))
         elif node.kind in _UNIVARIATE:
             add(w == _UNIVARIATE[node.kind](args[0], node.data))
         else:

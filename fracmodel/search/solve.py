@@ -129,7 +129,7 @@ def _prove_signs(graph: Graph, context: Context) -> tuple[Graph, tuple[SignLemma
                 f"not to be, as it holds {loose.name}. Constrain that denominator to be at least "
                 "zero, with the same Python expression in both places."
             )
-        if search.bound >= ceiling:
+        if search.bound >= min(ceiling, signs.least_sign_bound(problem)):
             lemmas.append(SignLemma(divisor.column, search.proof()))
             graph = signs.with_evident_signs(signs.with_signs(graph, [divisor.column]))
     return graph, tuple(lemmas)

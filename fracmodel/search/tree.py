@@ -49,6 +49,9 @@ _STARTS = 3
 _LOCAL_GROWTH = 2.0
 # A way to a pole is sought at this count of nodes, and at each of its powers.
 _FIRST_POLE = 3
+# A box is bounded to the second order at most so many times running. Near a pole, points improve
+# for ever.
+_SUBDIVISIONS = 8
 # The search dives into a child whose bound is within this share of the gap from the least.
 _DIVE = 0.25
 
@@ -228,7 +231,9 @@ class Search:
 
     def _subdivide(self, node: Subproblem, context: Context) -> None:
         """Bound an open box to the second order, and again after each better point."""
-        while self._second_order and not node.box.is_empty:
+        for _ in range(_SUBDIVISIONS):
+            if not self._second_order or node.box.is_empty:
+                break
             if not self._second_order.tighten(node, self.work, context):
                 break
             self._propagate(node, context)

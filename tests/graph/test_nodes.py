@@ -11,6 +11,7 @@ from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.maximum import Max
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.nodes.relative_entropy import RelativeEntropy
 
 FORM = np.array([[1.0, -2, 0], [-2, -1, 3], [0, 3, 2]])
 # Each node on the first of three inputs, and the same function in plain NumPy.
@@ -24,6 +25,7 @@ NODES = {
     "log": (Node(Log, (0,)), lambda a, b, c: np.log(a)),
     "exp": (Node(Exp, (0,)), lambda a, b, c: np.exp(a)),
     "entropy": (Node(Entropy, (0,)), lambda a, b, c: -a * np.log(a)),
+    "relative": (Node(RelativeEntropy, (0, 1)), lambda a, b, c: a * np.log(a / b)),
     "logistic": (Node(Logistic, (0,)), lambda a, b, c: np.log1p(np.exp(a))),
     "huber": (Node(Huber, (0,), 0.5), lambda a, b, c: a * a if abs(a) < 0.5 else abs(a) - 0.25),
     **{

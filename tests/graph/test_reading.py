@@ -116,6 +116,6 @@ def test_a_model_beyond_the_size_limit_is_refused_with_it(monkeypatch):
 def test_a_misread_quotient_is_caught(symbolic, monkeypatch):
     a, b = sympy.symbols("a b") if symbolic else (cp.Variable(), cp.Variable())
     divide = Builder.divide
-    monkeypatch.setattr(Builder, "divide", lambda self, p, q: divide(self, q, p))
+    monkeypatch.setattr(Builder, "divide", lambda self, p, q, *sign: divide(self, q, p, *sign))
     with pytest.raises(MisreadingError):
         Problem(Minimize(a * a * b / (1 + b) + a), [a >= 1, a <= 2, b >= 1, b <= 2]).solve()

@@ -24,7 +24,9 @@ def camel(tilt=0.0):
 @pytest.fixture(scope="module")
 def certificate():
     problem = camel()
-    assert problem.solve(tol=1e-3) == pytest.approx(-1.0316284535)
+    with pytest.MonkeyPatch.context() as patch:  # or else the root would close alone
+        patch.setattr("fracmodel.search.tree.SecondOrder.recognise", lambda *_: None)
+        assert problem.solve(tol=1e-3) == pytest.approx(-1.0316284535)
     assert len(problem.result.certificate.tree) > 4
     return problem.result.certificate
 

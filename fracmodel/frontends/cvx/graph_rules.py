@@ -161,7 +161,16 @@ def _log_sum_exp(builder: Builder, node: Any, entries: list[Affine]) -> Affine:
 
 
 def _rel_entr(builder: Builder, node: Any, a: Affine, b: Affine) -> Affine:
-    """a log(a) - a log(b)."""
+    """a log(a / b), which is zero where a is, even if b is zero too."""
+    builder.require_nonneg(a)
+    builder.require_nonneg(b)
+    if not (a.columns.size or a.constant):
+        return a
+    if not (b.columns.size or b.constant):
+        builder.require_nonneg(negative(a))
+        return b
+    if a.columns.size and b.columns.size:
+        return builder.table.relative_entropy(a, b)
     cross = builder.multiply(a, builder.apply(Log, b))
     return negative(_total([builder.apply(Entropy, a), cross]))
 

@@ -84,7 +84,15 @@ class SymbolicReader:
                 below.append(self._power(factor.base, -p))
             elif factor.exp.is_number:
                 above.append(self._power(factor.base, p))
-            else:  # a**b = exp(b log(a))
+            else:  # a**b = exp(b log(a)), which leaves out a <= 0
+                if (
+                    factor.exp.is_integer or factor.base.is_integer
+                ) and not factor.base.is_positive:
+                    raise polynomial.not_quadratic(
+                        factor,
+                        "has a variable exponent, so its base must be positive. Declare the base's "
+                        "symbols with positive=True",
+                    )
                 logarithm = builder.apply(Log, self.read(factor.base))
                 above.append(builder.apply(Exp, builder.multiply(self.read(factor.exp), logarithm)))
         if not below:

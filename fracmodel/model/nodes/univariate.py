@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from fracmodel.linalg.arrays import ROUNDING, Array
-from fracmodel.model.intervals import Box, Interval
+from fracmodel.model.intervals import UNDERFLOW, Box, Interval
 from fracmodel.model.nodes.base import Block, Node, Pattern
 from fracmodel.model.taylor import Taylor
 
@@ -69,7 +69,14 @@ class Univariate(Block):
         return self.slope(np.maximum(v[self.inputs], self.least))
 
     def forward(self, box: Box) -> Interval:
-        lower, upper = self._domain(box)
+        try:
+            with np.errstate(under="raise"):
+                return self._range(*self._domain(box))
+        except FloatingPointError:
+            least, most = self._range(*self._domain(box))
+            return np.where(least >= 0, np.maximum(least - UNDERFLOW, 0), least), most + UNDERFLOW
+
+    def _range(self, lower: Array, upper: Array) -> Interval:
         ends = self.function(lower), self.function(upper)
         least, most = np.minimum(*ends), np.maximum(*ends)
         if self.turn is None:
@@ -83,6 +90,8 @@ class Univariate(Block):
         ends = self.inverse(box.lower[self.output]), self.inverse(box.upper[self.output])
         inner, outer = np.minimum(*ends), np.maximum(*ends)
         inner, outer = inner - _INVERSE_ERROR * abs(inner), outer + _INVERSE_ERROR * abs(outer)
+        if self.has_pole:
+            inner, outer = inner - UNDERFLOW, outer + UNDERFLOW
         if self.is_even:
             lower, upper = box[self.inputs]
             inner, outer = (
