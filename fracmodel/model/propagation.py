@@ -99,7 +99,7 @@ class Propagator:
         box.upper[:], box.lower[:] = ends[: box.upper.size], 0.0 - ends[box.upper.size :]
 
     def _round(self, box: Box) -> None:
-        """Move the ends of integers inwards, and off a pole."""
+        """Move the ends of integers inwards and off a pole, and empty a box that is only a pole."""
         lower, upper = box.lower, box.upper
         if (integers := self._integers).size:
             lower[integers], upper[integers] = np.ceil(lower[integers]), np.floor(upper[integers])

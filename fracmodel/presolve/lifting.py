@@ -31,7 +31,8 @@ from fracmodel.presolve.switched_program import program_of
 _MOST_PRODUCTS = 20_000
 # A square of a sum of booleans is multiplied out if the sum has at most this many terms.
 _SHORT_SUM = 3
-# The perspective needs nothing added. Beyond this many variables, squares would only slow it.
+# A quadratic program with on/off variables is bounded by `search/perspective.py`, which needs no
+# added rows. Beyond this many variables, they would only slow it.
 _LARGE_PROGRAM = 30
 
 

@@ -31,7 +31,8 @@ _OPTIONS = {
 # An interval shorter than this share of its ends is a point. No unit is below the second share of
 # the column's size, and no row's below the third of its terms, to keep rounding within tolerance.
 _POINT, _LEAST_UNIT, _LEAST_ROW = 1e-13, 1e-7, 1e-6
-# A column that is held at a point may miss by its length, which this brings within tolerance.
+# Fixing a column that is nearly a point moves a row by up to its coefficient times its length. The
+# row's scale keeps that below the solver's feasibility tolerance of 1e-9.
 _DRIFT = _POINT / 1e-9
 # An interval is measured in its length, but in at most this many times the column's size.
 _MOST_UNIT = 1e3

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from fracmodel import Maximize, Minimize, Problem
+from fracmodel.presolve.lifting import lifted
 from tests.sums.support import assert_proved
 
 x, y = cp.Variable(6, nonneg=True), cp.Variable(6, bounds=[0.01, 2])
@@ -35,3 +36,24 @@ def test_a_d_optimal_design_has_bounds_from_its_cones():
     problem = Problem(Maximize(cp.log_det(B.T @ cp.diag(z) @ B)), [cp.sum(z) == 3])
     assert problem.solve() == pytest.approx(np.log(best), rel=1e-5)
     assert problem.status == "optimal" and problem.result.certificate.verify()
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        *(typed for typed, _ in COSTS.values()),
+        -cp.geo_mean(x, [1, 2, 3, 1, 1, 5]),
+        -x[0] ** 2 * cp.sqrt(x[1]) * x[2] * x[0],
+        y @ cp.log(x / y) + cp.log(2 + 3 * cp.exp(x[0]) + cp.exp(y[1] - 1)),
+    ],
+)
+@np.errstate(all="ignore")
+def test_what_the_lifting_adds_holds_at_every_point(cost):
+    graph = lifted(Problem(Minimize(cost))._model.graph())
+    (G, h, equality), rng = graph.matrix, np.random.default_rng(0)
+    assert graph.cones or equality.any()
+    for point in rng.uniform(0.01, 2, (20, graph.size)):
+        v = graph.evaluate(point)
+        assert (np.where(equality, abs(G @ v + h), G @ v + h) < 1e-12).all()
+        for cone, C, c in graph.cone_matrices:
+            assert (cone.excess((C @ v + c).reshape(cone.count, -1)) < 1e-12).all()
