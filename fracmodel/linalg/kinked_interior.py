@@ -20,7 +20,7 @@ _FIRST_GUESS, _NEXT_GUESS = 1e-3, 1e-2
 _TO_BOUNDARY = 0.995
 # The start is drawn this much more to the kinks than to the walls, as a limit on their sum is often
 # tight. Its gap is the second number times the objective.
-_NEAR_KINKS, _FIRST_GAP = 100.0, 30.0
+_NEAR_KINKS, _FIRST_GAP = 1000.0, 3.0
 # Multipliers this large are on their way to a proof that there is no solution.
 _DIVERGED = 1e12
 
