@@ -17,7 +17,7 @@ from fracmodel.linalg.symmetric import LowRank, Symmetric
 from fracmodel.linalg.twofold import Twofold
 
 
-class Affine(NamedTuple):
+class AffineFactor(NamedTuple):
     """`matrix @ x[columns] + constant`. A matrix of None is the identity."""
 
     matrix: Matrix | None
@@ -35,19 +35,19 @@ class Affine(NamedTuple):
         return np.asarray(EPS * np.sqrt(squares + self.constant.head**2))
 
 
-class Product(NamedTuple):
+class WeightedProduct(NamedTuple):
     """`weights @ (left * right)`."""
 
     weights: Array
-    left: Affine
-    right: Affine
+    left: AffineFactor
+    right: AffineFactor
 
 
 @dataclass(frozen=True, eq=False)
 class Factored:
     """The sum of the `products`, of `linear @ x`, and of a `constant` of one entry."""
 
-    products: tuple[Product, ...]
+    products: tuple[WeightedProduct, ...]
     linear: Twofold
     constant: Twofold
 
@@ -55,13 +55,13 @@ class Factored:
     def about(cls, A: Symmetric, f: Array, c: float, origin: Array) -> Factored:
         """x'Ax + f'x + c for a stored A, as a function of x - origin."""
         point, columns = Twofold.of(origin), np.arange(origin.size)
-        plain, products = Affine(None, columns, point), []
+        plain, products = AffineFactor(None, columns, point), []
         if not A.is_zero:
-            image = Affine(A.entries, columns, point.mapped(A.entries))
-            products.append(Product(np.ones(origin.size), plain, image))
+            image = AffineFactor(A.entries, columns, point.mapped(A.entries))
+            products.append(WeightedProduct(np.ones(origin.size), plain, image))
         if isinstance(A, LowRank):
-            rows = Affine(A.rows, columns, point.mapped(A.rows))
-            products.append(Product(A.weights, rows, rows))
+            rows = AffineFactor(A.rows, columns, point.mapped(A.rows))
+            products.append(WeightedProduct(A.weights, rows, rows))
         constant = point.mapped(f[None]).plus(Twofold.of(np.array([c])))
         return cls(tuple(products), Twofold.of(f), constant)
 

@@ -182,7 +182,7 @@ class Exponential(_Smooth):
 
 
 @dataclass(frozen=True)
-class Power(_Smooth):
+class PowerCone(_Smooth):
     """s[0]^a s[1]^(1 - a) >= |s[2]|, with one exponent a for each cone."""
 
     exponents: tuple[float, ...] = ()

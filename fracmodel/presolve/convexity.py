@@ -41,7 +41,7 @@ def _dual_vectors(cone: cones.Cone) -> Iterator[dict[int, float]]:
     """Sparse y in the dual cone, so that y's >= 0. Together they bound each entry of s."""
     if isinstance(cone, cones.Exponential):  # exp(t) >= 1 + t
         yield from ({1: 1.0}, {2: 1.0}, {0: -1.0, 1: -_INSIDE, 2: 1.0})
-    elif isinstance(cone, cones.Power):  # a mean is at most the sum
+    elif isinstance(cone, cones.PowerCone):  # a mean is at most the sum
         yield from ({0: 1.0}, {1: 1.0}, {0: 1.0, 1: 1.0, 2: 1.0}, {0: 1.0, 1: 1.0, 2: -1.0})
     elif type(cone) is cones.Lorentz:
         yield from ({0: 1.0, k: w} for k in range(1, cone.size) for w in (_INSIDE, -_INSIDE))
@@ -158,4 +158,4 @@ def _mean_cones(table: NodeTable, column: int) -> ConeRows:
         return mean, p + q
 
     root(column)
-    return ConeRows(cones.Power(len(shares), 3, tuple(shares)), tuple(forms))
+    return ConeRows(cones.PowerCone(len(shares), 3, tuple(shares)), tuple(forms))

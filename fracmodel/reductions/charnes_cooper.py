@@ -15,7 +15,7 @@ from fracmodel.core.program import Program
 from fracmodel.core.rows import Rows
 from fracmodel.linalg.arrays import Array, Matrix, power_of_two
 from fracmodel.linalg.cones import Cone, ConeProgram, Lorentz, Nonnegative, Rotated, Zero
-from fracmodel.reductions.convex_ratio import ConicSide, ConvexRatio, Epigraph, convex_ratio
+from fracmodel.reductions.convex_ratio import ConicSide, ConvexRatio, SideCone, convex_ratio
 from fracmodel.reductions.hidden_cones import HiddenCones
 from fracmodel.reductions.units import LAST_RESORT, NEGLIGIBLE, SAY_OF_BOUNDS, fit_scales, incidence
 
@@ -84,7 +84,7 @@ class ConeModel:
     def of(
         cls,
         pieces: list[Piece],
-        sides: list[Epigraph | ConicSide],
+        sides: list[SideCone | ConicSide],
         sign: int,
         lifting: Lifting | None,
         row_count: int,
@@ -103,7 +103,7 @@ class ConeModel:
             cones.append(piece.cone)
             blocks.append(piece.G @ spread)
         for column, side in enumerate(sides, n):
-            if isinstance(side, Epigraph):
+            if isinstance(side, SideCone):
                 cones.append(side.cone)
                 blocks.append(side.G @ spread + side.slot @ identity[[column]])
         G = sp.vstack(blocks, format="csr")
@@ -191,7 +191,7 @@ def cone_models(
     def build() -> tuple[ConvexRatio, Lifting | None, list[ConeModel]]:
         shape = convex_ratio(program)
         taken, (top, *others) = np.zeros(program.size + 1, bool), shape.tops
-        if isinstance(top, Epigraph) and top.curvature == AFFINE and not others:
+        if isinstance(top, SideCone) and top.curvature == AFFINE and not others:
             taken[top.G.indices] = True  # it may be a modulus whose phase was chosen
         pieces, lifting = constraint_pieces(program, taken[:-1]), None
         if program.conic is not None:

@@ -24,7 +24,7 @@ from fracmodel.reductions.sense import is_constant
 
 
 @dataclass(frozen=True, eq=False)
-class Epigraph:
+class SideCone:
     """A side as a cone: `G @ (x, 1) + slot * e` lies in it when e is on the convex side of it."""
 
     curvature: int
@@ -46,8 +46,8 @@ class ConicSide:
 class ConvexRatio:
     """The level is the least of `sign * top / bottom` over `tops`."""
 
-    tops: list[Epigraph | ConicSide]
-    bottom: Epigraph | ConicSide
+    tops: list[SideCone | ConicSide]
+    bottom: SideCone | ConicSide
     sign: int
     levels: LevelMap
 
@@ -92,8 +92,8 @@ def without_multiple(top: Quadratic, bottom: Quadratic) -> tuple[Quadratic, floa
 def _squared(
     program: Program,
     sign: int,
-    top: Epigraph | ConicSide | None,
-    bottom: Epigraph | ConicSide | None,
+    top: SideCone | ConicSide | None,
+    bottom: SideCone | ConicSide | None,
 ) -> ConvexRatio | None:
     """The shape of |a'x + b| or its square, wanted large, against a convex function."""
     sides = [
@@ -101,10 +101,10 @@ def _squared(
         (bottom, program.denominator, program.root_denominator),
     ]
     (gain, square, is_modulus), (other, q, is_norm) = sides[::-sign]
-    if not isinstance(gain, Epigraph) or gain.curvature != CONVEX:
+    if not isinstance(gain, SideCone) or gain.curvature != CONVEX:
         return None
     if not is_modulus:
-        is_square = isinstance(other, Epigraph) and not is_norm and affine_root(q) is not None
+        is_square = isinstance(other, SideCone) and not is_norm and affine_root(q) is not None
         other = _side(q, True) if is_square else None
     elif sign > 0 and not is_norm:
         return None  # upside down, the numerator divides, and only a norm is known not negative
@@ -125,32 +125,32 @@ def _conic_side(curvature: int | None) -> ConicSide | None:
     return None if curvature is None else ConicSide(curvature)
 
 
-def _side(q: Quadratic, root: bool) -> Epigraph | None:
+def _side(q: Quadratic, root: bool) -> SideCone | None:
     if root and not is_constant(q):
         return _root(q)
     if q.matrix.is_zero:
         return _affine(sp.csr_array(np.append(q.f, math.sqrt(max(q.c, 0)) if root else q.c)[None]))
     for curvature, convex_form in ((CONVEX, q), (CONCAVE, -q)):
         if (G := as_cone(convex_form)) is not None:
-            return Epigraph(
+            return SideCone(
                 curvature, Rotated(1, G.shape[0]), G, _slot(G, 1, curvature), size_of(q)
             )
     return None
 
 
-def _root(q: Quadratic) -> Epigraph | None:
+def _root(q: Quadratic) -> SideCone | None:
     size, blank = math.sqrt(size_of(q)), sp.csr_array((1, q.f.size + 1))
     if (R := affine_root(q, lenient=True)) is not None:
         G = sp.vstack([blank, R], format="csr")
-        return Epigraph(CONVEX, Lorentz(1, G.shape[0]), G, _slot(G, 0, 1.0), size)
+        return SideCone(CONVEX, Lorentz(1, G.shape[0]), G, _slot(G, 0, 1.0), size)
     if (-q).matrix.square_root() is None:
         return None
     G = sp.vstack([as_cone(-q), blank], format="csr")
-    return Epigraph(CONCAVE, Rotated(1, G.shape[0]), G, _slot(G, G.shape[0] - 1, 1.0), size)
+    return SideCone(CONCAVE, Rotated(1, G.shape[0]), G, _slot(G, G.shape[0] - 1, 1.0), size)
 
 
-def _affine(row: Matrix) -> Epigraph:
-    return Epigraph(AFFINE, Zero(1), row, _slot(row, 0, -1.0), abs(row).max() or 1.0)
+def _affine(row: Matrix) -> SideCone:
+    return SideCone(AFFINE, Zero(1), row, _slot(row, 0, -1.0), abs(row).max() or 1.0)
 
 
 def _slot(G: Matrix, row: int, coefficient: float) -> Matrix:

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from fracmodel.certify.points import row_terms, row_values
 from fracmodel.certify.reading import Reading, local_size
 from fracmodel.core.context import Context
-from fracmodel.core.factored import Affine, Factored, Product
+from fracmodel.core.factored import AffineFactor, Factored, WeightedProduct
 from fracmodel.core.model import Model
 from fracmodel.core.program import Program
 from fracmodel.core.quadratic import Quadratic
@@ -245,8 +245,8 @@ def _axes(
     weights, T, inverse = weigh(forms, np.eye(n)), np.eye(n), np.eye(n)
     diagonal = sum(w * sizes for w, sizes in zip(weights, program.scaling.sizes, strict=True))
     rows = _rows_as_squares(program, np.asarray(diagonal)) if with_rows else sp.csr_array((0, n))
-    squares = Affine(rows, np.arange(n), Twofold.of(np.zeros(rows.shape[0])))
-    product = Product(np.ones(rows.shape[0]), squares, squares)
+    squares = AffineFactor(rows, np.arange(n), Twofold.of(np.zeros(rows.shape[0])))
+    product = WeightedProduct(np.ones(rows.shape[0]), squares, squares)
     extra = Factored((product,), Twofold.of(np.zeros(n)), Twofold.of(np.zeros(1)))
     sizes = (rows * rows).sum(axis=0)
     units = 1 / power_of_two(np.sqrt(diagonal + sizes))

@@ -173,13 +173,13 @@ class ScipSearch:
 
     def _add_cones(self, rows: ConeRows) -> None:
         cone, forms, add = rows.cone, list(rows.forms), self._model.addCons
-        if not isinstance(cone, cones.Lorentz | cones.Exponential | cones.Power):
+        if not isinstance(cone, cones.Lorentz | cones.Exponential | cones.PowerCone):
             raise _refusal(f"a {type(cone).__name__.lower()} cone")
         if isinstance(cone, cones.Lorentz):
             U = sp.lil_array(cone.upright())
             lines = zip(U.data, U.rows, strict=True)
             forms = [combination(zip(w, (forms[k] for k in at), strict=True)) for w, at in lines]
-        signed = {cones.Exponential: (1, 2), cones.Power: (0, 1)}.get(type(cone), (0,))
+        signed = {cones.Exponential: (1, 2), cones.PowerCone: (0, 1)}.get(type(cone), (0,))
         for i in range(cone.count):
             s = []
             for k, form in enumerate(forms[i * cone.size : (i + 1) * cone.size]):
@@ -187,7 +187,7 @@ class ScipSearch:
                 add(s[-1] == self._sum(form))
             if isinstance(cone, cones.Lorentz):
                 add(scip.sqrt(scip.quicksum(each * each for each in s[1:])) <= s[0])
-            elif isinstance(cone, cones.Power):
+            elif isinstance(cone, cones.PowerCone):
                 add(abs(s[2]) <= s[0] ** cone.exponents[i] * s[1] ** (1 - cone.exponents[i]))
             else:
                 add(s[1] * scip.exp(s[0] / s[1]) <= s[2])

@@ -43,7 +43,7 @@ def test_a_d_optimal_design_has_bounds_from_its_cones():
     [
         *(typed for typed, _ in COSTS.values()),
         -cp.geo_mean(x, [1, 2, 3, 1, 1, 5]),
-        -x[0] ** 2 * cp.sqrt(x[1]) * x[2] * x[0],
+        -(x[0] ** 2) * cp.sqrt(x[1]) * x[2] * x[0],
         y @ cp.log(x / y) + cp.log(2 + 3 * cp.exp(x[0]) + cp.exp(y[1] - 1)),
     ],
 )

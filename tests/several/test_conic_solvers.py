@@ -18,7 +18,12 @@ from fracmodel.solvers.conic.other import solve_by_cvxpy
 
 LINEAR = cones.Nonnegative(9), cones.Zero(2)
 ROUND = cones.Rotated(2, 4), *LINEAR, cones.Lorentz(2, 3)
-EVERY = cones.Power(2, 3, (0.3, 0.6)), cones.Semidefinite(1, 10), cones.Exponential(2, 3), *ROUND
+EVERY = (
+    cones.PowerCone(2, 3, (0.3, 0.6)),
+    cones.Semidefinite(1, 10),
+    cones.Exponential(2, 3),
+    *ROUND,
+)
 
 
 def interior(cone):
@@ -27,7 +32,7 @@ def interior(cone):
         inside = cones.pack(np.eye(int(np.sqrt(2 * cone.size))))
     elif isinstance(cone, cones.Exponential):
         inside = [-1.0, 1.0, 1.0]
-    elif isinstance(cone, cones.Rotated | cones.Power):
+    elif isinstance(cone, cones.Rotated | cones.PowerCone):
         inside = np.arange(cone.size) < 2
     else:
         inside = np.arange(cone.size) < 1

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import blas, issymmetric
 
 from fracmodel.core.errors import DataError
-from fracmodel.core.factored import Affine, Factored, Product
+from fracmodel.core.factored import AffineFactor, Factored, WeightedProduct
 from fracmodel.core.program import LinearRows
 from fracmodel.core.quadratic import Quadratic, expanded, form
 from fracmodel.frontends.cvx import maps
@@ -100,14 +100,16 @@ def _mixes(linear: Linear) -> bool:
 
 
 def _factored(p: Polynomial, n: int) -> Factored:
-    def affine(side: Polynomial) -> Affine:
+    def affine(side: Polynomial) -> AffineFactor:
         linear = side.linear or Linear(np.zeros((side.size, 1)), np.zeros(1, int))
-        return Affine(*linear, side.precise)
+        return AffineFactor(*linear, side.precise)
 
     f = np.zeros(n)
     if p.linear is not None:
         f[p.linear.columns] = _only_row(p.linear.matrix)
-    products = (Product(_only_row(w), affine(left), affine(right)) for w, left, right in p.products)
+    products = (
+        WeightedProduct(_only_row(w), affine(left), affine(right)) for w, left, right in p.products
+    )
     return Factored(tuple(products), Twofold.of(f), p.precise)
 
 

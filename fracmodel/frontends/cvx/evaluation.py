@@ -18,7 +18,7 @@ from fracmodel.frontends.cvx import atoms, constants, internals
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe, place_of
 from fracmodel.linalg.arrays import EPS, ROUNDING, THREADED_SIZE, Array, times, to_dense
-from fracmodel.linalg.cones import Exponential, Power
+from fracmodel.linalg.cones import Exponential, PowerCone
 
 _DIFFERENCES = (internals.Inequality, cp.NonPos, *internals.EQUALITIES)
 _TAKE_SPARSE = (internals.MulExpression, cp.QuadForm)
@@ -324,5 +324,5 @@ def _excess(constraint: Any, args: list[Any]) -> Any:
     if isinstance(constraint, cp.ExpCone):
         return Exponential(len(triples), 3).excess(triples)
     if isinstance(constraint, cp.PowCone3D):
-        return Power(len(triples), 3, tuple(_flat(constraint.alpha.value))).excess(triples)
+        return PowerCone(len(triples), 3, tuple(_flat(constraint.alpha.value))).excess(triples)
     raise NotImplementedError("it has no residual in closed form")
