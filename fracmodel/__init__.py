@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from fracmodel.core.errors import (
+from fracmodel.frontends.objective import Maximize, Minimize, maximum, minimum, ratio
+from fracmodel.model.errors import (
     BackendError,
     DataError,
     DenominatorError,
@@ -17,9 +18,8 @@ from fracmodel.core.errors import (
     OptionError,
     SolverError,
 )
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.result import Certificate, Result
-from fracmodel.frontends.objective import Maximize, Minimize, maximum, minimum, ratio
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.result import Certificate, Result
 from fracmodel.problem import Problem
 
 # Loaded on first use, with their progress bars and pickling.

@@ -24,19 +24,19 @@ from fracmodel.certify import crosscheck
 from fracmodel.certify.certificate import ReplayedCertificate
 from fracmodel.certify.proof import Proof, Transformed
 from fracmodel.certify.stacks import Claims, DefiniteProof, judge_objectives
-from fracmodel.core.context import Cache, Context
-from fracmodel.core.errors import FracModelWarning, MisreadingError, ModelError
-from fracmodel.core.options import Options
-from fracmodel.core.result import Outcome, Result, Values
-from fracmodel.core.tolerances import DEFAULT_TOL
+from fracmodel.exact import batched
 from fracmodel.frontends.members import Members, ParameterMembers, QuadraticMembers, checked_stacks
 from fracmodel.frontends.objective import Maximize
 from fracmodel.frontends.quadratics import QuadraticModel
 from fracmodel.linalg.arrays import Array
 from fracmodel.many import BatchError, pack, require_executor
+from fracmodel.model.context import Cache, Context
+from fracmodel.model.errors import FracModelWarning, MisreadingError, ModelError
+from fracmodel.model.options import Options
+from fracmodel.model.result import Outcome, Result, Values
+from fracmodel.model.tolerances import DEFAULT_TOL
+from fracmodel.presolve.program.monotone import BARE_RADICANDS
 from fracmodel.problem import Problem
-from fracmodel.reductions.monotone import BARE_RADICANDS
-from fracmodel.solvers import batched
 
 # The entries of one stack of matrices in a chunk. A few dozen such stacks are alive at once.
 _CHUNK_ENTRIES = 1 << 16

@@ -16,20 +16,20 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel import routing
-from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError, FracModelError, ModelError
-from fracmodel.core.model import Model
-from fracmodel.core.options import Options
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.result import Outcome, Result
 from fracmodel.frontends import listing
 from fracmodel.frontends.cvx.printing import names_of
 from fracmodel.frontends.objective import Maximize
 from fracmodel.frontends.quadratics import QuadraticModel
 from fracmodel.frontends.vocabulary import model_for, vocabulary
 from fracmodel.linalg.clock import Clock
+from fracmodel.model.context import Context
+from fracmodel.model.errors import DenominatorError, FracModelError, ModelError
 from fracmodel.model.graph import DEFINITION, Graph
+from fracmodel.model.interface import Model
 from fracmodel.model.node_table import NodeTable, number
+from fracmodel.model.options import Options
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.result import Outcome, Result
 from fracmodel.search import solve as search
 from fracmodel.search.farkas import FarkasSystem
 

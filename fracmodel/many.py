@@ -23,11 +23,11 @@ import cvxpy as cp
 from tqdm import tqdm
 
 from fracmodel import pipeline
-from fracmodel.core.context import Cache
-from fracmodel.core.errors import FracModelError, ModelError, OptionError
-from fracmodel.core.options import Options
-from fracmodel.core.result import Result
 from fracmodel.frontends.cvx.internals import next_id, reserve_ids, stored_value
+from fracmodel.model.context import Cache
+from fracmodel.model.errors import FracModelError, ModelError, OptionError
+from fracmodel.model.options import Options
+from fracmodel.model.result import Result
 from fracmodel.problem import Problem
 
 

@@ -10,20 +10,20 @@ import numpy as np
 
 from fracmodel import routing
 from fracmodel.certify.certificate import ReplayedCertificate
-from fracmodel.core.context import Cache, Context
-from fracmodel.core.errors import (
+from fracmodel.linalg.sparse_methods import FactorTooLarge
+from fracmodel.model.context import Cache, Context
+from fracmodel.model.errors import (
     BackendError,
     DenominatorError,
     FracModelError,
     FracModelWarning,
     SolverError,
 )
-from fracmodel.core.model import CautiousModel, Model
-from fracmodel.core.options import Options
-from fracmodel.core.result import Certificate, Iteration, Outcome, Result
-from fracmodel.core.snapshot import Solved
-from fracmodel.core.tolerances import CONIC_TOL
-from fracmodel.linalg.sparse_methods import FactorTooLarge
+from fracmodel.model.interface import CautiousModel, Model
+from fracmodel.model.options import Options
+from fracmodel.model.result import Certificate, Iteration, Outcome, Result
+from fracmodel.model.snapshot import Solved
+from fracmodel.model.tolerances import CONIC_TOL
 
 _WARNINGS = {
     "optimal_inaccurate": "the gap to the proved bound, or the data's rounding, exceeds `tol`.",

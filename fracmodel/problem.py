@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 
 from fracmodel import pipeline
-from fracmodel.core.context import Cache
-from fracmodel.core.errors import ModelError, OptionError
-from fracmodel.core.options import Options
-from fracmodel.core.program import Coefficients
-from fracmodel.core.result import Iteration, Outcome, Result, Status
 from fracmodel.frontends.cvx import printing
 from fracmodel.frontends.cvx.internals import SolverStats, next_id, record_solve, reserve_ids
 from fracmodel.frontends.listing import listing
 from fracmodel.frontends.objective import Maximize, Minimize
 from fracmodel.frontends.vocabulary import as_constraints, model_for
+from fracmodel.model.context import Cache
+from fracmodel.model.errors import ModelError, OptionError
+from fracmodel.model.options import Options
+from fracmodel.model.program import Coefficients
+from fracmodel.model.result import Iteration, Outcome, Result, Status
 
 if TYPE_CHECKING:
     from fracmodel.conflict import Conflict

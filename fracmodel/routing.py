@@ -12,8 +12,11 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from fracmodel.certify import crosscheck
-from fracmodel.core.context import Context
-from fracmodel.core.errors import (
+from fracmodel.exact import scale
+from fracmodel.exact.single import small
+from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
+from fracmodel.model.errors import (
     BackendError,
     DenominatorError,
     FracModelError,
@@ -21,15 +24,12 @@ from fracmodel.core.errors import (
     SolverError,
     detached,
 )
-from fracmodel.core.model import MatrixModel, Model
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.core.traces import TraceView
-from fracmodel.drivers import scale
-from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Graph
-from fracmodel.solvers.single import small
+from fracmodel.model.interface import MatrixModel, Model
+from fracmodel.model.program import Program
+from fracmodel.model.result import Outcome
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.model.traces import TraceView
 
 Start: TypeAlias = Callable[[], Array | None]
 
@@ -159,8 +159,7 @@ def _in_matrices(model: Model, context: Context) -> Outcome | None:
     view = cast(MatrixModel, model).matrix_view() if hasattr(model, "matrix_view") else None
     if view is None:
         return None
-    from fracmodel.drivers import eigenvalue
-    from fracmodel.solvers import traces
+    from fracmodel.exact import eigenvalue, traces
 
     if isinstance(view, TraceView):
         key = "trace reading", model
@@ -214,7 +213,7 @@ def _needs_a_search(program: Program, context: Context) -> bool:
 
 
 def _is_boxed(program: Program) -> bool:
-    from fracmodel.core.rows import Rows
+    from fracmodel.model.rows import Rows
 
     rows = Rows(program)
     return math.isfinite((rows.upper - rows.lower).sum())
@@ -230,7 +229,7 @@ def _may_search(program: Program, context: Context) -> bool:
 def _by_search(
     model: Model, context: Context, first: Outcome | None, starts: list[Array]
 ) -> Outcome:
-    from fracmodel.presolve.centre import far_centre
+    from fracmodel.presolve.graph.centre import far_centre
     from fracmodel.search import solve as search
 
     graph = model.graph()

@@ -11,9 +11,13 @@ MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
     for path in sorted(PACKAGE.rglob("*.py"))
 }
-LAYERS = ["linalg", "core", "reductions", "certify", "solvers", "drivers", "refine", "pipeline"]
+LAYERS = ["linalg", "model", "presolve", "conic", "local", "certify", "exact", "search", "refine"]
+LAYERS += ["routing", "pipeline"]
 ALLOWED = {layer: set(LAYERS[: i + 1]) for i, layer in enumerate(LAYERS)}
-ALLOWED["frontends"] = {"linalg", "core", "frontends"}
+ALLOWED["frontends"] = {"linalg", "model", "frontends"}
+ALLOWED["export"] = ALLOWED["search"] | {"export", "check"}
+# `Certificate.save` loads the exporter when it is called.
+UPWARD = {("model/result", "export")}
 
 
 def imported_layers(module, tree):
@@ -43,7 +47,7 @@ def test_imports_point_one_way(layer):
         for imported in imported_layers(module, tree)
     }
     assert imports
-    assert not {each for each in imports if each[1] not in ALLOWED[layer]}
+    assert not {each for each in imports if each[1] not in ALLOWED[layer]} - UPWARD
 
 
 def test_no_class_name_is_defined_twice():

@@ -16,9 +16,9 @@ import fracmodel as fm
 from examples.benchmarks import batches, paper
 from fracmodel import Maximize, Minimize, Problem, Quadratic, batch, ratio, solve_batch
 from fracmodel.certify.stacks import judge_stack
-from fracmodel.core.program_stack import ProgramStack
+from fracmodel.exact import batched
 from fracmodel.frontends.members import ParameterMembers
-from fracmodel.solvers import batched
+from fracmodel.model.program_stack import ProgramStack
 
 K, N = 5, 4
 

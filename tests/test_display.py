@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from fracmodel import Minimize, Problem, Result, ratio
-from fracmodel.core.result import Iteration
+from fracmodel.model.result import Iteration
 
 INF = np.inf
 STEPS = [(INF, -INF), (5.0, -INF), (2.5, 1.0), (2.0, 1.5)]

@@ -8,7 +8,7 @@ import pytest
 
 from fracmodel import Maximize, Minimize, Problem
 from fracmodel.certify.proof import Witness
-from fracmodel.drivers import table
+from fracmodel.exact import table
 from tests.proofs import with_core
 
 

@@ -11,10 +11,10 @@ import pytest
 from fracmodel import FracModelWarning, NotQuadraticError, SolverError
 from fracmodel.certify import s_lemma
 from fracmodel.certify.points import row_values
-from fracmodel.core.program import LinearRows
-from fracmodel.core.quadratic import Constraint
-from fracmodel.drivers import table
-from fracmodel.reductions.base import Transform
+from fracmodel.exact import table
+from fracmodel.model.program import LinearRows
+from fracmodel.model.quadratic import Constraint
+from fracmodel.presolve.program.base import Transform
 from tests.problems import ONE_CONSTRAINT, RUNS
 
 every_run = pytest.mark.parametrize(("known", "backend"), RUNS.values(), ids=RUNS)

@@ -163,7 +163,7 @@ from fracmodel import Minimize, Problem, Quadratic
 
 length = Quadratic(np.eye(2))
 Problem(Minimize(Quadratic(None, [1, 2]) / (length + 1)), [length <= 1]).solve()
-unused = "fracmodel.solvers.conic", "fracmodel.drivers.table", "fracmodel.batch", "sympy", "tqdm"
+unused = "fracmodel.exact.convex", "fracmodel.exact.table", "fracmodel.batch", "sympy", "tqdm"
 assert not set(unused) & set(sys.modules), set(unused) & set(sys.modules)
 """
 

@@ -21,7 +21,7 @@ from fracmodel import (
     solve_batch,
     solve_many,
 )
-from fracmodel.core.context import Context
+from fracmodel.model.context import Context
 from fracmodel.search import tree
 from tests.problems import RUNS
 
@@ -253,8 +253,8 @@ def test_a_long_solve_shows_a_bar_on_a_terminal_only(is_terminal, monkeypatch):
 
     monkeypatch.setattr(sys, "stderr", stream := Stream())
     search.problem(search.hs106).solve(max_iters=1, callback=id)
-    monkeypatch.setattr("fracmodel.core.monitor.BAR_DELAY", 0.0)
-    monkeypatch.setattr("fracmodel.core.monitor._BAR_INTERVAL", 0.0)
+    monkeypatch.setattr("fracmodel.model.monitor.BAR_DELAY", 0.0)
+    monkeypatch.setattr("fracmodel.model.monitor._BAR_INTERVAL", 0.0)
     monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
     assert not stream.getvalue()
     search.problem(search.hs106).solve(max_iters=3)

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracmodel.core.lines import crossing
-from fracmodel.core.standard_form import StandardForm
-from fracmodel.core.tolerances import FAR_OUT, FIRST_ORDER, POLE_CANCELLATION, SLACK, TINY_ENTRY
 from fracmodel.linalg.arrays import ROUNDING, Array, dot
 from fracmodel.linalg.recovery import AT_INFINITY
+from fracmodel.model.lines import crossing
+from fracmodel.model.standard_form import StandardForm
+from fracmodel.model.tolerances import FAR_OUT, FIRST_ORDER, POLE_CANCELLATION, SLACK, TINY_ENTRY
 
 _REPAIRS = 3
 

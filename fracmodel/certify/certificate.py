@@ -8,12 +8,12 @@ import numpy as np
 
 from fracmodel.certify.points import row_terms
 from fracmodel.certify.proof import Bound, Proof
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
-from fracmodel.core.program import Program
-from fracmodel.core.result import Certificate
-from fracmodel.core.tolerances import AGREEMENT
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
+from fracmodel.model.program import Program
+from fracmodel.model.result import Certificate
+from fracmodel.model.tolerances import AGREEMENT
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 from fracmodel.certify.points import row_values
-from fracmodel.core.errors import MisreadingError
-from fracmodel.core.evaluation import Evaluation, Original
-from fracmodel.core.model import Model
-from fracmodel.core.program import Program
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.core.tolerances import LEAST_ENTRY, MISREADING
-from fracmodel.core.traces import TraceView
 from fracmodel.linalg.arrays import Array, scatter
+from fracmodel.model.errors import MisreadingError
+from fracmodel.model.evaluation import Evaluation, Original
 from fracmodel.model.graph import DEFINITION, Graph
+from fracmodel.model.interface import Model
+from fracmodel.model.program import Program
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.model.tolerances import LEAST_ENTRY, MISREADING
+from fracmodel.model.traces import TraceView
 
 
 def check_answer(

@@ -9,15 +9,15 @@ import numpy as np
 
 from fracmodel.certify.proof import Lemma
 from fracmodel.certify.sign import SignProof, minimising
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.quadratic import constant
-from fracmodel.core.ratios import Term
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.reductions.balance import Balancing
-from fracmodel.reductions.base import Premise
-from fracmodel.reductions.clearing import is_clearable, without_ratios
-from fracmodel.reductions.denominators import divided, evident_minima
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.quadratic import constant
+from fracmodel.model.ratios import Term
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.presolve.program.balance import Balancing
+from fracmodel.presolve.program.base import Premise
+from fracmodel.presolve.program.clearing import is_clearable, without_ratios
+from fracmodel.presolve.program.denominators import divided, evident_minima
 
 
 def doubtful(program: SeveralRatios, context: Context) -> tuple[list[int], Program | None]:

@@ -17,15 +17,15 @@ import scipy.sparse as sp
 from fracmodel.certify.points import is_feasible
 from fracmodel.certify.proof import Bound, Proof, Witness, needs_a_sign
 from fracmodel.certify.rays import DISTANCES, along_segment
-from fracmodel.core.conic import CONCAVE
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.rows import padded
-from fracmodel.core.tolerances import FEASIBLE, LOWEST_RATIO, NOISE, SLACK
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import ConeProgram
 from fracmodel.linalg.least_change import least_change
-from fracmodel.reductions.charnes_cooper import ConeModel, cone_models
+from fracmodel.model.conic import CONCAVE
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.rows import padded
+from fracmodel.model.tolerances import FEASIBLE, LOWEST_RATIO, NOISE, SLACK
+from fracmodel.presolve.program.charnes_cooper import ConeModel, cone_models
 
 # The most corrections, and how many in a row may fail to halve the error.
 _REPAIRS, _PATIENCE = 25, 4

@@ -20,8 +20,13 @@ from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
-from fracmodel.presolve.indicators import cardinality, indicators
-from fracmodel.presolve.quadratic_columns import Polynomial, RoundedMatrix, is_root, written_out
+from fracmodel.presolve.graph.indicators import cardinality, indicators
+from fracmodel.presolve.graph.quadratic_columns import (
+    QuadraticTerms,
+    RoundedMatrix,
+    is_root,
+    written_out,
+)
 
 # The matrices are dense, and the supports of one box may have the second number of entries in all.
 _MOST_VARIABLES, _MOST_ENTRIES = 1000, 100_000
@@ -118,11 +123,11 @@ def _read(outer: OuterApproximation, column: int, sign: float) -> SparsePencil |
     root, lengths = 0.0, None
     if sides and is_root(graph, sides[1]):  # a numerator of either sign is at least minus its size
         root = sign if is_root(graph, sides[0]) else -1.0
-        top, bottom = (Polynomial.square_of(graph, side) for side in sides)
+        top, bottom = (QuadraticTerms.square_of(graph, side) for side in sides)
     elif sides:
-        top, bottom = (Polynomial(graph, written_out(graph, side)) for side in sides)
+        top, bottom = (QuadraticTerms(graph, written_out(graph, side)) for side in sides)
     else:
-        top = Polynomial(graph, written_out(graph, column))
+        top = QuadraticTerms(graph, written_out(graph, column))
         if (found := ellipsoid(graph, top.columns)) is None:
             return None
         bottom, lengths = found
@@ -144,7 +149,7 @@ def _read(outer: OuterApproximation, column: int, sign: float) -> SparsePencil |
     return SparsePencil(columns, A, B, booleans[columns], *limit, lengths, root, is_inverted)
 
 
-def ellipsoid(graph: Graph, columns: Array) -> tuple[Polynomial, tuple[float, float]] | None:
+def ellipsoid(graph: Graph, columns: Array) -> tuple[QuadraticTerms, tuple[float, float]] | None:
     """The first definite form in these columns that a row of the user bounds, and its range."""
     for form, equality, source in graph.rows:
         if source < 0 or not form.columns.size or form.columns.min() < graph.size:
@@ -153,10 +158,10 @@ def ellipsoid(graph: Graph, columns: Array) -> tuple[Polynomial, tuple[float, fl
         if form.columns.size == 1 and is_root(graph, int(form.columns[0])):
             if not (form.weights[0] > 0 or equality):
                 continue
-            found = Polynomial.square_of(graph, int(form.columns[0]))
+            found = QuadraticTerms.square_of(graph, int(form.columns[0]))
             level = float(level / form.weights[0]) ** 2
         else:
-            found = Polynomial(graph, form._replace(constant=0.0))
+            found = QuadraticTerms(graph, form._replace(constant=0.0))
         if level > 0 and np.isin(columns, found.columns).all():
             B = homogeneous(graph, found, found.columns)
             if B is not None and _is_definite(B):
@@ -164,7 +169,7 @@ def ellipsoid(graph: Graph, columns: Array) -> tuple[Polynomial, tuple[float, fl
     return None
 
 
-def homogeneous(graph: Graph, polynomial: Polynomial, columns: Array) -> RoundedMatrix | None:
+def homogeneous(graph: Graph, polynomial: QuadraticTerms, columns: Array) -> RoundedMatrix | None:
     """The polynomial's matrix, if it is a form in these variables with no lower terms."""
     if not (0 < columns.size <= _MOST_VARIABLES and columns[-1] < graph.size):
         return None

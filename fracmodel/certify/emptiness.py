@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracmodel.certify.points import typical_cost
-from fracmodel.core.context import Context
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import Constraint, constant
-from fracmodel.core.tolerances import NOISE, SLACK
 from fracmodel.linalg.arrays import Array
-from fracmodel.reductions.base import Rewrite, Transform
-from fracmodel.reductions.subsets import Subset
+from fracmodel.model.context import Context
+from fracmodel.model.program import LinearRows, Program
+from fracmodel.model.quadratic import Constraint, constant
+from fracmodel.model.tolerances import NOISE, SLACK
+from fracmodel.presolve.program.base import Rewrite, Transform
+from fracmodel.presolve.program.subsets import Subset
 
 
 class ConvexPart(Transform):

@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from fracmodel.certify.proof import Bound, Proof, carried_back
-from fracmodel.core.context import Context
-from fracmodel.core.convexity import evident_minimum
-from fracmodel.core.program import Program
-from fracmodel.core.ratios import LOG
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.reductions.base import Premise
-from fracmodel.reductions.level_sets import OneTerm
+from fracmodel.model.context import Context
+from fracmodel.model.convexity import evident_minimum
+from fracmodel.model.program import Program
+from fracmodel.model.ratios import LOG
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.presolve.program.base import Premise
+from fracmodel.presolve.program.level_sets import OneTerm
 
 
 class NoLessThanZero(Proof):

@@ -10,17 +10,17 @@ from scipy.linalg import orth
 from scipy.sparse.linalg import cg
 
 from fracmodel.certify.lagrangian import Finding, examine
-from fracmodel.core.context import Context
-from fracmodel.core.errors import SolverError
-from fracmodel.core.lines import crossing
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.standard_form import Ellipsoid, FeasibleSet, StandardForm
-from fracmodel.core.tolerances import STRICTLY_FEASIBLE
 from fracmodel.linalg.arrays import Array, dot, scatter
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.eigen import eigh
 from fracmodel.linalg.symmetric import Dense, combine
-from fracmodel.reductions.sense import is_constant
+from fracmodel.model.context import Context
+from fracmodel.model.errors import SolverError
+from fracmodel.model.lines import crossing
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.standard_form import Ellipsoid, FeasibleSet, StandardForm
+from fracmodel.model.tolerances import STRICTLY_FEASIBLE
+from fracmodel.presolve.program.sense import is_constant
 
 # A form's value at its minimum has the square of this error.
 _CG_ACCURACY = 1e-12

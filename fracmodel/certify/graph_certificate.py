@@ -11,8 +11,6 @@ import numpy as np
 from fracmodel.certify.graph_points import assess_point, radii, typical_sizes
 from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.certify.tree import ProofNode, replayed_bound
-from fracmodel.core.result import Certificate
-from fracmodel.core.tolerances import AGREEMENT, LONGEST_UNIT, SLACK
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.duals import kkt_multipliers
@@ -20,8 +18,10 @@ from fracmodel.model.graph import Divisor, Domain, Graph
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.product import Quotient
 from fracmodel.model.propagation import Propagator
-from fracmodel.presolve.lifting import lifted
-from fracmodel.presolve.normalisation import normalised
+from fracmodel.model.result import Certificate
+from fracmodel.model.tolerances import AGREEMENT, LONGEST_UNIT, SLACK
+from fracmodel.presolve.graph.lifting import lifted
+from fracmodel.presolve.graph.normalisation import normalised
 
 
 class SignLemma(NamedTuple):

@@ -10,7 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracmodel.core.tolerances import (
+from fracmodel.linalg.arrays import EPS, Array
+from fracmodel.model.graph import Graph
+from fracmodel.model.intervals import Box
+from fracmodel.model.tolerances import (
     LEAST_ENTRY,
     LONGEST_UNIT,
     MAX_CONE_VIOLATION,
@@ -18,9 +21,6 @@ from fracmodel.core.tolerances import (
     POINT,
     SLACK,
 )
-from fracmodel.linalg.arrays import EPS, Array
-from fracmodel.model.graph import Graph
-from fracmodel.model.intervals import Box
 
 
 @dataclass(frozen=True, eq=False)

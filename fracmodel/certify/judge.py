@@ -8,9 +8,9 @@ from fracmodel.certify.certificate import ReplayedCertificate
 from fracmodel.certify.precision import Precision
 from fracmodel.certify.reading import Reading
 from fracmodel.certify.state import SolveState
-from fracmodel.core.errors import DenominatorError, SolverError
-from fracmodel.core.result import Outcome, Status
-from fracmodel.core.tolerances import PESSIMISM, POINT_ROUNDING, SLACK, loose
+from fracmodel.model.errors import DenominatorError, SolverError
+from fracmodel.model.result import Outcome, Status
+from fracmodel.model.tolerances import PESSIMISM, POINT_ROUNDING, SLACK, loose
 
 ILL_CONDITIONED = (
     "Rounding in the data outweighs `tol`. Change to better conditioned variables, and write a "

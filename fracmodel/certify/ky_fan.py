@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from fracmodel.core.result import Certificate
-from fracmodel.core.tolerances import SLACK
-from fracmodel.core.traces import Procrustes, Stiefel, Trace, TraceRatio, TraceView
 from fracmodel.linalg.arrays import ROUNDING, Array, times
+from fracmodel.model.result import Certificate
+from fracmodel.model.tolerances import SLACK
+from fracmodel.model.traces import Procrustes, Stiefel, Trace, TraceRatio, TraceView
 
 
 @dataclass(frozen=True, eq=False)

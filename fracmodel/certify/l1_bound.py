@@ -19,7 +19,7 @@ from fracmodel.certify.tree import Deduction
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.functions import Abs
-from fracmodel.presolve.quadratic_columns import Polynomial, RoundedMatrix, written_out
+from fracmodel.presolve.graph.quadratic_columns import QuadraticTerms, RoundedMatrix, written_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def _read(outer: OuterApproximation, column: int, sign: float) -> L1Model | None
     order = columns.argsort()
     if (found := ellipsoid(graph, columns := columns[order])) is None:
         return None
-    sides = [Polynomial(graph, written_out(graph, c)) for c in outer.sides(column) or [column]]
+    sides = [QuadraticTerms(graph, written_out(graph, c)) for c in outer.sides(column) or [column]]
     if not all(np.isin(each.columns, columns).all() for each in (*sides, found[0])):
         return None
     B, top, *bottom = (homogeneous(graph, each, columns) for each in (found[0], *sides))

@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fracmodel.core.context import Context
-from fracmodel.core.standard_form import StandardForm, Weights
-from fracmodel.core.tolerances import LONGEST_SUM
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot
 from fracmodel.linalg.curvature import FAILURE_PROBABILITY, find_negative_curvature
 from fracmodel.linalg.definite import MAX_CONDITION, Factor, Indefinite
+from fracmodel.model.context import Context
+from fracmodel.model.standard_form import StandardForm, Weights
+from fracmodel.model.tolerances import LONGEST_SUM
 
 Preconditioner = Callable[[Array], Array]
 

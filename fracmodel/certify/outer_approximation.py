@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.linalg.cones import Cone
 from fracmodel.model.graph import Affine, Graph
@@ -21,6 +20,7 @@ from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.base import Block, Pattern
 from fracmodel.model.nodes.product import Quotient
 from fracmodel.model.propagation import Propagator
+from fracmodel.model.tolerances import NOISE
 
 T = TypeVar("T")
 

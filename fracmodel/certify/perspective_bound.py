@@ -15,11 +15,11 @@ import numpy as np
 
 from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.certify.tree import Deduction
-from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model import intervals
 from fracmodel.model.intervals import Box, Interval
-from fracmodel.presolve.switched_program import SwitchedProgram, program_of
+from fracmodel.model.tolerances import NOISE
+from fracmodel.presolve.graph.switched_program import SwitchedProgram, program_of
 
 
 class Minorant(NamedTuple):

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from fracmodel.certify import term_points
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import Constraint, form
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.core.tolerances import LEAST_ENTRY, MAX_VIOLATION, NOISE, SLACK
 from fracmodel.linalg.arrays import EPS, ROUNDING, Array, Matrix, dot, scatter, times
 from fracmodel.linalg.symmetric import Dense, Sparse
 from fracmodel.linalg.twofold import Twofold
+from fracmodel.model.program import LinearRows, Program
+from fracmodel.model.quadratic import Constraint, form
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.model.tolerances import LEAST_ENTRY, MAX_VIOLATION, NOISE, SLACK
 
 # An expression's terms are taken to be its change when x changes by this share, over the share.
 _SHAKE = 1e-9

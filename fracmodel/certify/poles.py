@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from fracmodel.certify.graph_points import assess_point, radii
-from fracmodel.core.tolerances import SLACK
 from fracmodel.linalg.arrays import Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
+from fracmodel.model.tolerances import SLACK
 
 
 def falls_to_a_pole(graph: Graph, others: Graph, near: Array, pole: Array, sizes: Array) -> bool:

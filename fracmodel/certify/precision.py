@@ -21,9 +21,11 @@ import scipy.sparse as sp
 
 from fracmodel.certify.points import Point, row_terms, typical_cost, violated
 from fracmodel.certify.reading import Reading, local_size
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import Constraint, Quadratic
-from fracmodel.core.tolerances import (
+from fracmodel.linalg.arrays import ROUNDING, dot
+from fracmodel.linalg.compensated import compensated_product, few_digits
+from fracmodel.model.program import LinearRows, Program
+from fracmodel.model.quadratic import Constraint, Quadratic
+from fracmodel.model.tolerances import (
     CANCELLED,
     LOCAL_VIOLATION,
     NOISE,
@@ -34,8 +36,6 @@ from fracmodel.core.tolerances import (
     USUAL_ERROR,
     ZERO_LIMIT,
 )
-from fracmodel.linalg.arrays import ROUNDING, dot
-from fracmodel.linalg.compensated import compensated_product, few_digits
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,12 +14,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fracmodel.certify.points import row_terms, row_values
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.tolerances import AGREEMENT
 from fracmodel.linalg.arrays import Array, dot, scatter
-from fracmodel.reductions.base import Premise, Rewrite, Transform
-from fracmodel.reductions.sense import is_constant
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.tolerances import AGREEMENT
+from fracmodel.presolve.program.base import Premise, Rewrite, Transform
+from fracmodel.presolve.program.sense import is_constant
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,12 @@ import numpy as np
 
 from fracmodel.certify.points import assess, is_feasible
 from fracmodel.certify.proof import Witness
-from fracmodel.core.context import Context
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.rows import Rows, padded
-from fracmodel.core.tolerances import APPROACH, FEASIBLE, NOISE
 from fracmodel.linalg.arrays import Array, times
+from fracmodel.model.context import Context
+from fracmodel.model.program import LinearRows, Program
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.rows import Rows, padded
+from fracmodel.model.tolerances import APPROACH, FEASIBLE, NOISE
 
 # Multiples of a step along a path. They thin out, since only exact data have digits so far away.
 DISTANCES = 10.0 ** np.r_[0:12:0.5, 12:100:4]

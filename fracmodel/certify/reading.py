@@ -15,10 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from fracmodel.certify.points import assess, cost_error
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.quadratic import Constraint
-from fracmodel.core.rows import padded
-from fracmodel.core.tolerances import (
+from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot, times
+from fracmodel.model.program import LinearRows, Program
+from fracmodel.model.quadratic import Constraint
+from fracmodel.model.rows import padded
+from fracmodel.model.tolerances import (
     AS_WRITTEN,
     CANCELLED,
     LOCAL_VIOLATION,
@@ -30,7 +31,6 @@ from fracmodel.core.tolerances import (
     SLACK,
     USUAL_ERROR,
 )
-from fracmodel.linalg.arrays import EPS, ROUNDING, Array, dot, times
 
 
 def local_size(value: float, slope: Array, diagonal: Array, reach: Array) -> float:

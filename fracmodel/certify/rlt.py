@@ -16,17 +16,17 @@ import numpy as np
 from fracmodel.certify.cover import Branch, Path, covers
 from fracmodel.certify.proof import Bound, Proof, needs_a_sign
 from fracmodel.certify.sign import SignProof, minimising
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import (
     ConeProgram,
     unpack,
 )
 from fracmodel.linalg.definite import Factor, factorise_dense
-from fracmodel.reductions.homogenisation import homogenised, signed_root
-from fracmodel.reductions.lifted import LiftedProgram, Region
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.tolerances import NOISE
+from fracmodel.presolve.program.homogenisation import homogenised, signed_root
+from fracmodel.presolve.program.lifted import LiftedProgram, Region
 
 # Multipliers pay for their own rounding, so that huge ones which cancel prove nothing.
 _ROUNDING = 4 * EPS

@@ -15,17 +15,17 @@ from fracmodel.certify.lagrangian import Finding, verdict
 from fracmodel.certify.points import row_terms, row_values
 from fracmodel.certify.proof import Bound, Proof, Witness
 from fracmodel.certify.rays import DISTANCES
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.quadratic import constant, form
-from fracmodel.core.standard_form import FeasibleSet, StandardForm
-from fracmodel.core.tolerances import AGREEMENT, SLACK, TANGENT, ZERO_MINIMUM
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, scatter
 from fracmodel.linalg.recovery import AT_INFINITY
 from fracmodel.linalg.symmetric import Sparse
-from fracmodel.reductions.sense import is_constant, is_plain_ratio
-from fracmodel.reductions.single_constraint import SingleConstraint, single_constraint
-from fracmodel.reductions.standardisation import Standardisation, standardise
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.quadratic import constant, form
+from fracmodel.model.standard_form import FeasibleSet, StandardForm
+from fracmodel.model.tolerances import AGREEMENT, SLACK, TANGENT, ZERO_MINIMUM
+from fracmodel.presolve.program.sense import is_constant, is_plain_ratio
+from fracmodel.presolve.program.single_constraint import SingleConstraint, single_constraint
+from fracmodel.presolve.program.standardisation import Standardisation, standardise
 
 
 def shape_of(program: Program, context: Context) -> SingleConstraint | None:

@@ -17,11 +17,11 @@ from scipy.linalg import lapack
 
 from fracmodel.certify.outer_approximation import Multipliers, OuterApproximation
 from fracmodel.certify.tree import Deduction
-from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import ROUNDING, Array
 from fracmodel.model.graph import Affine
 from fracmodel.model.intervals import Box
 from fracmodel.model.quadratic_part import OTHER, QuadraticPart
+from fracmodel.model.tolerances import NOISE
 
 
 def quadratic_part(outer: OuterApproximation) -> QuadraticPart:

@@ -11,17 +11,17 @@ import numpy as np
 
 from fracmodel.certify.points import assess
 from fracmodel.certify.proof import Lemma, Proof
-from fracmodel.core.conic import CONCAVE
-from fracmodel.core.context import Context
-from fracmodel.core.convexity import affine_root
-from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Quadratic, constant, form
-from fracmodel.core.rows import Rows
-from fracmodel.core.tolerances import TOUCHING
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import zero
-from fracmodel.reductions.base import Premise
-from fracmodel.reductions.units import enclosure
+from fracmodel.model.conic import CONCAVE
+from fracmodel.model.context import Context
+from fracmodel.model.convexity import affine_root
+from fracmodel.model.program import Program
+from fracmodel.model.quadratic import Quadratic, constant, form
+from fracmodel.model.rows import Rows
+from fracmodel.model.tolerances import TOUCHING
+from fracmodel.presolve.program.base import Premise
+from fracmodel.presolve.program.units import enclosure
 
 
 def minimising(q: Quadratic, side: Any, program: Program, context: Context) -> Program:

@@ -17,11 +17,15 @@ import numpy as np
 
 from fracmodel.certify.certificate import ReplayedCertificate
 from fracmodel.certify.proof import Bound, Proof
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.program_stack import ProgramStack
-from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import (
+from fracmodel.linalg import stacks
+from fracmodel.linalg.arrays import EPS, ROUNDING, Array
+from fracmodel.linalg.definite import MAX_CONDITION, Factor, factorise_dense
+from fracmodel.linalg.stacks import congruence, diagonal, times
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.program_stack import ProgramStack
+from fracmodel.model.result import Outcome
+from fracmodel.model.tolerances import (
     CANCELLED,
     LARGE_RESIDUAL,
     MAX_VIOLATION,
@@ -30,10 +34,6 @@ from fracmodel.core.tolerances import (
     SPARE,
     SQUARED_CONDITION,
 )
-from fracmodel.linalg import stacks
-from fracmodel.linalg.arrays import EPS, ROUNDING, Array
-from fracmodel.linalg.definite import MAX_CONDITION, Factor, factorise_dense
-from fracmodel.linalg.stacks import congruence, diagonal, times
 
 
 class Claims(NamedTuple):

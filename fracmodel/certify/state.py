@@ -18,10 +18,12 @@ from fracmodel.certify.proof import (
     Witness,
 )
 from fracmodel.certify.reading import Reading
-from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError, NotConvexError
-from fracmodel.core.program import Program
-from fracmodel.core.tolerances import (
+from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.clock import OutOfTime
+from fracmodel.model.context import Context
+from fracmodel.model.errors import DenominatorError, NotConvexError
+from fracmodel.model.program import Program
+from fracmodel.model.tolerances import (
     APPROACH,
     CONIC_TOL,
     NOISE,
@@ -29,9 +31,7 @@ from fracmodel.core.tolerances import (
     SLACK,
     ZERO_LIMIT,
 )
-from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.clock import OutOfTime
-from fracmodel.reductions.base import Transform
+from fracmodel.presolve.program.base import Transform
 
 _UNCONFIRMED = (
     "The problem may {}, but rounding hides whether it does. Bound the variables, or change to "

@@ -14,14 +14,14 @@ import numpy as np
 
 from fracmodel.certify.points import row_values
 from fracmodel.certify.proof import Bound, Proof, needs_a_sign
-from fracmodel.core.context import Context
-from fracmodel.core.program import Program
-from fracmodel.core.rows import Rows
-from fracmodel.core.tolerances import AGREEMENT, NOISE
 from fracmodel.linalg.arrays import Array, dot, scatter, times
-from fracmodel.reductions.base import Premise
-from fracmodel.reductions.polyhedral import BOTTOM, Polyhedral, polyhedral
-from fracmodel.reductions.units import enclosure
+from fracmodel.model.context import Context
+from fracmodel.model.program import Program
+from fracmodel.model.rows import Rows
+from fracmodel.model.tolerances import AGREEMENT, NOISE
+from fracmodel.presolve.program.base import Premise
+from fracmodel.presolve.program.polyhedral import BOTTOM, Polyhedral, polyhedral
+from fracmodel.presolve.program.units import enclosure
 
 
 @dataclass(frozen=True, eq=False)

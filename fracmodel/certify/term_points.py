@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from fracmodel.core.program import Program
-from fracmodel.core.ratios import IDENTITY, LOG, RatioRow, Term, combined
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.core.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, NOISE, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array
+from fracmodel.model.program import Program
+from fracmodel.model.ratios import IDENTITY, LOG, RatioRow, Term, combined
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.model.tolerances import LEAST_ENTRY, MAX_CONE_VIOLATION, MAX_VIOLATION, NOISE, SLACK
 
 
 def measured_cost(program: SeveralRatios, x: Array) -> tuple[float, float, float] | None:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from fracmodel.certify.graph_points import GraphPoint
-from fracmodel.core.options import Options
-from fracmodel.core.result import Status
-from fracmodel.core.tolerances import CONIC_TOL, SLACK, loose
+from fracmodel.model.options import Options
+from fracmodel.model.result import Status
+from fracmodel.model.tolerances import CONIC_TOL, SLACK, loose
 
 
 def allowed_gap(point: GraphPoint, options: Options, tol: float | None = None) -> float:

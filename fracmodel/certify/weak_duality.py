@@ -12,17 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fracmodel.certify.proof import Bound, Proof
-from fracmodel.core.comparison import Comparison
-from fracmodel.core.context import Context
-from fracmodel.core.convexity import affine_minimum, evident_minimum
-from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.ratios import IDENTITY, Term
-from fracmodel.core.rows import Rows
-from fracmodel.core.several_ratios import SeveralRatios
-from fracmodel.core.tolerances import NOISE
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, combine, is_psd
+from fracmodel.model.comparison import Comparison
+from fracmodel.model.context import Context
+from fracmodel.model.convexity import affine_minimum, evident_minimum
+from fracmodel.model.program import Program
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.ratios import IDENTITY, Term
+from fracmodel.model.rows import Rows
+from fracmodel.model.several_ratios import SeveralRatios
+from fracmodel.model.tolerances import NOISE
 
 
 def quadratic_comparisons(

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.check import ONE, Polynomial, add
-from fracmodel.core.errors import ExportError
 from fracmodel.linalg.cones import Lorentz, Nonnegative, Rotated, Zero
+from fracmodel.model.errors import ExportError
 from fracmodel.model.graph import Affine, ConeRows, Graph
 from fracmodel.model.nodes.base import Node
 from fracmodel.model.nodes.functions import Abs, Exp, Log, Power

@@ -12,13 +12,13 @@ import numpy as np
 
 from fracmodel import check
 from fracmodel.check import HALF, ONE, UNIT, ZERO, Polynomial, add, expand, require
-from fracmodel.core.errors import ExportError
 from fracmodel.export.algebra import Completion, reduced, value_at
 from fracmodel.export.encoding import encoded, exact, node_entry, second_order_cones, text
 from fracmodel.export.products import by_cases, by_products
 from fracmodel.export.writer import Writer, columns_of
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Lorentz, Semidefinite
+from fracmodel.model.errors import ExportError
 from fracmodel.model.graph import Graph, Row
 from fracmodel.model.nodes.functions import Log
 

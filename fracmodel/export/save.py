@@ -22,14 +22,6 @@ from fracmodel.certify.graph_certificate import TreeCertificate
 from fracmodel.certify.graph_points import assess_point, typical_sizes
 from fracmodel.certify.ky_fan import TraceCertificate
 from fracmodel.certify.verdict import allowed_gap
-from fracmodel.core.context import Context
-from fracmodel.core.errors import ExportError, FracModelError
-from fracmodel.core.model import Model
-from fracmodel.core.options import Options
-from fracmodel.core.result import Certificate
-from fracmodel.core.snapshot import Solved
-from fracmodel.core.tolerances import CONIC_TOL, DEFAULT_TOL, MAX_VIOLATION, MISREADING
-from fracmodel.core.traces import TraceRatio
 from fracmodel.export.encoding import model_entry, text
 from fracmodel.export.lagrangian import LagrangianProver, by_s_lemma
 from fracmodel.export.scales import on_spheres
@@ -37,10 +29,18 @@ from fracmodel.export.traces import TraceProver
 from fracmodel.export.trees import Budget, TreeProver
 from fracmodel.export.writer import Writer
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
+from fracmodel.model.errors import ExportError, FracModelError
 from fracmodel.model.graph import Graph, Row
+from fracmodel.model.interface import Model
 from fracmodel.model.node_table import entry as column_form
+from fracmodel.model.options import Options
 from fracmodel.model.propagation import Propagator
-from fracmodel.presolve.normalisation import normalised
+from fracmodel.model.result import Certificate
+from fracmodel.model.snapshot import Solved
+from fracmodel.model.tolerances import CONIC_TOL, DEFAULT_TOL, MAX_VIOLATION, MISREADING
+from fracmodel.model.traces import TraceRatio
+from fracmodel.presolve.graph.normalisation import normalised
 from fracmodel.search.solve import solve
 
 # The backends whose default `tol` is `DEFAULT_TOL`.

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.linalg import eigh
 
 from fracmodel.check import ONE, UNIT, Polynomial, add, expand, require
-from fracmodel.core.errors import ExportError
-from fracmodel.core.traces import TraceRatio
 from fracmodel.export.algebra import Completion, reduced
 from fracmodel.export.encoding import encoded, text
 from fracmodel.export.lagrangian import bound_below
 from fracmodel.export.writer import Writer
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import ExportError
+from fracmodel.model.traces import TraceRatio
 
 # The products in Bessel's inequalities and the squares, of which the checker takes 1e6 a second.
 _MOST_PRODUCTS = 1e8

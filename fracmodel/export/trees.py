@@ -25,17 +25,17 @@ from fracmodel.certify.tree import (
     child_box,
 )
 from fracmodel.check import INF, ONE, ZERO, Polynomial, add, require
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
 from fracmodel.export.algebra import Multiple, cancelled
 from fracmodel.export.encoding import encoded, text
 from fracmodel.export.implied import Derivation
 from fracmodel.export.writer import Writer, columns_of
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.linalg.cones import Lorentz, Rotated
+from fracmodel.model.context import Context
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
-from fracmodel.presolve.lifting import lifted
+from fracmodel.model.options import Options
+from fracmodel.presolve.graph.lifting import lifted
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.subproblem import Subproblem
 from fracmodel.search.tree import Search

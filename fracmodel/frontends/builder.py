@@ -12,9 +12,9 @@ from functools import reduce
 
 import numpy as np
 
-from fracmodel.core.errors import DataError, ModelError
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Cone
+from fracmodel.model.errors import DataError, ModelError
 from fracmodel.model.graph import Affine, ConeRows, Divisor, Domain, Epigraph, Graph, Row, Sign
 from fracmodel.model.node_table import NodeTable, combination, entry, number
 from fracmodel.model.nodes.base import NO_COLUMNS, Node

@@ -9,10 +9,10 @@ from typing import Any
 
 import cvxpy as cp
 
-from fracmodel.core.quadratic import Constraint, Fractional, RatioConstraint
 from fracmodel.frontends.cvx import printing
 from fracmodel.frontends.cvx.layout import attributes_of
 from fracmodel.frontends.quadratics import Extreme
+from fracmodel.model.quadratic import Constraint, Fractional, RatioConstraint
 
 _WIDTH, _MARGIN, _ALIGNED = 200, 11, 60
 _MOST_LINES = 20

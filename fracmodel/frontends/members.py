@@ -14,13 +14,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import DataError, FracModelError, ModelError
-from fracmodel.core.evaluation import Original
-from fracmodel.core.inputs import as_stack, common_length
-from fracmodel.core.model import Model
-from fracmodel.core.program_stack import ProgramStack, RowStack
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.quadratic_stack import QuadraticStack, coefficients, has_complex_data, labels_in
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.evaluation import CvxpyOriginal
 from fracmodel.frontends.cvx.layout import Layout, attributes_of
@@ -30,6 +23,18 @@ from fracmodel.frontends.quadratics import QuadraticModel
 from fracmodel.frontends.vocabulary import model_for
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import DataError, FracModelError, ModelError
+from fracmodel.model.evaluation import Original
+from fracmodel.model.inputs import as_stack, common_length
+from fracmodel.model.interface import Model
+from fracmodel.model.program_stack import ProgramStack, RowStack
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.quadratic_stack import (
+    QuadraticStack,
+    coefficients,
+    has_complex_data,
+    labels_in,
+)
 
 # Two readings of one member agree to this share of each matrix's largest entry. So does a matrix
 # with its transpose, if it was computed to be symmetric.

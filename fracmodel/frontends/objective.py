@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import cvxpy as cp
 
-from fracmodel.core.errors import DataError, ModelError
-from fracmodel.core.quadratic import Constraint, Fractional, Quadratic, RatioConstraint, constant
-from fracmodel.core.ratios import Combine, combined
 from fracmodel.frontends.cvx.internals import RealValued
 from fracmodel.frontends.quadratics import Extreme
 from fracmodel.frontends.vocabulary import vocabulary
+from fracmodel.model.errors import DataError, ModelError
+from fracmodel.model.quadratic import Constraint, Fractional, Quadratic, RatioConstraint, constant
+from fracmodel.model.ratios import Combine, combined
 
 
 def ratio(numerator: Any, denominator: Any) -> Any:

@@ -11,11 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from fracmodel.core.errors import BackendError, DataError, ModelError
-from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided
-from fracmodel.core.factored import Factored
-from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import (
+from fracmodel.frontends.terms import Placeholder, narrowest_view
+from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
+from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
+from fracmodel.model.errors import BackendError, DataError, ModelError
+from fracmodel.model.evaluation import Evaluation, Measured, Residual, divided
+from fracmodel.model.factored import Factored
+from fracmodel.model.graph import Affine, Graph, Graphs
+from fracmodel.model.node_table import combination, forms_of
+from fracmodel.model.program import Coefficients, LinearRows, Program
+from fracmodel.model.quadratic import (
     Constraint,
     Fractional,
     Quadratic,
@@ -28,15 +33,10 @@ from fracmodel.core.quadratic import (
     form,
     shifted,
 )
-from fracmodel.core.quadratic_stack import QuadraticStack, has_complex_data
-from fracmodel.core.ratios import Combine, RatioRow, Term, combined, plain
-from fracmodel.core.result import Outcome
-from fracmodel.core.snapshot import Inexact, Snapshot
-from fracmodel.frontends.terms import Placeholder, narrowest_view
-from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, dot, scatter
-from fracmodel.linalg.symmetric import DENSE_ORDER, combine, symmetric, zero
-from fracmodel.model.graph import Affine, Graph, Graphs
-from fracmodel.model.node_table import combination, forms_of
+from fracmodel.model.quadratic_stack import QuadraticStack, has_complex_data
+from fracmodel.model.ratios import Combine, RatioRow, Term, combined, plain
+from fracmodel.model.result import Outcome
+from fracmodel.model.snapshot import Inexact, Snapshot
 
 
 @dataclass(frozen=True, eq=False)

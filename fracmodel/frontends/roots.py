@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
-from fracmodel.core.inputs import require_finite
-from fracmodel.core.quadratic import Quadratic, form, with_factors
 from fracmodel.linalg.arrays import scatter
 from fracmodel.linalg.symmetric import is_psd
+from fracmodel.model.inputs import require_finite
+from fracmodel.model.quadratic import Quadratic, form, with_factors
 
 # A computed covariance matrix falls short of semidefinite by less than this share of its diagonal.
 ROUNDING = 1e-10

@@ -9,10 +9,18 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import NEEDS_SEARCH
-from fracmodel.core.program import LinearRows, Program
-from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term, as_one, gathered, sum_of_ratios
-from fracmodel.core.several_ratios import view_of, with_ratio
+from fracmodel.model.errors import NEEDS_SEARCH
+from fracmodel.model.program import LinearRows, Program
+from fracmodel.model.ratios import (
+    IDENTITY,
+    Combine,
+    RatioRow,
+    Term,
+    as_one,
+    gathered,
+    sum_of_ratios,
+)
+from fracmodel.model.several_ratios import view_of, with_ratio
 
 # One sum of terms, or several and which extreme of them is meant.
 Sums: TypeAlias = tuple[Sequence[Iterable[Term]], Combine]

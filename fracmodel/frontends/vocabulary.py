@@ -10,11 +10,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import ModelError
-from fracmodel.core.model import Model
-from fracmodel.core.quadratic import Constraint, Fractional, Quadratic, RatioConstraint
 from fracmodel.frontends.cvx.model import CvxpyModel
 from fracmodel.frontends.quadratics import Extreme, QuadraticModel
+from fracmodel.model.errors import ModelError
+from fracmodel.model.interface import Model
+from fracmodel.model.quadratic import Constraint, Fractional, Quadratic, RatioConstraint
 
 
 def vocabulary(parts: Iterable[Any]) -> str | None:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fracmodel.linalg.arrays import EPS, Array, dot, times
-from fracmodel.linalg.kinked_qp import Iterate, KinkedQP
+from fracmodel.linalg.kinked_qp import KinkedIterate, KinkedQP
 from fracmodel.linalg.saddle import RIDGE
 
 _STEPS = 60
@@ -25,7 +25,7 @@ _NEAR_KINKS, _FIRST_GAP = 1000.0, 3.0
 _DIVERGED = 1e12
 
 
-def face_of(qp: KinkedQP, z: Array, y: Array, slacks: Array, duals: Array) -> Iterate:
+def face_of(qp: KinkedQP, z: Array, y: Array, slacks: Array, duals: Array) -> KinkedIterate:
     """The face that an inner point suggests.
 
     The `slacks` and `duals` are those of the walls, of u >= k, of u >= 0, and of the inequalities.
@@ -40,10 +40,10 @@ def face_of(qp: KinkedQP, z: Array, y: Array, slacks: Array, duals: Array) -> It
     side[qp.walls :] = np.sign(value) * (abs(value) > np.where(value > 0, 1 - share, share))
     active = np.ones(y.size, bool)
     active[1 : len(qp.W)] = is_tight[count + kinks :]
-    return Iterate(z, y, duals[:count], active, side)
+    return KinkedIterate(z, y, duals[:count], active, side)
 
 
-def guesses(qp: KinkedQP, stop: Callable[[], bool]) -> Iterator[Iterate]:
+def guesses(qp: KinkedQP, stop: Callable[[], bool]) -> Iterator[KinkedIterate]:
     """Ever better faces, until the method fails or is stopped."""
     lines, W, limited = qp.lines, qp.W, len(qp.W)
     count, size = lines.count, lines.width

@@ -35,7 +35,7 @@ _NEAR = 1e-6
 _MOST_FLAT = 200
 
 
-class Iterate(NamedTuple):
+class KinkedIterate(NamedTuple):
     """A point with multipliers y of the rows and `forces` of the lines, and a face.
 
     On the face, the `active` rows are at their limits, and each line has the sign in `side`.
@@ -95,7 +95,7 @@ class KinkedQP:
             last = last + weights[k] * np.append(-image, square)
         return J, weights, last
 
-    def finish(self, guess: Iterate) -> Iterate | None:
+    def finish(self, guess: KinkedIterate) -> KinkedIterate | None:
         """The optimum, if a few primal-dual active-set steps lead to it."""
         lines, walls, limited = self.lines, self.walls, len(self.W)
         z, y, forces, active, side = guess
@@ -107,7 +107,7 @@ class KinkedQP:
             held, is_free = (side == 0) & matters, np.isnan(position)
             if not self.curved and is_free.sum() > _MOST_FLAT + len(lines.dense) + y.size:
                 return None
-            face = Iterate(z, y, forces, active, side)
+            face = KinkedIterate(z, y, forces, active, side)
             z, y, forces, force, J = self._on_face(face, held, position)
             values, size = lines.times(z), abs(z).max()
             weak = _ZERO * max(abs(y[1:]).max(), abs(J[0]).max())
@@ -127,7 +127,7 @@ class KinkedQP:
                 y[:limited] = np.maximum(y[:limited], 0.0)
                 forces = np.where(side > 0, most, forces)
                 side[lines.is_simple & is_free[lines.variable] & (abs(values) <= _ZERO * size)] = 0
-                return Iterate(z, y, forces, active, side) if np.isfinite(z).all() else None
+                return KinkedIterate(z, y, forces, active, side) if np.isfinite(z).all() else None
             side = np.where(lost, np.sign(push), side)
             side[crossed], active = 0, active ^ flipped
             priority = -clearance / abs(lines.slope)  # the first that was crossed
@@ -158,7 +158,7 @@ class KinkedQP:
         return borne, np.where(lines.is_simple, -left[lines.variable] * lines.slope, wanted - borne)
 
     def _on_face(
-        self, guess: Iterate, held: Array, position: Array
+        self, guess: KinkedIterate, held: Array, position: Array
     ) -> tuple[Array, Array, Array, Array, Array]:
         """Newton's method on a face: z, y, the lines' forces, what is left of them, and J."""
         lines, B = self.lines, self.B.copy()

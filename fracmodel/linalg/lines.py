@@ -39,7 +39,7 @@ class Lines:
         )
 
     @classmethod
-    def joined(cls, parts: Sequence[Block], width: int) -> Lines:
+    def joined(cls, parts: Sequence[LineBlock], width: int) -> Lines:
         """The lines of each block in turn."""
         variable, slope, edge = (np.concatenate([part[k] for part in parts]) for k in range(3))
         dense = np.zeros((sum(len(part.dense) for part in parts), width))
@@ -107,7 +107,7 @@ class Lines:
         )
 
 
-class Block(NamedTuple):
+class LineBlock(NamedTuple):
     """Some lines. Each has its constant in `edge`, and `dense` holds only these `columns`."""
 
     variable: Array
@@ -117,7 +117,7 @@ class Block(NamedTuple):
     columns: Array
 
     @classmethod
-    def of(cls, M: Matrix | None, columns: Array, constant: Array, most: float) -> Block | None:
+    def of(cls, M: Matrix | None, columns: Array, constant: Array, most: float) -> LineBlock | None:
         """The lines `M @ x[columns] + constant * t`, where None is the identity.
 
         The answer is None if more than `most` rows of a sparse M would have to be written out.

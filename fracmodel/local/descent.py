@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import lstsq, qr
 from scipy.optimize import Bounds, minimize
 
-from fracmodel.core.context import WARNING_FILTERS, Context
 from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.local.derivatives import SmoothModel
+from fracmodel.model.context import WARNING_FILTERS, Context
 from fracmodel.model.intervals import Box
 
 # SQP is dense. Beyond this many operations a step, the first-order method is faster.

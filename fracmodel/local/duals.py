@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import nnls
 
-from fracmodel.core.tolerances import ACTIVE_ROW, STATIONARY
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
+from fracmodel.model.tolerances import ACTIVE_ROW, STATIONARY
 
 # The least squares problem is dense.
 _MOST_ENTRIES = 1e6

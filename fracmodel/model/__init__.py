@@ -1,1 +1,1 @@
-"""The model as numbers: the expression graph, its nodes, and boxes of their values."""
+"""What a model is: the expression graph, its views as quadratics, options, results and errors."""

@@ -8,12 +8,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.tolerances import POINT
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix
 from fracmodel.model.graph import Affine, Graph, stacked
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.linear import Linear
 from fracmodel.model.nodes.quad import Quad
+from fracmodel.model.tolerances import POINT
 
 # Sweeps go on while some interval loses this share of its length, up to the second number.
 _PROGRESS, _SWEEPS = 0.1, 8

@@ -14,11 +14,11 @@ from __future__ import annotations
 import math
 
 from fracmodel.certify.points import typical_cost
-from fracmodel.core.errors import DenominatorError, SolverError, detached
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import AS_WRITTEN, PESSIMISM, REFINED, TWO_DIGITS, ZERO_LIMIT
 from fracmodel.linalg.definite import MAX_CONDITION
+from fracmodel.model.errors import DenominatorError, SolverError, detached
+from fracmodel.model.program import Program
+from fracmodel.model.result import Outcome
+from fracmodel.model.tolerances import AS_WRITTEN, PESSIMISM, REFINED, TWO_DIGITS, ZERO_LIMIT
 from fracmodel.refine.passes import Pass
 
 

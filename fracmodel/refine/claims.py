@@ -27,12 +27,12 @@ import numpy as np
 from fracmodel.certify.points import assess, sides_at, typical_cost, violated
 from fracmodel.certify.reading import Reading
 from fracmodel.certify.state import SolveState
-from fracmodel.core.program import Program
-from fracmodel.core.rows import Rows
-from fracmodel.core.tolerances import APPROACH, AS_WRITTEN, FALL, NOISE, PESSIMISM, SLACK, loose
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, is_psd
-from fracmodel.reductions.units import enclosure
+from fracmodel.model.program import Program
+from fracmodel.model.rows import Rows
+from fracmodel.model.tolerances import APPROACH, AS_WRITTEN, FALL, NOISE, PESSIMISM, SLACK, loose
+from fracmodel.presolve.program.units import enclosure
 from fracmodel.refine import frames
 from fracmodel.refine.passes import Pass
 from fracmodel.refine.polish import projected

@@ -15,20 +15,20 @@ import scipy.sparse as sp
 
 from fracmodel.certify.points import row_terms, row_values
 from fracmodel.certify.reading import Reading, local_size
-from fracmodel.core.context import Context
-from fracmodel.core.factored import AffineFactor, Factored, WeightedProduct
-from fracmodel.core.model import Model
-from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Quadratic
-from fracmodel.core.rows import Rows
-from fracmodel.core.tolerances import CANCELLED, SLACK
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, power_of_two, scatter, times
 from fracmodel.linalg.conjugacy import conjugate_axes, modulus
 from fracmodel.linalg.definite import MAX_CONDITION, Factor
 from fracmodel.linalg.symmetric import DENSE_ORDER, Dense, Symmetric
 from fracmodel.linalg.twofold import Twofold
-from fracmodel.reductions.axes import ChangeOfAxes, along, sources_of
-from fracmodel.reductions.units import enclosure
+from fracmodel.model.context import Context
+from fracmodel.model.factored import AffineFactor, Factored, WeightedProduct
+from fracmodel.model.interface import Model
+from fracmodel.model.program import Program
+from fracmodel.model.quadratic import Quadratic
+from fracmodel.model.rows import Rows
+from fracmodel.model.tolerances import CANCELLED, SLACK
+from fracmodel.presolve.program.axes import ChangeOfAxes, along, sources_of
+from fracmodel.presolve.program.units import enclosure
 
 # New axes are dense. They may cost this many operations a round, and this many entries.
 _MOST_WORK, _MOST_ENTRIES = 1.2e10, 5e7

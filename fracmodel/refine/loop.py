@@ -25,12 +25,15 @@ from fracmodel.certify.points import typical_cost
 from fracmodel.certify.reading import Reading
 from fracmodel.certify.s_lemma import shape_of
 from fracmodel.certify.state import SolveState
-from fracmodel.core.context import Cache, Context
-from fracmodel.core.errors import DenominatorError, FracModelError, SolverError, detached
-from fracmodel.core.model import Model
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import (
+from fracmodel.exact import table
+from fracmodel.linalg.arrays import Array
+from fracmodel.linalg.definite import MAX_CONDITION
+from fracmodel.model.context import Cache, Context
+from fracmodel.model.errors import DenominatorError, FracModelError, SolverError, detached
+from fracmodel.model.interface import Model
+from fracmodel.model.program import Program
+from fracmodel.model.result import Outcome
+from fracmodel.model.tolerances import (
     AS_WRITTEN,
     CANCELLED,
     CONIC_TOL,
@@ -43,10 +46,7 @@ from fracmodel.core.tolerances import (
     ZERO_LIMIT,
     loose,
 )
-from fracmodel.drivers import table
-from fracmodel.linalg.arrays import Array
-from fracmodel.linalg.definite import MAX_CONDITION
-from fracmodel.reductions.monotone import BARE_RATIO
+from fracmodel.presolve.program.monotone import BARE_RATIO
 from fracmodel.refine import claims, frames
 from fracmodel.refine.choice import best_of, upper_bound
 from fracmodel.refine.frames import Frame

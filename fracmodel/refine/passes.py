@@ -10,12 +10,12 @@ from fracmodel.certify.judge import judge
 from fracmodel.certify.precision import Precision
 from fracmodel.certify.reading import Reading
 from fracmodel.certify.state import SolveState
-from fracmodel.core.errors import FracModelError, detached
-from fracmodel.core.model import Model
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import REFINED
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import FracModelError, detached
+from fracmodel.model.interface import Model
+from fracmodel.model.program import Program
+from fracmodel.model.result import Outcome
+from fracmodel.model.tolerances import REFINED
 from fracmodel.refine.frames import Frame
 
 

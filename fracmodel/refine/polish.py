@@ -9,15 +9,15 @@ import scipy.sparse as sp
 
 from fracmodel.certify.reading import Reading
 from fracmodel.certify.state import SolveState
-from fracmodel.core.context import Context
-from fracmodel.core.errors import FracModelError
-from fracmodel.core.program import Program
-from fracmodel.core.quadratic import Constraint, constant, form
-from fracmodel.core.tolerances import REFINED
-from fracmodel.drivers import table
+from fracmodel.exact import table
 from fracmodel.linalg.arrays import ROUNDING, Array, dot, times
 from fracmodel.linalg.definite import Factor
 from fracmodel.linalg.symmetric import Dense, Sparse
+from fracmodel.model.context import Context
+from fracmodel.model.errors import FracModelError
+from fracmodel.model.program import Program
+from fracmodel.model.quadratic import Constraint, constant, form
+from fracmodel.model.tolerances import REFINED
 from fracmodel.refine.passes import Pass
 
 # Each step of iterative refinement gains the digits that the factorisation has.

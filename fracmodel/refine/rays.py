@@ -8,16 +8,16 @@ import numpy as np
 
 from fracmodel.certify.judge import judge
 from fracmodel.certify.state import SolveState
-from fracmodel.core.context import Context
-from fracmodel.core.model import Model
-from fracmodel.core.program import Program
-from fracmodel.core.result import Outcome
+from fracmodel.exact.sdp import recession
 from fracmodel.linalg.arrays import Array
+from fracmodel.local.nlp import LocalNLP
+from fracmodel.model.context import Context
+from fracmodel.model.interface import Model
+from fracmodel.model.program import Program
+from fracmodel.model.result import Outcome
 from fracmodel.refine import claims
 from fracmodel.refine.frames import Frame
 from fracmodel.refine.passes import Pass
-from fracmodel.solvers.local import recession
-from fracmodel.solvers.local.nlp import LocalNLP
 
 
 def along_a_ray(model: Model, program: Program, x: Array, context: Context) -> Outcome | None:

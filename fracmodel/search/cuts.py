@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from fracmodel.certify.outer_approximation import OuterApproximation, Slots
-from fracmodel.core.context import Context
+from fracmodel.conic.interface import solve_cones
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import (
     Cone,
@@ -20,10 +20,10 @@ from fracmodel.linalg.cones import (
     pack,
     unpack,
 )
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.functions import Power
 from fracmodel.search.simplex import Simplex
-from fracmodel.solvers.conic.interface import solve_cones
 
 # Cuts approximate a Lorentz cone up to this size in a few rounds.
 _SMALL_CONE = 7

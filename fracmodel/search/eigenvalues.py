@@ -13,9 +13,9 @@ from fracmodel.certify.eigenvalue_bound import (
     pencil_of,
     submatrices,
 )
-from fracmodel.core.context import Context
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.subproblem import Estimate, Split, Subproblem

@@ -10,14 +10,14 @@ import numpy as np
 from fracmodel.certify.graph_certificate import sign_problem
 from fracmodel.certify.graph_points import GraphPoint, assess_point
 from fracmodel.certify.poles import falls_to_a_pole
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.descent import LocalSolve
+from fracmodel.model.context import Context
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
-from fracmodel.presolve.indicators import indicators
-from fracmodel.presolve.normalisation import FreeScale
+from fracmodel.presolve.graph.indicators import indicators
+from fracmodel.presolve.graph.normalisation import FreeScale
 
 # What one evaluation of a local solve takes, in milliseconds: at least, and for each column.
 _STEP_WORK, _COLUMN_WORK = 0.15, 1e-3

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fracmodel.certify.tree import Cutoff, ProofNode, Propagation
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.product import Product
 from fracmodel.search.heuristics import Incumbent

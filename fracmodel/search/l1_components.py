@@ -13,13 +13,13 @@ import scipy.sparse as sp
 from scipy.linalg import eigh
 
 from fracmodel.certify.l1_bound import L1Bound, L1Model, l1_model_of
-from fracmodel.core.context import Context
+from fracmodel.conic.native import ConicProblem, StoppingRule, solve_clarabel
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Nonnegative, Semidefinite, pack, unpack
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.subproblem import Estimate, Split, Subproblem
-from fracmodel.solvers.conic.native import ConicProblem, StoppingRule, solve_clarabel
 
 # A box takes some seconds at this order.
 _MOST_VARIABLES = 40

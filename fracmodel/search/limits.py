@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Protocol
 
-from fracmodel.core.context import Context
+from fracmodel.model.context import Context
 from fracmodel.model.graph import Graph
 from fracmodel.search.heuristics import Incumbent
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fracmodel.certify.outer_approximation import BoxRows, Goal, Multipliers, OuterApproximation
 from fracmodel.certify.tree import Combinations, Enclosure, Propagation
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 from fracmodel.model.target import Target
 from fracmodel.search import cuts

@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from fracmodel.certify.verdict import allowed_gap
-from fracmodel.core.context import Context
-from fracmodel.core.errors import SolverError
-from fracmodel.core.result import Outcome
-from fracmodel.core.tolerances import CONIC_TOL, SCIP_GAP, SCIP_RELATIVE_GAP, loose
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
+from fracmodel.model.errors import SolverError
 from fracmodel.model.graph import Graph
-from fracmodel.presolve.normalisation import normalised
+from fracmodel.model.result import Outcome
+from fracmodel.model.tolerances import CONIC_TOL, SCIP_GAP, SCIP_RELATIVE_GAP, loose
+from fracmodel.presolve.graph.normalisation import normalised
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.scip import ScipSearch
 from fracmodel.search.solve import Session, judge, session_for

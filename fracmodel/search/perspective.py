@@ -11,11 +11,11 @@ import numpy as np
 
 from fracmodel.certify.eigenvalue_bound import pencil_of
 from fracmodel.certify.perspective_bound import PerspectiveBound
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
-from fracmodel.presolve.indicators import cardinality
-from fracmodel.presolve.switched_program import SwitchedProgram, program_of
+from fracmodel.presolve.graph.indicators import cardinality
+from fracmodel.presolve.graph.switched_program import SwitchedProgram, program_of
 from fracmodel.search.linear import LinearRelaxation
 from fracmodel.search.perspective_solver import PerspectiveSolver, RelaxedPoint
 from fracmodel.search.subproblem import Estimate, Split, Subproblem

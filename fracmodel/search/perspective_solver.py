@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.certify.perspective_bound import ranges_while_on
-from fracmodel.core.context import Context
+from fracmodel.conic.native import ConicProblem, StoppingRule, solve_clarabel
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.cones import Cone, Lorentz, Nonnegative, Zero
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
-from fracmodel.presolve.switched_program import SwitchedProgram
-from fracmodel.solvers.conic.native import ConicProblem, StoppingRule, solve_clarabel
+from fracmodel.presolve.graph.switched_program import SwitchedProgram
 
 _ACCURACY = 1e-10
 # The solver gets this much off the cost of t, so that its coefficient in the bound is positive.

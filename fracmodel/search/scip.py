@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import BackendError
 from fracmodel.linalg import cones
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import BackendError
 from fracmodel.model.graph import Affine, ConeRows, Graph, Row
 from fracmodel.model.node_table import combination, entry
 from fracmodel.model.nodes import functions

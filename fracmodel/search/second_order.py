@@ -20,9 +20,9 @@ from fracmodel.certify.subdivision import (
     with_first_rows,
 )
 from fracmodel.certify.tree import Propagation
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.duals import kkt_multipliers
+from fracmodel.model.context import Context
 from fracmodel.model.graph import Graph
 from fracmodel.search.heuristics import Incumbent
 from fracmodel.search.linear import LinearRelaxation

@@ -15,14 +15,14 @@ from scipy.linalg import eigh
 from fracmodel.certify.outer_approximation import Goal
 from fracmodel.certify.shor import Cube
 from fracmodel.certify.tree import Propagation
-from fracmodel.core.context import Context
-from fracmodel.core.tolerances import POINT
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 from fracmodel.model.quadratic_part import OTHER
+from fracmodel.model.tolerances import POINT
 from fracmodel.search import cuts
 from fracmodel.search.linear import LinearRelaxation
-from fracmodel.search.shor_forms import Forms
+from fracmodel.search.shor_forms import GraphForms
 from fracmodel.search.shor_program import ShorProgram, Solution
 from fracmodel.search.subproblem import Estimate, Split, Subproblem
 
@@ -61,7 +61,7 @@ class _Start(NamedTuple):
 class ShorRelaxation:
     """Bounds a box in rounds, each with the tangents and products that the last one violated."""
 
-    def __init__(self, linear: LinearRelaxation, forms: Forms) -> None:
+    def __init__(self, linear: LinearRelaxation, forms: GraphForms) -> None:
         self.work, self._linear, self._forms, self._turn = 0.0, linear, forms, 0
         self._outer, self._part, self._rng = forms.outer, forms.part, np.random.default_rng(0)
         self._goal, graph = Goal(*linear.target[:2]), self._outer.graph
@@ -85,7 +85,7 @@ class ShorRelaxation:
         is_boolean = graph.integers.size == graph.size and (box.widths[graph.integers] <= 1).all()
         if is_boolean and graph.size < _LEAST_SPLITTING:
             return None
-        forms = Forms.of(linear.outer, linear.target.column, box, linear.simplex.sizes)
+        forms = GraphForms.of(linear.outer, linear.target.column, box, linear.simplex.sizes)
         return None if forms is None else cls(linear, forms)
 
     def can_split(self, cube: Cube) -> bool:

@@ -27,7 +27,7 @@ _FEW_BILINEAR = 24
 _ZERO = 1e-10
 
 
-class Forms:
+class GraphForms:
     """The quadratics that the rest of a graph reads. Form k is `slopes[k] @ v`.
 
     The first are the `columns`, and the rest are the quadratic parts of rows. `matrices` come from
@@ -89,7 +89,9 @@ class Forms:
         self.secants = np.column_stack([1 + n + used, 1 + n + f + used, 0 * used])
 
     @classmethod
-    def of(cls, outer: OuterApproximation, target: int, box: Box, sizes: Array) -> Forms | None:
+    def of(
+        cls, outer: OuterApproximation, target: int, box: Box, sizes: Array
+    ) -> GraphForms | None:
         """The forms, if they are few, and those that are not convex have many factors."""
         graph = outer.graph
         nodes = (node for node in graph.nodes if is_quadratic(node))

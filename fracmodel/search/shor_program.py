@@ -15,16 +15,16 @@ from scipy.linalg import eigvalsh, null_space, pinv
 
 from fracmodel.certify.outer_approximation import Goal, Multipliers
 from fracmodel.certify.shor import Cube, ShorCombination
-from fracmodel.core.context import Context
-from fracmodel.core.tolerances import POINT
 from fracmodel.linalg import interior_point
 from fracmodel.linalg.arrays import Array, Matrix, scatter
 from fracmodel.linalg.cones import pack, unpack
 from fracmodel.linalg.interior_point import DenseProgram
 from fracmodel.linalg.splitting import Splitting
+from fracmodel.model.context import Context
 from fracmodel.model.graph import Affine
 from fracmodel.model.intervals import Box
-from fracmodel.search.shor_forms import Forms
+from fracmodel.model.tolerances import POINT
+from fracmodel.search.shor_forms import GraphForms
 
 # A row with less than this share of its terms left in the cube says nothing there.
 _VANISHED = 1e-11
@@ -60,7 +60,7 @@ class Solution(NamedTuple):
 class ShorProgram:
     """Row i is `G[i] @ (forms, others, 1)`: the linear relaxation's, and then the bounds."""
 
-    def __init__(self, forms: Forms, box: Box, points: Array) -> None:
+    def __init__(self, forms: GraphForms, box: Box, points: Array) -> None:
         self.forms, self.box, self.points, self.work = forms, box, points, 1.0
         self.cube = cube = Cube(forms.part, box)
         M = cube.maps.T @ forms.matrices @ cube.maps

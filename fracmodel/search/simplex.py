@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from fracmodel.certify.outer_approximation import BoxRows, OuterApproximation
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array, Matrix
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 
 _STATUS, _OK = highspy.HighsModelStatus, highspy.HighsStatus.kOk

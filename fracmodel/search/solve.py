@@ -13,15 +13,15 @@ from fracmodel.certify import graph_certificate as signs
 from fracmodel.certify.graph_certificate import SignLemma, TreeCertificate
 from fracmodel.certify.graph_points import GraphPoint, assess_point
 from fracmodel.certify.verdict import verdict
-from fracmodel.core.context import Context
-from fracmodel.core.errors import DenominatorError, NotQuadraticError, SolverError
-from fracmodel.core.result import Outcome
 from fracmodel.linalg.arrays import Array
 from fracmodel.local.derivatives import SmoothModel
 from fracmodel.local.duals import kkt_multipliers
+from fracmodel.model.context import Context
+from fracmodel.model.errors import DenominatorError, NotQuadraticError, SolverError
 from fracmodel.model.graph import DEFINITION, Divisor, Epigraph, Graph, Row
 from fracmodel.model.node_table import entry
 from fracmodel.model.propagation import Propagator
+from fracmodel.model.result import Outcome
 from fracmodel.search.limits import StoppingRules
 from fracmodel.search.tree import Search
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol
 
 from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.certify.tree import Deduction, ProofNode, leaf_bound
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.intervals import Box
 
 

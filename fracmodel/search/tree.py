@@ -17,11 +17,11 @@ from fracmodel.certify.graph_points import typical_sizes
 from fracmodel.certify.outer_approximation import OuterApproximation
 from fracmodel.certify.tree import Cutoff, Enclosure, ProofNode, Propagation, child_box
 from fracmodel.certify.verdict import allowed_gap
-from fracmodel.core.context import Context
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.context import Context
 from fracmodel.model.graph import Graph
-from fracmodel.presolve.lifting import lifted
-from fracmodel.presolve.normalisation import normalised
+from fracmodel.presolve.graph.lifting import lifted
+from fracmodel.presolve.graph.normalisation import normalised
 from fracmodel.search.branching import Branching
 from fracmodel.search.heuristics import Incumbent
 from fracmodel.search.integer_points import IntegerSearch

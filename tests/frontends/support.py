@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from fracmodel import Minimize, Problem
-from fracmodel.core.program import LinearRows
+from fracmodel.model.program import LinearRows
 
 
 def model_of(objective, constraints=(), sense=Minimize):

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from fracmodel import Maximize, Minimize, NotQuadraticError, Problem
-from fracmodel.core.program import LinearRows
-from fracmodel.core.result import Outcome
+from fracmodel.model.program import LinearRows
+from fracmodel.model.result import Outcome
 from tests.frontends.support import model_of, move_to, read, rows_at
 
 RNG = np.random.default_rng(0)

@@ -10,10 +10,10 @@ import sympy
 
 from fracmodel import BatchError, Maximize, Minimize, MisreadingError, Problem, Quadratic, routing
 from fracmodel import solve_batch as batch
-from fracmodel.core.quadratic import form
 from fracmodel.frontends import quadratics
 from fracmodel.frontends.cvx import atoms, internals, rules, stacked, trace_views
 from fracmodel.frontends.symbolic import polynomial
+from fracmodel.model.quadratic import form
 from tests.frontends.support import model_of
 
 x, a = cp.Variable(2), sympy.Symbol("a")

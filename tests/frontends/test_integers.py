@@ -9,7 +9,7 @@ import sympy
 
 from fracmodel import ModelError
 from fracmodel.certify.points import is_feasible
-from fracmodel.core.context import Cache
+from fracmodel.model.context import Cache
 from tests.frontends.support import model_of, read
 
 GRID = (-1.0, 0.0, 0.5, 1.0, 2.0)

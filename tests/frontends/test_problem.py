@@ -22,8 +22,8 @@ from fracmodel import (
     pipeline,
     ratio,
 )
-from fracmodel.core.context import Cache
-from fracmodel.core.options import Options
+from fracmodel.model.context import Cache
+from fracmodel.model.options import Options
 
 # The minimum of (-2a^2 + b^2 + 0.3a) / (1 + a^2 + b^2) over the unit disc, at (-1, 0).
 OPTIMUM, A, F = -1.15, np.diag([-2.0, 1.0]), np.array([0.3, 0.0])

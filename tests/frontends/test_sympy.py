@@ -20,7 +20,7 @@ from fracmodel import (
     Quadratic,
     ratio,
 )
-from fracmodel.core.program import LinearRows
+from fracmodel.model.program import LinearRows
 from tests.frontends.support import model_of, read, rows_at
 
 a, b, c = sympy.symbols("a b c")

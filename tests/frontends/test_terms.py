@@ -6,9 +6,9 @@ import pytest
 
 from fracmodel import Maximize, NotQuadraticError
 from fracmodel.certify.points import assess
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
-from fracmodel.reductions.balance import Balancing
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
+from fracmodel.presolve.program.balance import Balancing
 from tests.frontends.support import model_of, move_to, objective_in_graph
 
 F = np.random.default_rng(0).random((3, 3))

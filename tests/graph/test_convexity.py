@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fracmodel import Maximize, Minimize, Problem
-from fracmodel.presolve.lifting import lifted
+from fracmodel.presolve.graph.lifting import lifted
 from tests.sums.support import assert_proved
 
 x, y = cp.Variable(6, nonneg=True), cp.Variable(6, bounds=[0.01, 2])

@@ -10,7 +10,7 @@ import pytest
 
 from fracmodel import Maximize, Minimize, Problem
 from fracmodel.certify.tree import Combinations, Cutoff
-from fracmodel.presolve.lifting import lifted
+from fracmodel.presolve.graph.lifting import lifted
 from tests.sums.support import gains, sinr_of
 
 

@@ -16,7 +16,7 @@ from fracmodel.certify.graph_certificate import with_evident_signs
 from fracmodel.export.encoding import model_entry
 from fracmodel.export.implied import Derivation
 from fracmodel.export.writer import Writer
-from fracmodel.presolve.lifting import lifted
+from fracmodel.presolve.graph.lifting import lifted
 from tests.proof_files import models
 
 # Trees are kept small.

@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import brentq, linprog
 
 from fracmodel import DenominatorError, FracModelWarning, Maximize, Minimize, Problem, solve_many
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
 from tests.ratios.support import GAIN, NOISE, Downlink, Links, Market, by_cvxpy, gaussian, solved
 
 

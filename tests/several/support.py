@@ -57,10 +57,10 @@ def solved(problem, expected=None, backend="auto", rel=1e-6, **options):
 
 def without_a_budget(monkeypatch):
     """Unless a limit is set, only the first root is relaxed."""
-    for name in ("drivers.semidefinite", "search.limits"):
+    for name in ("exact.sdp.semidefinite", "search.limits"):
         monkeypatch.setattr(f"fracmodel.{name}.FIRST_REVIEW", 0)
         monkeypatch.setattr(f"fracmodel.{name}.MOST_WORK", 0)
-    monkeypatch.setattr("fracmodel.drivers.several._TRIAL_WORK", 0)
+    monkeypatch.setattr("fracmodel.exact.several._TRIAL_WORK", 0)
 
 
 def by_newton_steps(top, bottom, constraints):

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from fracmodel import Maximize, Minimize, OptionError, Problem
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
+from fracmodel.conic import interface, native
+from fracmodel.conic.native import ConicProblem, StoppingRule
+from fracmodel.conic.other import solve_by_cvxpy
 from fracmodel.linalg import cones
-from fracmodel.solvers.conic import interface, native
-from fracmodel.solvers.conic.native import ConicProblem, StoppingRule
-from fracmodel.solvers.conic.other import solve_by_cvxpy
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
 
 LINEAR = cones.Nonnegative(9), cones.Zero(2)
 ROUND = cones.Rotated(2, 4), *LINEAR, cones.Lorentz(2, 3)

@@ -19,8 +19,8 @@ from fracmodel import (
     SolverError,
     ratio,
 )
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
 from tests.proofs import core, with_core
 from tests.several.support import Portfolio, indefinite, solved, without_a_budget
 

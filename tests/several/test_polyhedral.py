@@ -8,9 +8,9 @@ import pytest
 
 from fracmodel import Maximize, Minimize, Problem
 from fracmodel.certify.tangent import TangentProof
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
 from fracmodel.linalg import kinked_interior
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
 from tests.proofs import core
 from tests.several.support import Portfolio, solved
 

@@ -9,12 +9,12 @@ import pytest
 
 from fracmodel import DenominatorError, Maximize, Minimize, MisreadingError, Problem, ratio
 from fracmodel.certify.tangent import TangentProof
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
-from fracmodel.core.piecewise import Atom
 from fracmodel.frontends.cvx.cones import Compiler
 from fracmodel.linalg.factor_model import factor_model
 from fracmodel.linalg.saddle import DenseHessians
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
+from fracmodel.model.piecewise import Atom
 from tests.proofs import core
 from tests.several.support import solved
 

@@ -10,7 +10,7 @@ import pytest
 
 from examples.benchmarks import gaps
 from fracmodel import FracModelWarning, Maximize, Minimize, Problem
-from fracmodel.solvers.local.rounding import reduce_rank
+from fracmodel.exact.sdp.rounding import reduce_rank
 from tests.proofs import core, with_core
 from tests.several.support import complex_normal, indefinite, solved, without_a_budget
 

@@ -17,9 +17,9 @@ from fracmodel import (
     ratio,
 )
 from fracmodel.certify import feasible_set as feasible
-from fracmodel.drivers import table
-from fracmodel.solvers.conic import interface as conic
-from fracmodel.solvers.single import diagonalization, sdp
+from fracmodel.conic import interface as conic
+from fracmodel.exact import table
+from fracmodel.exact.single import diagonalization, sdp
 from tests.single import shapes
 from tests.single.support import BACKENDS, solved
 

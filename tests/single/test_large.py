@@ -181,7 +181,7 @@ def test_what_would_not_fit_is_refused_at_once(backend, n):
 
 def test_a_failed_guess_at_the_denominators_multiplier_is_corrected(monkeypatch):
     """The denominator is positive on the ball, and only multipliers near 1 show it."""
-    monkeypatch.setattr("fracmodel.solvers.single.denominator._by_minimising", None)
+    monkeypatch.setattr("fracmodel.exact.single.denominator._by_minimising", None)
     slope = np.eye(200)[0]
     bottom, ball = Quadratic(np.eye(200) / 1e3, 2 * slope, 2.3), Quadratic(np.eye(200), c=-1)
     problem = Problem(Maximize(1 / bottom), [ball <= 0])

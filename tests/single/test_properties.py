@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 from fracmodel import Maximize, Minimize, Problem, Quadratic
-from fracmodel.solvers.single import diagonalization
+from fracmodel.exact.single import diagonalization
 from tests.single import shapes
 from tests.single.support import BACKENDS, dense, like, local_minima, solved, substituted
 

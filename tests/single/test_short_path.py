@@ -6,9 +6,9 @@ import pytest
 
 from fracmodel import DenominatorError, Maximize, Minimize, Problem, Quadratic
 from fracmodel.certify.stacks import DefiniteProof
+from fracmodel.exact.single import small
 from fracmodel.linalg import ball
 from fracmodel.linalg.secular import solve_diagonal
-from fracmodel.solvers.single import small
 
 
 def is_short(problem):

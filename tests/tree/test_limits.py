@@ -8,7 +8,7 @@ import pytest
 
 from examples.benchmarks import search
 from fracmodel import FracModelWarning, Minimize, Problem
-from fracmodel.solvers.conic.interrupts import interruptible
+from fracmodel.conic.interrupts import interruptible
 from tests.several.support import indefinite
 
 

@@ -11,7 +11,7 @@ from fracmodel import Maximize, Minimize, Problem
 from fracmodel.certify.graph_certificate import searched
 from fracmodel.certify.perspective_bound import PerspectiveBound
 from fracmodel.certify.tree import Cutoff, child_box
-from fracmodel.presolve.switched_program import program_of
+from fracmodel.presolve.graph.switched_program import program_of
 from tests.tree.forgery import forged, steps_of
 
 N, MOST = 7, 3

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from fracmodel.certify.cover import Branch, covers, split
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
-from fracmodel.solvers.tree import search as tree
+from fracmodel.exact.sdp import search as tree
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
 
 
 def wave(x):

@@ -14,7 +14,7 @@ from fracmodel.certify.graph_certificate import searched
 from fracmodel.certify.shor import Cube, ShorCombination, quadratic_part
 from fracmodel.linalg.interior_point import DenseProgram, minimise
 from fracmodel.model.graph import Affine
-from fracmodel.presolve.phase import with_fixed_phases
+from fracmodel.presolve.graph.phase import with_fixed_phases
 from tests.several.support import solved
 from tests.sums.support import greatest_on_a_box, greatest_rayleigh_sum, pencils
 from tests.tree.forgery import forged, steps_of

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from fracmodel import Minimize, Problem
-from fracmodel.core.context import Context
-from fracmodel.core.options import Options
-from fracmodel.reductions.anchors import Anchors
-from fracmodel.solvers.conic import relaxation
+from fracmodel.exact.sdp import relaxation
+from fracmodel.model.context import Context
+from fracmodel.model.options import Options
+from fracmodel.presolve.program.anchors import Anchors
 from tests.several.support import complex_normal, solved
 
 

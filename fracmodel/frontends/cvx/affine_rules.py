@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from fracmodel.core.errors import ModelError
 from fracmodel.frontends.cvx import maps, values
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Side, Value, as_polynomial, readable
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import ModelError
 
 # A running sum is a triangular matrix. With this many entries in its square, it takes about 4 GB.
 _LARGEST_RUNNING_SUM = 16_000**2

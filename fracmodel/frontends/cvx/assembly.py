@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, issymmetric
 
-from fracmodel.core.errors import DataError
-from fracmodel.core.factored import AffineFactor, Factored, WeightedProduct
-from fracmodel.core.program import LinearRows
-from fracmodel.core.quadratic import Quadratic, expanded, form
 from fracmodel.frontends.cvx import maps
 from fracmodel.frontends.cvx.maps import Map
-from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.frontends.cvx.polynomial import LinearMap, Polynomial
 from fracmodel.linalg.arrays import Array, Matrix, dot, times
 from fracmodel.linalg.symmetric import Dense, LowRank, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
+from fracmodel.model.errors import DataError
+from fracmodel.model.factored import AffineFactor, Factored, WeightedProduct
+from fracmodel.model.program import LinearRows
+from fracmodel.model.quadratic import Quadratic, expanded, form
 
 # Up to this many variables, every later step is faster on dense matrices.
 _DENSE_ORDER = 100
@@ -35,8 +35,8 @@ class _Term(NamedTuple):
     """The matrix `left.T @ diag(weights) @ right`."""
 
     weights: Array
-    left: Linear
-    right: Linear
+    left: LinearMap
+    right: LinearMap
 
 
 class _Block(NamedTuple):
@@ -95,13 +95,13 @@ class Assembler:
         return self._slots[slot][1]
 
 
-def _mixes(linear: Linear) -> bool:
+def _mixes(linear: LinearMap) -> bool:
     return linear.matrix is not None and linear.columns.size > 1
 
 
 def _factored(p: Polynomial, n: int) -> Factored:
     def affine(side: Polynomial) -> AffineFactor:
-        linear = side.linear or Linear(np.zeros((side.size, 1)), np.zeros(1, int))
+        linear = side.linear or LinearMap(np.zeros((side.size, 1)), np.zeros(1, int))
         return AffineFactor(*linear, side.precise)
 
     f = np.zeros(n)
@@ -132,7 +132,7 @@ def _only_row(M: Map) -> Array:
     return np.ones(1) if M is None else np.asarray((M if maps.is_dense(M) else M.toarray())[0])
 
 
-def _add_transposed(f: Array, linear: Linear, v: Array) -> None:
+def _add_transposed(f: Array, linear: LinearMap, v: Array) -> None:
     f[maps.as_slice(linear.columns)] += v if linear.matrix is None else times(linear.matrix.T, v)
 
 
@@ -190,9 +190,9 @@ def _row_lengths(M: Map) -> Array:
 
 
 def _rows_of(term: _Term, chosen: Array) -> _Term:
-    def pick(side: Linear) -> Linear:
+    def pick(side: LinearMap) -> LinearMap:
         M = side.matrix[np.flatnonzero(chosen)]
-        return Linear(sp.csr_array(M), side.columns)
+        return LinearMap(sp.csr_array(M), side.columns)
 
     left = pick(term.left)
     return _Term(term.weights[chosen], left, left if term.left is term.right else pick(term.right))
@@ -209,7 +209,7 @@ def _squares(term: _Term, n: int) -> tuple[Array, Array]:
     return np.vstack([left + right, left - right]), np.append(term.weights, -term.weights) / 4
 
 
-def _dense_rows(side: Linear, n: int) -> Array:
+def _dense_rows(side: LinearMap, n: int) -> Array:
     M = side.matrix if maps.is_dense(side.matrix) else side.matrix.toarray()
     if side.columns.size == n:
         return np.asarray(M)

@@ -14,10 +14,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import ModelError
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import EPS, power_of_two
+from fracmodel.model.errors import ModelError
 
 # CVXPY takes an eigenvalue below 1e-10 for zero, and drops a pivot below 2e-10 of the largest. A
 # matrix is equilibrated if some diagonal entry is below this share of one, or of the largest.

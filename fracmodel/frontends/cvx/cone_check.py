@@ -14,13 +14,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from fracmodel.core.errors import MisreadingError
-from fracmodel.core.tolerances import CONIC_TOL, MISREADING, SLACK
 from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg import cones as kinds
 from fracmodel.linalg.arrays import Array, Matrix, power_of_two, scatter
+from fracmodel.model.errors import MisreadingError
+from fracmodel.model.tolerances import CONIC_TOL, MISREADING, SLACK
 
 # How many probes must agree. Those outside an atom's domain tell nothing, and do not count.
 _PROBES = 2
@@ -134,7 +134,7 @@ def _solve(A: Matrix, h: Array, cones: list[kinds.Cone], cost: Array) -> Any:
             i, j = np.triu_indices(side := int(np.sqrt(2 * cone.size)))
             order[rows] = rows.start + np.lexsort((i, j))
             listed.append(clarabel.PSDTriangleConeT(side))
-        elif isinstance(cone, kinds.Power):
+        elif isinstance(cone, kinds.PowerCone):
             listed += map(clarabel.PowerConeT, cone.exponents)
         elif isinstance(cone, kinds.Exponential):
             listed += [clarabel.ExponentialConeT()] * cone.count

@@ -13,9 +13,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.conic import AFFINE
-from fracmodel.core.context import WARNING_FILTERS
-from fracmodel.core.errors import NotConvexError, NotQuadraticError
 from fracmodel.frontends.cvx import atoms, internals
 from fracmodel.frontends.cvx.cone_check import ResidualColumns, check_cones
 from fracmodel.frontends.cvx.constants import snapshot
@@ -25,6 +22,9 @@ from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg import cones as conic_form
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.linalg.cones import Cone
+from fracmodel.model.conic import AFFINE
+from fracmodel.model.context import WARNING_FILTERS
+from fracmodel.model.errors import NotConvexError, NotQuadraticError
 
 _SOLVED = 1  # the status by which SCS reports success
 # CVXPY's time to compile for all values of the parameters grows with their number of entries.
@@ -207,7 +207,7 @@ def _cones(dims: Any, G: Matrix) -> tuple[list[Cone], Matrix]:
     cones += [conic_form.Semidefinite(1, order * (order + 1) // 2) for order in dims.psd]
     cones += [
         conic_form.Exponential(dims.exp, 3),
-        conic_form.Power(len(dims.p3d), 3, tuple(dims.p3d)),
+        conic_form.PowerCone(len(dims.p3d), 3, tuple(dims.p3d)),
     ]
     if sum(cone.count * cone.size for cone in cones) != G.shape[0]:
         raise NotConvexError("CVXPY writes it with a kind of cone that fracmodel does not know")

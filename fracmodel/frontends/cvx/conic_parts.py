@@ -12,17 +12,17 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.conic import ConicParts, Lifting
-from fracmodel.core.context import Cache
-from fracmodel.core.piecewise import Piecewise, epigraph
-from fracmodel.core.rows import padded
-from fracmodel.core.tolerances import FEASIBLE, MAX_CONE_VIOLATION
 from fracmodel.frontends.cvx import atoms, internals, phase
 from fracmodel.frontends.cvx.cones import Compiler, CvxpyLifting
 from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.record import Record
 from fracmodel.linalg.arrays import ROUNDING, Array, Matrix, scatter
+from fracmodel.model.conic import ConicForm, ConicParts
+from fracmodel.model.context import Cache
+from fracmodel.model.piecewise import Piecewise, epigraph
+from fracmodel.model.rows import padded
+from fracmodel.model.tolerances import FEASIBLE, MAX_CONE_VIOLATION
 
 
 class Written:
@@ -205,7 +205,7 @@ class CvxpyParts(ConicParts):
         duals = ([np.zeros(d.shape)[()] for d in each] for each in holders)
         return tuple(each[0] if len(each) == 1 else each for each in duals)
 
-    def lifting(self, curvatures: Sequence[int | None], cache: Cache) -> Lifting:
+    def lifting(self, curvatures: Sequence[int | None], cache: Cache) -> ConicForm:
         lifting = self._epigraph(curvatures) or self._compiled(curvatures, cache)
         for origin, T in self.moves:
             lifting = lifting.moved(origin, T)

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
 
-from fracmodel.core.errors import DataError
-from fracmodel.core.inputs import as_array, require_finite
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.atoms import unrounded
 from fracmodel.frontends.cvx.values import Value, describe, flat, is_constant
+from fracmodel.model.errors import DataError
+from fracmodel.model.inputs import as_array, require_finite
 
 
 def snapshot(leaf: Any, last: Value | None) -> Value:

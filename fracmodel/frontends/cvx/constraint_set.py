@@ -9,9 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import NotQuadraticError
-from fracmodel.core.program import LinearRows
-from fracmodel.core.quadratic import Constraint
 from fracmodel.frontends.cvx import eigenvalues, internals, ratio_rules
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.constraints import ConstraintReader, ConstraintRows
@@ -22,6 +19,9 @@ from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.frontends.cvx.terms import TermReader
 from fracmodel.frontends.cvx.values import Fraction, Unread, Value
 from fracmodel.frontends.terms import Placeholder
+from fracmodel.model.errors import NotQuadraticError
+from fracmodel.model.program import LinearRows
+from fracmodel.model.quadratic import Constraint
 
 # This many linear constraints in a row make one block, as every later step pays for each block.
 _LONG_RUN = 8

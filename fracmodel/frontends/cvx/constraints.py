@@ -10,9 +10,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import DataError
-from fracmodel.core.program import LinearRows
-from fracmodel.core.quadratic import Constraint, Quadratic
 from fracmodel.frontends.cvx import constants, internals, maps, polynomial, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
@@ -22,6 +19,9 @@ from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Unlimited, U
 from fracmodel.frontends.roots import bound_on_root, root_from_row, sign_of_row
 from fracmodel.frontends.terms import Placeholder
 from fracmodel.linalg.arrays import Array, to_dense
+from fracmodel.model.errors import DataError
+from fracmodel.model.program import LinearRows
+from fracmodel.model.quadratic import Constraint, Quadratic
 
 _RATIO = "holds a ratio that is not convex once it is multiplied out"
 _NOT_A_BOUND = "is not a quadratic, nor a norm held to a constant"

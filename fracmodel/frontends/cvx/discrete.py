@@ -7,12 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import ModelError
-from fracmodel.core.tolerances import MAX_VIOLATION
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.affine_rules import positions
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import EPS, Array
+from fracmodel.model.errors import ModelError
+from fracmodel.model.tolerances import MAX_VIOLATION
 
 # The values of a set are evenly spaced if they are so to the rounding of `linspace`.
 _EVEN = 4 * EPS

@@ -9,14 +9,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.program import Program
-from fracmodel.core.rows import Rows
 from fracmodel.frontends.cvx import atoms
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.spelling import Speller
 from fracmodel.linalg.arrays import ROUNDING
+from fracmodel.model.program import Program
+from fracmodel.model.rows import Rows
 
 # An entry of a logarithm or a power: the atom's `id`, and which of how many entries it is.
 Mark = tuple[int, int, int]

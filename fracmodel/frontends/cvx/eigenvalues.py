@@ -9,12 +9,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.model import Model
-from fracmodel.core.tolerances import DEFINITE_PENCIL
 from fracmodel.frontends.cvx import internals
 from fracmodel.frontends.cvx.evaluation import Evaluator
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.linalg.arrays import Array, to_dense
+from fracmodel.model.interface import Model
+from fracmodel.model.tolerances import DEFINITE_PENCIL
 
 
 def with_sign(concave: Any) -> Any:

@@ -9,15 +9,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import NotConvexError, NotQuadraticError
 from fracmodel.frontends.builder import Builder, negative
 from fracmodel.frontends.cvx import polynomial
 from fracmodel.frontends.cvx.cones import compile_cones
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.lowering import affine, scalars, vector
-from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.frontends.cvx.polynomial import LinearMap, Polynomial
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.cones import Nonnegative, Zero, cone_blocks
+from fracmodel.model.errors import NotConvexError, NotQuadraticError
 from fracmodel.model.graph import DEFINITION
 
 
@@ -62,7 +62,7 @@ class ConeBlock:
                 parts += [p.real(), p.imag()] if arg.is_complex() else [p.real()]
         if self.width:
             columns = np.arange(first, first + self.width)
-            parts.append(Polynomial(np.zeros(self.width), Linear(None, columns)))
+            parts.append(Polynomial(np.zeros(self.width), LinearMap(None, columns)))
         forms = scalars(builder, polynomial.stack([*parts, Polynomial(np.ones(1))]).mapped(self._G))
         for cone, rows in cone_blocks(self._cones):
             if isinstance(cone, Zero):

@@ -13,12 +13,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided, propagated
 from fracmodel.frontends.cvx import atoms, constants, internals
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.printing import describe, place_of
 from fracmodel.linalg.arrays import EPS, ROUNDING, THREADED_SIZE, Array, times, to_dense
 from fracmodel.linalg.cones import Exponential, PowerCone
+from fracmodel.model.evaluation import Evaluation, Measured, Residual, divided, propagated
 
 _DIFFERENCES = (internals.Inequality, cp.NonPos, *internals.EQUALITIES)
 _TAKE_SPARSE = (internals.MulExpression, cp.QuadForm)

@@ -15,13 +15,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import DataError
 from fracmodel.frontends.builder import Builder, difference, negative
 from fracmodel.frontends.cvx import affine_rules, internals, polynomial
 from fracmodel.frontends.cvx.lowering import affine, scalars, vector
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import Matrix
+from fracmodel.model.errors import DataError
 from fracmodel.model.graph import Affine
 from fracmodel.model.node_table import combination, number
 from fracmodel.model.nodes.functions import Abs, Entropy, Exp, Huber, Log, Logistic

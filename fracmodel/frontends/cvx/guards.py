@@ -15,7 +15,6 @@ import numpy as np
 from scipy.linalg import eigvalsh
 from scipy.sparse.linalg import LinearOperator
 
-from fracmodel.core.errors import ModelError
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.assembly import Assembler
@@ -23,6 +22,7 @@ from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import BadCovariance, Fraction, Refusal, Value, describe
 from fracmodel.linalg.arrays import Matrix, scatter
 from fracmodel.linalg.rounded import is_hermitian
+from fracmodel.model.errors import ModelError
 
 # What `roots.ROUNDING` becomes once any of the data were computed in single precision.
 SINGLE_ROUNDING = 1e-5

@@ -14,13 +14,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import ModelError
 from fracmodel.frontends.cvx import internals, maps
 from fracmodel.frontends.cvx.affine_rules import positions
 from fracmodel.frontends.cvx.discrete import continuous, named_entries
-from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.frontends.cvx.polynomial import LinearMap, Polynomial
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import ModelError
 
 _MIRRORED = {"symmetric", "hermitian", "PSD", "NSD"}
 _COMPLEX = {"complex", "imag", "hermitian"}
@@ -61,7 +61,7 @@ class Slot:
     def entries(self, origin: Array | None) -> Polynomial:
         """The variable as a function of x - origin."""
         constant = np.zeros(self.variable.size) if origin is None else self._flat(origin)
-        linear = Linear(self._matrix, self.columns) if self.columns.size else None
+        linear = LinearMap(self._matrix, self.columns) if self.columns.size else None
         return Polynomial(constant, linear, (), None if origin is None else np.zeros_like(constant))
 
     def value(self, x: Array) -> Array:

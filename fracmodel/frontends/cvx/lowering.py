@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from fracmodel.frontends.builder import Builder
 from fracmodel.frontends.cvx import maps, polynomial
-from fracmodel.frontends.cvx.polynomial import Linear, Polynomial, Products
+from fracmodel.frontends.cvx.polynomial import LinearMap, Polynomial, Products
 from fracmodel.linalg.arrays import Array, Matrix
 from fracmodel.model.graph import Affine
 from fracmodel.model.node_table import forms_of, number
@@ -18,13 +18,13 @@ def vector(forms: list[Affine]) -> Polynomial:
     constant = np.array([form.constant for form in forms], float)
     if len(forms) == 1:
         columns, weights, _ = forms[0]
-        return Polynomial(constant, Linear(weights[None], columns) if columns.size else None)
+        return Polynomial(constant, LinearMap(weights[None], columns) if columns.size else None)
     columns, places = np.unique(np.concatenate([f.columns for f in forms]), return_inverse=True)
     if not columns.size:
         return Polynomial(constant)
     rows = np.repeat(np.arange(len(forms)), [form.columns.size for form in forms])
     weights, shape = np.concatenate([f.weights for f in forms]), (len(forms), columns.size)
-    return Polynomial(constant, Linear(maps.from_entries(weights, rows, places, shape), columns))
+    return Polynomial(constant, LinearMap(maps.from_entries(weights, rows, places, shape), columns))
 
 
 def scalars(builder: Builder, p: Polynomial) -> list[Affine]:
@@ -92,4 +92,4 @@ def _triangular(p: Polynomial, weights: Array) -> Polynomial:
     assert p.linear is not None
     bordered = np.sqrt(weights)[:, None] * np.column_stack([p.linear.matrix, p.constant])
     R = np.asarray(np.linalg.qr(bordered, mode="r"))
-    return Polynomial(R[:, -1].copy(), Linear(R[:, :-1].copy(), p.linear.columns))
+    return Polynomial(R[:, -1].copy(), LinearMap(R[:, :-1].copy(), p.linear.columns))

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import ModelError
 from fracmodel.linalg.arrays import Array, times
+from fracmodel.model.errors import ModelError
 
 Map: TypeAlias = Any
 

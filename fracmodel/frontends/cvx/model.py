@@ -13,14 +13,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
-from fracmodel.core.homogeneity import Limits, ignores_scale
-from fracmodel.core.model import GeneralisedEigenvalue
-from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import Constraint, constant
-from fracmodel.core.result import Outcome
-from fracmodel.core.snapshot import Snapshot
-from fracmodel.core.traces import TraceView
 from fracmodel.frontends.cvx import (
     atoms,
     covariances,
@@ -50,7 +42,15 @@ from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Unread, Value
 from fracmodel.frontends.terms import Placeholder, Sums, narrowest_view
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import DataError, ModelError, NotQuadraticError
 from fracmodel.model.graph import DEFINITION, Graph, Graphs
+from fracmodel.model.homogeneity import Limits, ignores_scale
+from fracmodel.model.interface import GeneralisedEigenvalue
+from fracmodel.model.program import Coefficients, LinearRows, Program
+from fracmodel.model.quadratic import Constraint, constant
+from fracmodel.model.result import Outcome
+from fracmodel.model.snapshot import Snapshot
+from fracmodel.model.traces import TraceView
 
 
 class CvxpyModel:

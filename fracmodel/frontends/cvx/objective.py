@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackError
 
-from fracmodel.core.errors import NotQuadraticError
 from fracmodel.frontends.cvx import internals, polynomial, values
 from fracmodel.frontends.cvx.atoms import Rewriter
 from fracmodel.frontends.cvx.guards import indefinite_covariance
 from fracmodel.frontends.cvx.piecewise_reader import PiecewiseReader
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
+from fracmodel.model.errors import NotQuadraticError
 
 _ONE = Polynomial(np.ones(1))
 

@@ -13,17 +13,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.conic import AFFINE, CONCAVE, CONVEX
-from fracmodel.core.piecewise import AffineMap, Atom, Piecewise
 from fracmodel.frontends.cvx import affine_rules as affine
 from fracmodel.frontends.cvx import constants, internals, maps, polynomial, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.atoms import operands
 from fracmodel.frontends.cvx.layout import Layout
-from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.frontends.cvx.polynomial import LinearMap, Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import Refusal, Value
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.conic import AFFINE, CONCAVE, CONVEX
+from fracmodel.model.piecewise import AffineMap, Atom, Piecewise
 
 # The atoms in an affine map, each with the least and the greatest of zero and its weights.
 _Uses = dict[Atom, tuple[float, float]]
@@ -168,9 +168,9 @@ class PiecewiseReader:
             columns = np.arange(self._width, self._width + groups.shape[1])
             self._atoms[atom := Atom(kind, argument, columns, groups, rank)] = uses
             self._width += columns.size
-        return Polynomial(np.zeros(atom.columns.size), Linear(None, atom.columns))
+        return Polynomial(np.zeros(atom.columns.size), LinearMap(None, atom.columns))
 
-    def _has_atoms(self, linear: Linear) -> bool:
+    def _has_atoms(self, linear: LinearMap) -> bool:
         return bool(linear.columns[-1] >= self._layout.size)
 
     def _affine_map(self, p: Polynomial) -> tuple[AffineMap, _Uses]:
@@ -191,7 +191,7 @@ class PiecewiseReader:
         if unused:
             kept = np.delete(np.arange(columns.size), np.concatenate(unused))
             return self._affine_map(
-                p._replace(linear=Linear(M[:, kept], columns[kept]) if kept.size else None)
+                p._replace(linear=LinearMap(M[:, kept], columns[kept]) if kept.size else None)
             )
         return AffineMap(M, columns, p.constant), uses
 

@@ -25,7 +25,7 @@ from fracmodel.linalg.twofold import Twofold
 _MANY_PRODUCTS = 16
 
 
-class Linear(NamedTuple):
+class LinearMap(NamedTuple):
     """`matrix @ x[columns]`, with `columns` increasing."""
 
     matrix: Map
@@ -47,7 +47,7 @@ class Polynomial(NamedTuple):
     """
 
     constant: Array
-    linear: Linear | None = None
+    linear: LinearMap | None = None
     products: tuple[Products, ...] = ()
     tail: Array | None = None
 
@@ -117,7 +117,7 @@ class Polynomial(NamedTuple):
         if self.linear is not None:
             matrix, kept = maps.select(self.linear.matrix, rows)
             columns = self.linear.columns if kept is None else self.linear.columns[kept]
-            linear = Linear(matrix, columns) if columns.size else None
+            linear = LinearMap(matrix, columns) if columns.size else None
         products = []
         for weights, left, right in self.products:
             weights, kept = maps.select(weights, rows)
@@ -155,7 +155,7 @@ class Polynomial(NamedTuple):
         linear = self.linear
         return Polynomial(
             constant,
-            None if linear is None else Linear(change(linear.matrix), linear.columns),
+            None if linear is None else LinearMap(change(linear.matrix), linear.columns),
             tuple(Products(change(W), left, right) for W, left, right in self.products),
             tail,
         )
@@ -251,7 +251,7 @@ def _height(M: Map, width: int) -> int:
     return width if M is None else int(M.shape[0])
 
 
-def _placed(parts: list[tuple[Linear, int]], size: int) -> Linear | None:
+def _placed(parts: list[tuple[LinearMap, int]], size: int) -> LinearMap | None:
     """The sum of linear parts, each starting at its row, on the union of their columns."""
     if not parts:
         return None
@@ -264,7 +264,7 @@ def _placed(parts: list[tuple[Linear, int]], size: int) -> Linear | None:
         columns = np.sort(np.concatenate([part.columns for part, _ in parts]), kind="stable")
         columns = columns[np.append(True, columns[1:] != columns[:-1])]
     blocks = [(part.matrix, at, columns.searchsorted(part.columns)) for part, at in parts]
-    return Linear(maps.place(blocks, (size, columns.size)), columns)
+    return LinearMap(maps.place(blocks, (size, columns.size)), columns)
 
 
 def _merged(terms: list[tuple[Products, int]], size: int) -> tuple[Products, ...]:

@@ -13,14 +13,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.ratios import IDENTITY, LOG, Outer
 from fracmodel.frontends.cvx import affine_rules as affine
 from fracmodel.frontends.cvx import internals, maps, polynomial, values
 from fracmodel.frontends.cvx.atoms import needs_a_sign
 from fracmodel.frontends.cvx.guards import Guards
-from fracmodel.frontends.cvx.polynomial import Linear, Polynomial
+from fracmodel.frontends.cvx.polynomial import LinearMap, Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import Fraction, Peak, Refusal, Root, Unread, Value
+from fracmodel.model.ratios import IDENTITY, LOG, Outer
 
 _FIRST = 2**40
 _MODULI = cp.abs, cp.norm_inf
@@ -128,7 +128,7 @@ def entries(mix: Polynomial, blocks: tuple[Quotients, ...]) -> list[Entry]:
             (float(w), blocks[b], column - starts[b])
             for w, column, b in zip(weights[k:], columns[k:], owners, strict=True)
         ]
-        linear = Linear(weights[None, :k], columns[:k]) if k else None
+        linear = LinearMap(weights[None, :k], columns[:k]) if k else None
         found.append((parts, p._replace(linear=linear)))
     return found
 
@@ -199,7 +199,7 @@ def _moved(mix: Polynomial | Peak, by: int) -> Polynomial | Peak:
     if mix.linear is None:
         return mix
     matrix, columns = mix.linear
-    return mix._replace(linear=Linear(matrix, columns + by * (columns >= _FIRST)))
+    return mix._replace(linear=LinearMap(matrix, columns + by * (columns >= _FIRST)))
 
 
 def _divided(top: Mixed, bottom: Mixed, node: Any) -> Mixed:
@@ -342,7 +342,7 @@ def _has_ratios(p: Polynomial) -> bool:
 
 
 def _symbols(size: int) -> Polynomial:
-    return Polynomial(np.zeros(size), Linear(None, _FIRST + np.arange(size)))
+    return Polynomial(np.zeros(size), LinearMap(None, _FIRST + np.arange(size)))
 
 
 def _ones(size: int) -> Polynomial:

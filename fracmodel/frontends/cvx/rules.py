@@ -15,12 +15,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg
 
-from fracmodel.core.errors import DataError
 from fracmodel.frontends.cvx import affine_rules as affine
 from fracmodel.frontends.cvx import eigenvalues, internals, maps, polynomial, values
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.values import Fraction, Refusal, Root, Side, Value, as_polynomial
 from fracmodel.linalg.arrays import to_dense
+from fracmodel.model.errors import DataError
 
 Rule: TypeAlias = Callable[..., Value]
 

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 
-from fracmodel.core.snapshot import Inexact, Snapshot
 from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.record import Record, Recorder
 from fracmodel.frontends.cvx.tree import Tree
+from fracmodel.model.snapshot import Inexact, Snapshot
 
 if TYPE_CHECKING:
-    from fracmodel.core.model import Model
+    from fracmodel.model.interface import Model
 
 _REPAIRED = Inexact(
     "a covariance matrix was repaired to be semidefinite, so the model that was solved is not the "

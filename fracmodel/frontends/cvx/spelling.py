@@ -14,7 +14,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.convexity import affine_root
 from fracmodel.frontends.cvx import internals, values
 from fracmodel.frontends.cvx.assembly import Assembler
 from fracmodel.frontends.cvx.guards import Guards
@@ -25,6 +24,7 @@ from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.tree import Tree
 from fracmodel.frontends.cvx.values import Fraction, Root, Side, Unread, Value
 from fracmodel.linalg.arrays import EPS, Array
+from fracmodel.model.convexity import affine_root
 
 # Weights such as 1 / T and p[i] / T are proportional only up to their own few roundings.
 _PROPORTIONAL = 8 * EPS

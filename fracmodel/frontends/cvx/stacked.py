@@ -16,9 +16,6 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import DataError
-from fracmodel.core.program_stack import FunctionStack, ProgramStack, RowStack
-from fracmodel.core.ratios import LOG, Outer
 from fracmodel.frontends.cvx import constants, internals
 from fracmodel.frontends.cvx.atoms import needs_a_sign, operands
 from fracmodel.frontends.cvx.constraints import ConstraintReader
@@ -26,6 +23,9 @@ from fracmodel.frontends.cvx.layout import Layout
 from fracmodel.frontends.cvx.values import Refusal
 from fracmodel.linalg import stacks
 from fracmodel.linalg.arrays import ROUNDING, Array, to_dense
+from fracmodel.model.errors import DataError
+from fracmodel.model.program_stack import FunctionStack, ProgramStack, RowStack
+from fracmodel.model.ratios import LOG, Outer
 
 # An imaginary part below this share of the real part is rounding. `Guards` allow more.
 _REAL = 1e-12

@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fracmodel.core.errors import NotQuadraticError
-from fracmodel.core.quadratic import Quadratic, constant
-from fracmodel.core.ratios import RatioRow, Term, gathered, plain
 from fracmodel.frontends import terms
 from fracmodel.frontends.cvx import ratio_rules, values
 from fracmodel.frontends.cvx.assembly import Assembler
@@ -17,6 +14,9 @@ from fracmodel.frontends.cvx.guards import Guards
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.printing import describe
 from fracmodel.frontends.cvx.values import Peak, Refusal, Value
+from fracmodel.model.errors import NotQuadraticError
+from fracmodel.model.quadratic import Quadratic, constant
+from fracmodel.model.ratios import RatioRow, Term, gathered, plain
 
 
 class TermReader:

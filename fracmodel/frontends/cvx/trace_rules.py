@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.trace import Trace as TraceAtom
 
-from fracmodel.core.errors import DataError
 from fracmodel.frontends.cvx import constants, internals, words
 from fracmodel.frontends.cvx.values import Refusal, Value, describe, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
+from fracmodel.model.errors import DataError
 
 
 @dataclass(frozen=True, eq=False)

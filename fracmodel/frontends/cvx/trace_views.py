@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fracmodel.core.errors import DataError
-from fracmodel.core.traces import Procrustes, Stiefel, Trace, TraceRatio, TraceView
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import internals, words
 from fracmodel.frontends.cvx.trace_rules import TraceQuotient, TraceReader
@@ -16,6 +14,8 @@ from fracmodel.frontends.cvx.values import Refusal, flat, is_constant
 from fracmodel.frontends.cvx.words import Letter, TraceSum, Words
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, is_psd
+from fracmodel.model.errors import DataError
+from fracmodel.model.traces import Procrustes, Stiefel, Trace, TraceRatio, TraceView
 
 
 def trace_view(objective: Any, maximize: bool, constraint: Any, variable: Any) -> TraceView | None:

@@ -12,7 +12,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fracmodel.core.errors import DataError
 from fracmodel.frontends import roots
 from fracmodel.frontends.cvx import constants, internals, long_sums, ratio_rules
 from fracmodel.frontends.cvx.atoms import operands
@@ -22,7 +21,7 @@ from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.rules import rule_for
 from fracmodel.frontends.cvx.values import (
     BadCovariance,
-    Indefinite,
+    IndefiniteData,
     Refusal,
     Unlimited,
     Unread,
@@ -32,6 +31,7 @@ from fracmodel.frontends.cvx.values import (
 )
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.rounded import made_semidefinite
+from fracmodel.model.errors import DataError
 
 _SINGLE = (np.float32, np.complex64)
 
@@ -123,7 +123,7 @@ class Tree:
 
     def indefinite_covariance(self) -> Unread | None:
         """A root of a covariance that is too far from semidefinite to be repaired."""
-        return next((each for each in self._refused.values() if type(each) is Indefinite), None)
+        return next((each for each in self._refused.values() if type(each) is IndefiniteData), None)
 
     def unread(self, kind: type = Unread) -> list[Any]:
         """The nodes whose last values were of this kind, and so not quadratic."""
@@ -178,7 +178,9 @@ class Tree:
         """The same as functions of x - origin, where `evaluate` has seen the present data."""
         known = {i: self._values[i] for i in self._data}
         known |= {
-            i: value for i, value in self._refused.items() if type(value) in (Unread, Indefinite)
+            i: value
+            for i, value in self._refused.items()
+            if type(value) in (Unread, IndefiniteData)
         }
         return self._run(known, layout, origin, None)
 
@@ -298,7 +300,7 @@ def _apply(node: Any, args: Sequence[Value], guards: Guards | None) -> Value:
             guards.check(node, args)
         return rule_for(type(node))(node, *args)
     except BadCovariance as refusal:
-        return Indefinite(node, refusal.why)
+        return IndefiniteData(node, refusal.why)
     except Refusal as refusal:
         deeper = (arg for arg in args if isinstance(arg, Unread))
         return ratio_rules.read(node, args, next(deeper, Unread(node, refusal.why)), guards)

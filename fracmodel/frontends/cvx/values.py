@@ -14,11 +14,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from fracmodel.core.errors import NEEDS_SEARCH, NotQuadraticError
 from fracmodel.frontends.cvx import maps, polynomial
 from fracmodel.frontends.cvx.polynomial import Polynomial
 from fracmodel.frontends.cvx.printing import describe as describe
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import NEEDS_SEARCH, NotQuadraticError
 
 Value: TypeAlias = Any
 
@@ -70,7 +70,7 @@ class Unread:
         return NotQuadraticError(f"in {place}, {describe(self.culprit)} {why}. {advice}")
 
 
-class Indefinite(Unread):
+class IndefiniteData(Unread):
     """What holds a `BadCovariance`. It is a fault in the data, so the graph does not take it."""
 
 

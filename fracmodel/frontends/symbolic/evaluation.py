@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from fracmodel.core.evaluation import Evaluation, Measured, Residual, divided, propagated
 from fracmodel.frontends.symbolic.polynomial import explicit, not_quadratic
 from fracmodel.linalg.arrays import ROUNDING, Array
+from fracmodel.model.evaluation import Evaluation, Measured, Residual, divided, propagated
 
 
 class SympyOriginal:

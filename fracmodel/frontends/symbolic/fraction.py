@@ -9,7 +9,6 @@ from typing import Any
 
 import sympy
 
-from fracmodel.core.errors import DataError, ModelError
 from fracmodel.frontends.symbolic.polynomial import (
     ONE,
     Expander,
@@ -22,6 +21,7 @@ from fracmodel.frontends.symbolic.polynomial import (
     number,
     scaled,
 )
+from fracmodel.model.errors import DataError, ModelError
 
 _NOT_A_RATIO = "is not a ratio of quadratics"
 _SUM_OF_RATIOS = "is a sum of ratios inside another term"

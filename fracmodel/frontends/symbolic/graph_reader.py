@@ -9,10 +9,10 @@ from typing import Any
 import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from fracmodel.core.errors import ModelError
 from fracmodel.frontends.builder import Builder, difference
 from fracmodel.frontends.symbolic import polynomial
 from fracmodel.linalg.arrays import Array
+from fracmodel.model.errors import ModelError
 from fracmodel.model.graph import Affine
 from fracmodel.model.node_table import combination, entry, number
 from fracmodel.model.nodes.functions import Abs, Exp, Log

@@ -17,14 +17,6 @@ import scipy.sparse as sp
 import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from fracmodel.core.errors import ModelError, NotQuadraticError
-from fracmodel.core.factored import Factored
-from fracmodel.core.inputs import require_finite
-from fracmodel.core.program import Coefficients, LinearRows, Program
-from fracmodel.core.quadratic import Constraint, Quadratic, form, with_factors
-from fracmodel.core.ratios import IDENTITY, Combine, RatioRow, Term
-from fracmodel.core.result import Outcome
-from fracmodel.core.snapshot import Immutable, Snapshot
 from fracmodel.frontends import roots
 from fracmodel.frontends.builder import Builder
 from fracmodel.frontends.symbolic import polynomial
@@ -37,7 +29,15 @@ from fracmodel.frontends.terms import EITHER, Placeholder, narrowest_view
 from fracmodel.linalg.arrays import Array
 from fracmodel.linalg.symmetric import Dense, Sparse, Symmetric, zero
 from fracmodel.linalg.twofold import Twofold
+from fracmodel.model.errors import ModelError, NotQuadraticError
+from fracmodel.model.factored import Factored
 from fracmodel.model.graph import Graph, Graphs
+from fracmodel.model.inputs import require_finite
+from fracmodel.model.program import Coefficients, LinearRows, Program
+from fracmodel.model.quadratic import Constraint, Quadratic, form, with_factors
+from fracmodel.model.ratios import IDENTITY, Combine, RatioRow, Term
+from fracmodel.model.result import Outcome
+from fracmodel.model.snapshot import Immutable, Snapshot
 
 # Up to this many symbols, or above this share of non-zeros, matrices are dense.
 _DENSE_ORDER, _DENSE_SHARE = 100, 1 / 8

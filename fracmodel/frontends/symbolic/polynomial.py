@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import sympy
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from fracmodel.core.errors import DataError, ModelError, NotQuadraticError
+from fracmodel.model.errors import DataError, ModelError, NotQuadraticError
 
 Terms: TypeAlias = dict[tuple[int, ...], Decimal]
 

@@ -8,8 +8,6 @@ from typing import Any
 
 import sympy
 
-from fracmodel.core.errors import NotQuadraticError
-from fracmodel.core.ratios import IDENTITY, LOG, Combine, Outer
 from fracmodel.frontends.symbolic.fraction import SymbolicRatio, read_fraction
 from fracmodel.frontends.symbolic.polynomial import (
     ONE,
@@ -20,6 +18,8 @@ from fracmodel.frontends.symbolic.polynomial import (
     number,
     scaled,
 )
+from fracmodel.model.errors import NotQuadraticError
+from fracmodel.model.ratios import IDENTITY, LOG, Combine, Outer
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from fracmodel.model.taylor import Taylor
 class Quad(Block):
     """u'Au for the inputs u. `data` is the symmetric A, in CSR storage.
 
-    `presolve/lifting.py` ties each to products or squares, whose rows are its relaxation.
+    `presolve/graph/lifting.py` ties each to products or squares, whose rows are its relaxation.
     """
 
     has_taylor = True

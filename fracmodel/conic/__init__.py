@@ -1,0 +1,1 @@
+"""Clarabel, SCS and HiGHS, and any other conic solver through CVXPY."""

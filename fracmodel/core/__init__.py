@@ -1,1 +1,0 @@
-"""Plain data shared by every stage. Imports NumPy and SciPy only."""

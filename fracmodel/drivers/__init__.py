@@ -1,1 +1,0 @@
-"""Methods that call solvers: branch and bound, sign tests, re-reading."""

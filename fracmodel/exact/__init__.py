@@ -1,0 +1,1 @@
+"""The methods for the shapes that are recognised. They propose; `certify` decides."""

@@ -1,0 +1,1 @@
+"""Convex ratios, each as one cone program or one quadratic program."""

@@ -1,0 +1,1 @@
+"""Max-min, ratios in constraints, and functions of one ratio."""

@@ -1,0 +1,1 @@
+"""Several quadratic constraints, by Shor's relaxation and a tree that cuts it by planes."""

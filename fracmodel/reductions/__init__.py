@@ -1,1 +1,0 @@
-"""Rewrites of a program into a simpler one, each with its undo."""

@@ -1,1 +1,0 @@
-"""Methods for one continuous problem each. They propose; `certify` decides."""

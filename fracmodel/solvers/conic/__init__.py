@@ -1,1 +1,0 @@
-"""Cone programs: convex ratios, and the relaxations of the others."""

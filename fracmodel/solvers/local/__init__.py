@@ -1,1 +1,0 @@
-"""Local methods, which find points and rays but no bounds."""

@@ -1,1 +1,0 @@
-"""Branch and bound: one search, and the relaxations that plug into it."""
