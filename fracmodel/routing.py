@@ -20,6 +20,7 @@ from fracmodel.model.errors import (
     BackendError,
     DenominatorError,
     FracModelError,
+    MisreadingError,
     NotQuadraticError,
     SolverError,
     detached,
@@ -86,7 +87,7 @@ def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Arra
                 if first.x is not None or not context.seconds_left:
                     return first
     except (NotQuadraticError, BackendError, SolverError, DenominatorError) as error:
-        if backend != "auto" or getattr(error, "point", None) is not None:
+        if backend != "auto" or _is_allowed(model, program, getattr(error, "point", None)):
             raise
         if program is not None and not _may_search(program, context):
             raise
@@ -118,6 +119,18 @@ def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Arra
 
         second = along_a_ray(model, program, second.x, context) or second
     return second if first is None or second.status == "unbounded" else _better(first, second)
+
+
+def _is_allowed(model: Model, program: Program | None, x: Array | None) -> bool:
+    """Whether there is a point, within the domains of the numerator's atoms too."""
+    if x is not None and program is not None and program.conic is not None:
+        try:
+            crosscheck.check_answer(
+                model.original, x, None, partial(crosscheck.units_near, program, x)
+            )
+        except MisreadingError:
+            return False
+    return x is not None
 
 
 def _settings(context: Context) -> tuple[object, ...]:

@@ -100,3 +100,11 @@ def test_an_integer_exponent_needs_a_positive_base():
             Problem(Minimize(base**n + a), [n >= 1, n <= 3, a >= -2, a <= 2]).solve()
     b = sympy.Symbol("b", positive=True)
     assert_proved(Problem(Maximize(b**n), [n >= 1, n <= 3, b <= 2]), 8.0)
+
+
+def test_a_denominator_may_be_negative_outside_the_numerators_domain():
+    x, t = cp.Variable(3), np.linspace(1e-6, 1 - 1e-6, 100_001)
+    problem = Problem(Maximize(cp.sum(cp.entr(x)) / (x[0] + 1)), [cp.sum(x) == 1])
+    right = ((-t * np.log(t) - (1 - t) * np.log((1 - t) / 2)) / (t + 1)).max()
+    assert problem.solve() == pytest.approx(right, rel=1e-6)
+    assert problem.status == "optimal"
