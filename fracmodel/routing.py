@@ -71,7 +71,10 @@ def solve(model: Model, context: Context, start: Start | None = None) -> Outcome
 
 
 def _by_any_route(model: Model, context: Context, starts: Callable[[], list[Array]]) -> Outcome:
-    if context.options.backend == "auto" and (outcome := _in_matrices(model, context)) is not None:
+    if (
+        context.options.backend == "auto"
+        and (outcome := _by_matrix_view(model, context)) is not None
+    ):
         return outcome
     backend, program, first = context.options.backend, None, None
     failure: FracModelError | None = None
@@ -168,7 +171,8 @@ def _with_starts(model: Model, program: Program, outcome: Outcome, starts: list[
     return outcome
 
 
-def _in_matrices(model: Model, context: Context) -> Outcome | None:
+def _by_matrix_view(model: Model, context: Context) -> Outcome | None:
+    """Solve a model of traces or eigenvalues. None if it has no such view."""
     view = cast(MatrixModel, model).matrix_view() if hasattr(model, "matrix_view") else None
     if view is None:
         return None
@@ -198,7 +202,7 @@ def _read(model: Model, context: Context) -> Program:
 def _by_exact_methods(model: Model, program: Program, context: Context) -> Outcome:
     outcome = small.solve(program, context)
     if outcome is None:
-        from fracmodel.refine import loop  # with every solver, which is half of the package
+        from fracmodel.refine import loop  # imported late, as it loads every exact solver
 
         has_steps = type(program) is SeveralRatios
         context.prefers_search = has_steps and program.size <= _FEW_VARIABLES and _is_boxed(program)
@@ -261,6 +265,7 @@ def _by_search(
             outcome = minlp.solve(graph, context, starts)
         else:
             outcome = search.solve(graph, context, starts, proved)
+            # The search is the same, but is reported under another name for a sum of ratios.
             outcome = replace(outcome, backend="sum") if _adds_ratios(graph) else outcome
     except DenominatorError as error:
         error.point = None if error.point is None else graph.user_point(error.point)

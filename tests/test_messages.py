@@ -31,7 +31,7 @@ def test_an_expression_is_shown_as_typed(typed):
 
 
 REFUSED = {
-    "has no node": lambda w: (cp.sum(cp.ceil(A @ w)) / (1 + cp.sum_squares(A @ w)), []),
+    "is not a known function": lambda w: (cp.sum(cp.ceil(A @ w)) / (1 + cp.sum_squares(A @ w)), []),
     "convex where it stands": lambda w: (MU @ w, [cp.sum_largest(A @ w - 1, 3) >= 1]),
     "divides by zero": lambda w: (cp.quad_form(w, A.T @ A) / 0, []),
     "not real": lambda w: (w @ (1j * A.T @ A @ w), []),

@@ -1,4 +1,4 @@
-"""The rule that picks a relaxation from the structure of a graph. Nothing races."""
+"""Pick one relaxation from the structure of a graph: the first that recognises it."""
 
 from __future__ import annotations
 

@@ -62,6 +62,7 @@ def solve(
             session.search.run(context, limits)
         with context.clock.catching_interrupts():
             return judge(session, limits.reason, context)
+        # Reached only if Ctrl-C ended the judging above. A second Ctrl-C is raised.
         return judge(session, limits.reason, context)
 
 
@@ -156,7 +157,7 @@ def _require_convex_use(graph: Graph) -> None:
     if (loose := _loose_epigraph(graph)) is not None:
         kind, way = ("convex", "smaller") if loose.sign > 0 else ("concave", "larger")
         raise NotQuadraticError(
-            f"{loose.name} has no node in fracmodel, and is held by cones. That needs it to be "
+            f"{loose.name} is known to fracmodel only by its cones. That needs it to be "
             f"{kind} where it stands: a {way} value must never be worse. Write it with max, "
             "min, abs and products if you can."
         )

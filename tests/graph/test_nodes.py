@@ -12,6 +12,7 @@ from fracmodel.model.nodes.maximum import Max
 from fracmodel.model.nodes.product import Product, Quotient
 from fracmodel.model.nodes.quad import Quad
 from fracmodel.model.nodes.relative_entropy import RelativeEntropy
+from fracmodel.model.nodes.univariate import Univariate
 
 FORM = np.array([[1.0, -2, 0], [-2, -1, 3], [0, 3, 2]])
 # Each node on the first of three inputs, and the same function in plain NumPy.
@@ -68,6 +69,21 @@ def test_the_value_and_the_derivatives(node, function):
         steps = np.eye(3)[list(node.inputs)] * 1e-7 * abs(v[:3])
         slopes = [(function(*v[:3] + h) - function(*v[:3] - h)) / (2 * h.sum()) for h in steps]
         assert block.derivatives(v) == pytest.approx(slopes, rel=1e-5, abs=1e-6)
+
+
+CURVED = {
+    name: (node, function)
+    for name, (node, function) in NODES.items()
+    if node.kind.has_taylor and node.kind.taylor is Univariate.taylor
+}
+
+
+@pytest.mark.parametrize(("node", "function"), CURVED.values(), ids=CURVED)
+def test_the_second_derivative(node, function):
+    for block, v, _, _ in draws(node, function, 10):
+        a, h = v[:1], 1e-6 * abs(v[0])
+        change = (block.slope(a + h) - block.slope(a - h)) / (2 * h)
+        assert block.second_derivative(a) == pytest.approx(change, rel=1e-5, abs=1e-6)
 
 
 @EACH

@@ -93,7 +93,7 @@ def test_equal_expressions_share_their_nodes():
 
 def test_an_atom_without_a_node_is_named():
     for objective in (cp.sum(cp.ceil(x)), sympy.floor(sympy.Symbol("a"))):
-        with pytest.raises(NotQuadraticError, match=r"(ceil|floor).* has no node"):
+        with pytest.raises(NotQuadraticError, match=r"(ceil|floor).* is not a known function"):
             Problem(Minimize(objective)).solve()
 
 

@@ -17,7 +17,7 @@ def wave(x):
 
 
 @dataclass(eq=False, kw_only=True)
-class Interval(tree.Node):
+class Interval(tree.PlaneNode):
     ends: tuple
 
 
@@ -69,7 +69,7 @@ def test_a_users_limit_replaces_the_budget(budget, options, count):
 
 
 def test_the_memory_is_capped(monkeypatch):
-    monkeypatch.setattr(tree, "MEMORY", 10 * tree.Node().nbytes)
+    monkeypatch.setattr(tree, "MEMORY", 10 * tree.PlaneNode().nbytes)
     nodes, searched, _ = run()
     assert len(nodes) == 11
     assert "memory" in searched.note

@@ -80,7 +80,7 @@ def no_node(node: Any) -> NotQuadraticError:
     """The refusal of an atom that is outside the language."""
 
     return NotQuadraticError(
-        f"{describe(node)} has no node in fracmodel, and is neither convex "
+        f"{describe(node)} is not a known function, and is neither convex "
         "nor concave. Write it with integer variables, or with sums, products, quotients, powers, "
         "log, exp, abs, max and min."
     )

@@ -16,6 +16,7 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
@@ -45,6 +46,7 @@ __all__ = [
     "SolverStats",
     "Sum",
     "SuppFuncAtom",
+    "Trace",
     "Vstack",
     "Wrap",
     "constant",

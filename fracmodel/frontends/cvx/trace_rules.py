@@ -8,7 +8,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.trace import Trace as TraceAtom
 
 from fracmodel.frontends.cvx import constants, internals, words
 from fracmodel.frontends.cvx.values import Refusal, Value, describe, flat, is_constant
@@ -175,7 +174,7 @@ def _gram(value: Value) -> Words:
 
 
 _RULES: dict[Any, Callable[..., Value]] = {
-    TraceAtom: TraceReader._trace,
+    internals.Trace: TraceReader._trace,
     internals.Sum: TraceReader._sum,
     cp.multiply: TraceReader._multiply,
     internals.MulExpression: lambda reader, node, a, b: _matrix(a) @ _matrix(b),

@@ -66,7 +66,7 @@ class SymbolicReader:
         if type(expr) not in FUNCTIONS:
             raise polynomial.not_quadratic(
                 expr,
-                "has no node in fracmodel. Write it with integer symbols, or with sums, products, "
+                "is not a known function. Write it with integer symbols, or with sums, products, "
                 "quotients, powers, log, exp, Abs, Max and Min",
             )
         return FUNCTIONS[type(expr)](self._builder, *map(self.read, expr.args))
@@ -90,8 +90,9 @@ class SymbolicReader:
                 ) and not factor.base.is_positive:
                     raise polynomial.not_quadratic(
                         factor,
-                        "has a variable exponent, so its base must be positive. Declare the base's "
-                        "symbols with positive=True",
+                        "has a variable exponent, and a base that is not known to be positive. "
+                        "Declare a symbol with positive=True, or write exp(exponent * log(base)), "
+                        "which leaves out the points where the base is not positive",
                     )
                 logarithm = builder.apply(Log, self.read(factor.base))
                 above.append(builder.apply(Exp, builder.multiply(self.read(factor.exp), logarithm)))

@@ -27,7 +27,7 @@ class Univariate(Block):
         least: The lower end of the domain, zero or minus infinity.
         has_pole: Whether the function is infinite at `least`, which is then left out.
         turn: Where the slope changes sign, if it does.
-        is_even: Whether the function is one of the absolute value.
+        is_even: Whether f(-a) == f(a). If so, `turn` must be zero.
     """
 
     tangents = 3
