@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigvalsh
+from scipy.sparse.csgraph import connected_components
 
 from fracmodel.certify.outer_approximation import BoxRows, OuterApproximation
 from fracmodel.certify.shor import Cube, quadratic_part
@@ -21,7 +22,7 @@ _MOST_VARIABLES, _MOST_AFFINE, _MOST_ROWS, _MOST_ENTRIES = 130, 800, 250, 2e7
 _LEAST_FACTORS, _LEAST_DENSE = 3, 5
 # Products are dense if they are this share of the factors' pairs, or this many for each factor.
 _DENSE_SHARE, _DENSE_DEGREE = 0.5, 2.5
-# Sparse products of up to so many factors, with no square, close sooner by linear programs.
+# Products between two groups, of up to so many factors in all, close sooner by linear programs.
 _FEW_BILINEAR = 24
 # A linear row is a definition, and a matrix is semidefinite, to this share of its terms.
 _ZERO = 1e-10
@@ -149,9 +150,11 @@ class GraphForms:
         pattern = abs(self.matrices[self._nonconvex(box), :-1, :-1]).sum(axis=0) > 0
         factors, pairs = int(pattern.any(axis=1).sum()), int(np.triu(pattern, 1).sum())
         self.is_sparse = pairs < _DENSE_SHARE * factors * (factors - 1) / 2
-        is_bilinear = factors <= _FEW_BILINEAR and not pattern.diagonal().any()
-        has_many = pairs >= _DENSE_DEGREE * factors and not is_bilinear
-        if factors >= _LEAST_DENSE and (not self.is_sparse or has_many):
+        is_dense = not self.is_sparse or pairs >= _DENSE_DEGREE * factors
+        is_bilinear = factors <= _FEW_BILINEAR and _is_bipartite(
+            self.matrices[:, :-1, :-1].any(axis=0)
+        )
+        if factors >= _LEAST_DENSE and is_dense and not is_bilinear:
             return True
         own = (row.form.columns for row in graph.rows if row.source >= 0)
         if any((part.degrees[columns] == 1).any() for columns in own):
@@ -178,3 +181,9 @@ class GraphForms:
         values = np.array([eigvalsh(maps.T @ P @ maps)[[0, -1]] for P in self.matrices]).T
         zero = _ZERO * abs(values).max(axis=0)
         return np.asarray((down & (values[0] < -zero)) | (up & (values[1] > zero)))
+
+
+def _is_bipartite(pattern: Array) -> bool:
+    """Whether a graph has no odd cycle. Its double cover then has twice its components."""
+    cover = np.kron([[0, 1], [1, 0]], pattern)
+    return bool(connected_components(cover)[0] == 2 * connected_components(pattern)[0])
