@@ -89,6 +89,16 @@ def loop(terms):
     )
 
 
+def ratios(count):
+    def timed(n):
+        x = cp.Variable(n + 1, bounds=[1, 2])
+        total = Minimize(cp.sum(x[:-1] / (1 + x[1:])))
+        return seconds(lambda: Problem(total)._model.graph())
+
+    few = count // 10
+    show(f"the graph of {count} ratios", timed(count), f"{few} ratios", timed(few))
+
+
 def symbolic(n):
     x = sympy.symbols(f"x:{n}")
     rows = np.random.default_rng(0).standard_normal((n, n)).tolist()
@@ -106,6 +116,7 @@ def main(quick=False):
     reread(200 if quick else 2000)
     sparse(10_000 if quick else 1_000_000)
     loop(500 if quick else 10_000)
+    ratios(500 if quick else 10_000)
     symbolic(15 if quick else 100)
 
 
