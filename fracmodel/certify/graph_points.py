@@ -14,6 +14,7 @@ from fracmodel.linalg.arrays import EPS, Array
 from fracmodel.model.graph import Graph
 from fracmodel.model.intervals import Box
 from fracmodel.model.tolerances import (
+    CONIC_TOL,
     LEAST_ENTRY,
     LONGEST_UNIT,
     MAX_CONE_VIOLATION,
@@ -28,13 +29,14 @@ class GraphPoint:
     """A feasible point as v, its cost, and the rounding error of that cost.
 
     `floor` is how far the cost moves within the tolerance of feasibility. A cost below it in size
-    cannot be told from zero.
+    cannot be told from zero. It `is_blurred` if a pole is so near that the cost lacks digits.
     """
 
     v: Array
     cost: float
     abs_error: float
     floor: float
+    is_blurred: bool = False
 
 
 def typical_sizes(graph: Graph, box: Box) -> Array:
@@ -52,6 +54,8 @@ def radii(graph: Graph, v: Array, uncertainty: Array | float = 0.0) -> Array:
     """How far each entry of v moves by rounding, and as continuous variables move this much."""
     x, box = v[: graph.size], Box(np.full(v.size, -np.inf), np.full(v.size, np.inf))
     steps = uncertainty + 2 * EPS * abs(x)
+    if graph.origin is not None:  # the user's point is rounded when the origin is added
+        steps[: graph.origin.size] += EPS * abs(graph.origin)
     steps[graph.integers] = 0.0
     box.lower[: x.size], box.upper[: x.size] = x - steps, x + steps
     graph.enclose(box)
@@ -109,7 +113,9 @@ def assess_point(graph: Graph, v: Array, sizes: Array, pole: int = -1) -> GraphP
         # Where terms cancel, an interval overstates the change, so values must confirm a zero.
         change = _sampled_change(graph, v, uncertainty)
         floor = floor if abs(cost) <= SLACK * (change + error) else change
-    return GraphPoint(v, cost, error, floor) if error < math.inf else None
+    is_near_a_pole = (SLACK * errors[poles] > CONIC_TOL * abs(v[poles])).any()
+    is_blurred = bool(is_near_a_pole and error > CONIC_TOL * abs(cost))
+    return GraphPoint(v, cost, error, floor, is_blurred) if error < math.inf else None
 
 
 def _sampled_change(graph: Graph, v: Array, steps: Array) -> float:

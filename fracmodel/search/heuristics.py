@@ -68,6 +68,8 @@ class Incumbent:
         point = assess_point(graph, v, self._sizes)
         if point is None or (best and point.cost + point.abs_error >= best.cost + best.abs_error):
             return False
+        if best and point.is_blurred and not best.is_blurred:
+            return False
         self.best = point
         return True
 
