@@ -36,10 +36,11 @@ def check_answer(
     def fault(found: Evaluation) -> str:
         for name, residual, error, equality in found.residuals:
             excess = abs(residual) if equality else residual.real
-            if not (_everywhere(excess <= error) or np.all(excess <= error, where=_known(error))):
+            holds = excess <= error
+            if not (_everywhere(holds) or np.all(holds, where=_known(excess, error))):
                 return f"the point that was found misses {name} by {np.max(excess):.3g}"
         ours, error = found.objective
-        if value is None or abs(ours - value) <= error or not _known(error):
+        if value is None or abs(ours - value) <= error or not _known(ours, error):
             return ""
         return f"the objective is {ours:.10g} at the point that was found, and not {value:.10g}"
 
@@ -163,6 +164,6 @@ def _everywhere(holds: Any) -> bool:
     return bool(holds.all() if type(holds) is np.ndarray else holds)
 
 
-def _known(error: Any) -> Any:
-    """Beside a pole, rounding leaves an expression no digits to compare."""
-    return error != math.inf
+def _known(value: Any, error: Any) -> Any:
+    """Beside a pole a number has no digits: its error is infinite, or zero times that."""
+    return (error != math.inf) & ((error == error) | (value != value))

@@ -20,7 +20,7 @@ from fracmodel.model.intervals import Box
 from fracmodel.model.nodes.base import Block, Pattern
 from fracmodel.model.nodes.product import Quotient
 from fracmodel.model.propagation import Propagator
-from fracmodel.model.tolerances import NOISE
+from fracmodel.model.tolerances import CONIC_TOL, NOISE
 
 T = TypeVar("T")
 
@@ -177,7 +177,9 @@ class OuterApproximation:
             low, high = (float(end[self.sides(column)[1]]) for end in (lower, upper))
             if low < 0 or high <= 0:
                 return
-            if low == 0 and -NOISE * size <= least < 0:  # beside a pole, rounding counts as zero
+            # Beside 0 / 0, rounding counts as zero. That of a large level may hide a numerator.
+            top = _finite_reach(box)[self.sides(column)[0]] or math.inf
+            if low == 0 and -min(NOISE * size, CONIC_TOL * top) <= least < 0:
                 least = 0.0
             bound = level + (least / high if least >= 0 else least / low if low else -math.inf)
             bound -= ROUNDING * abs(level)

@@ -151,9 +151,8 @@ class GraphForms:
         factors, pairs = int(pattern.any(axis=1).sum()), int(np.triu(pattern, 1).sum())
         self.is_sparse = pairs < _DENSE_SHARE * factors * (factors - 1) / 2
         is_dense = not self.is_sparse or pairs >= _DENSE_DEGREE * factors
-        is_bilinear = factors <= _FEW_BILINEAR and _is_bipartite(
-            self.matrices[:, :-1, :-1].any(axis=0)
-        )
+        used = abs(self.matrices[:, :-1, :-1]).sum(axis=0) > 0
+        is_bilinear = factors <= _FEW_BILINEAR and _is_bipartite(used)
         if factors >= _LEAST_DENSE and is_dense and not is_bilinear:
             return True
         own = (row.form.columns for row in graph.rows if row.source >= 0)

@@ -1,5 +1,8 @@
 """Wide bounds, underflow and the edges of domains, where a tolerance could hide a wrong answer."""
 
+import warnings
+from fractions import Fraction
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -108,3 +111,22 @@ def test_a_denominator_may_be_negative_outside_the_numerators_domain():
     right = ((-t * np.log(t) - (1 - t) * np.log((1 - t) / 2)) / (t + 1)).max()
     assert problem.solve() == pytest.approx(right, rel=1e-6)
     assert problem.status == "optimal"
+
+
+def test_a_far_integer_in_a_denominator_is_no_misreading():
+    k = sympy.Symbol("k", integer=True)
+    share = (k - 9998) / ((2 * k - 20000) ** 2 + (3 * k - 30001) ** 2 + 0.25)
+    problem = Problem(Maximize(sympy.Abs(10002 - k)), [k >= 10000, k <= 10001, share >= 0.36])
+    assert problem.solve() == 2 and problem.status == "optimal"
+
+
+def test_a_point_beside_a_pole_has_the_value_that_is_reported():
+    x = cp.Variable(bounds=[-103_000, -101_000])
+    u = (x + 100_000) / 1000
+    problem = Problem(Minimize((0.5 * u - 2) / (u + 3) ** 2), [(0.5 * u + 2) ** 2 / (u + 3) >= 1])
+    with warnings.catch_warnings(action="ignore"):
+        value = problem.solve(max_iters=200)
+    if problem.status != "unbounded":
+        exact = (Fraction(float(x.value)) + 100_000) / 1000
+        assert value == pytest.approx(float((exact / 2 - 2) / (exact + 3) ** 2), rel=2e-6)
+    assert problem.result.bound == -np.inf
