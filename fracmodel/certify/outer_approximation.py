@@ -178,7 +178,7 @@ class OuterApproximation:
             if low < 0 or high <= 0:
                 return
             # Beside 0 / 0, rounding counts as zero. That of a large level may hide a numerator.
-            top = _finite_reach(box)[self.sides(column)[0]] or math.inf
+            top = _finite_reach(box)[self.sides(column)[0]]
             if low == 0 and -min(NOISE * size, CONIC_TOL * top) <= least < 0:
                 least = 0.0
             bound = level + (least / high if least >= 0 else least / low if low else -math.inf)
