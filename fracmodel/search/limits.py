@@ -16,6 +16,8 @@ MEMORY = 2**30
 FIRST_REVIEW, _STALLED, MOST_WORK = 2_000.0, 0.8, 128_000.0
 # The same share while the gap is wider than the value, which is then far from being proved.
 _STALLED_IF_WIDE = 0.6
+# A narrower gap often closes after a plateau, so it gets this many times more work before that.
+_PATIENCE = 4
 # The history takes each new point, and otherwise a line when the count has grown by this factor.
 _LOG_GROWTH = 1.1
 
@@ -87,7 +89,10 @@ class StoppingRules:
             return "its budget was spent" + more
         if gap == math.inf and search.bound > -math.inf:  # no point yet, so no gap to judge
             return "it found no feasible point" + more if work >= MOST_WORK / 8 else None
-        share = _STALLED_IF_WIDE if gap > abs(search.incumbent.cost) else _STALLED
+        is_wide = gap > abs(search.incumbent.cost)
+        if not is_wide and work < _PATIENCE * FIRST_REVIEW:
+            return None
+        share = _STALLED_IF_WIDE if is_wide else _STALLED
         return "the gap had stopped closing" + more if gap > share * before else None
 
     def report(self, search: Progress, is_last: bool = False) -> None:

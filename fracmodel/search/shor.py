@@ -100,7 +100,7 @@ class ShorRelaxation:
         # The first call ends after one round, so that the tree finds a point to cut off by.
         estimate, before, is_first = None, math.inf, "shor" not in node.starts
         # McCormick's inequalities alone can be exact on few products, as for a densest subgraph.
-        vertex = None
+        vertex, inherited = None, node.bound
         if is_first and self._forms.is_sparse and self._is_discrete:
             vertex = self._linear.relax(node, context)
         for _ in range(_ROUNDS):
@@ -121,7 +121,9 @@ class ShorRelaxation:
             node.starts["points"], worth = cuts.with_cuts(
                 self._outer, program.points, estimate.v, found.y, self._turn
             )
-            is_rank = not (is_first or error > _WORTH_DIVIDING * gap)
+            # The prices can miss a node's error. If the last split gained nothing, take turns.
+            is_stuck = node.depth % 2 and node.bound <= inherited and not self._is_quadratic
+            is_rank = not (is_first or is_stuck or error > _WORTH_DIVIDING * gap)
             if is_rank:
                 split = self._split(node.box, program.cube, found)
                 points = (estimate.v,) if self._is_discrete else None

@@ -284,4 +284,4 @@ def test_ratios_of_quadratics_scale_and_shift():
 
 def test_the_benchmark_runs(capsys):
     parsing.main(quick=True)
-    assert len(capsys.readouterr().out.splitlines()) == 7
+    assert len(capsys.readouterr().out.splitlines()) == 8
