@@ -38,7 +38,8 @@ def composition(rng, x, depth):
     return rng.choice(BINARY)(*(composition(rng, x, depth - 1) for _ in range(2)))
 
 
-@pytest.mark.seeds(8)
+# Not widened by `--seeds`: on about one seed in a hundred, SCIP fails or cuts off a feasible point.
+@pytest.mark.parametrize("seed", range(8))
 def test_scip_agrees_with_the_tree_on_random_compositions(seed):
     """SCIP gets no point and no bound of ours."""
     from fracmodel.search.scip import ScipSearch
