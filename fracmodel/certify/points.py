@@ -71,7 +71,13 @@ def is_feasible(program: Program, x: Array) -> bool:
         term_points.holds(row, x, program) for row in program.ratio_rows
     ):
         return False
-    return program.conic is None or program.conic.admits(x)
+    return program.conic is None or program.conic.admits(x, sizes_at(program, x))
+
+
+def sizes_at(program: Program, x: Array) -> Array:
+    """The size of each entry of x as far as rounding goes, each in its own units."""
+    scaling = program.scaling
+    return np.asarray(np.maximum(abs(x), LEAST_ENTRY * scaling.spread(scaling.norm(x))))
 
 
 def violated(program: Program, x: Array, rtol: float = MAX_VIOLATION) -> Array:
@@ -80,8 +86,7 @@ def violated(program: Program, x: Array, rtol: float = MAX_VIOLATION) -> Array:
     np.abs(values, out=values, where=program.is_equality)
     if program.integers is None and not np.count_nonzero(failed := ~(values <= 0)):
         return failed
-    scaling = program.scaling
-    sizes = np.maximum(abs(x), LEAST_ENTRY * scaling.spread(scaling.norm(x)))
+    sizes = sizes_at(program, x)
     magnitudes = row_terms(program, sizes)
     failed = ~(values <= rtol * magnitudes)
     if program.integers is not None and not failed.any():

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fracmodel.certify.points import violated
+from fracmodel.certify.points import sizes_at, violated
 from fracmodel.certify.state import SolveState
 from fracmodel.model.errors import Declined, FracModelError
 from fracmodel.presolve.program.subsets import Subset, WithoutCones
@@ -50,7 +50,7 @@ def without_cones(state: SolveState, solve: Callable[[SolveState], None]) -> Non
     if not (part.converged or state.context.exhausted):
         raise Declined
     if (best := part.best) is not None:
-        if not program.conic.admits(best.x):
+        if not program.conic.admits(best.x, sizes_at(program, best.x)):
             raise Declined
         state.update_incumbent(best.x, best.duals, program.conic.idle_duals())
     state.absorb(part)

@@ -83,8 +83,8 @@ class ConicParts(ABC):
         """The numerator and the denominator at x: None if not held here, NaN outside a domain."""
 
     @abstractmethod
-    def admits(self, x: Array) -> bool:
-        """Whether x satisfies the constraints."""
+    def admits(self, x: Array, sizes: Array) -> bool:
+        """Whether x satisfies the constraints, if its entries have these sizes."""
 
     @abstractmethod
     def piecewise(self, place: int) -> Piecewise | None:

@@ -130,3 +130,11 @@ def test_a_point_beside_a_pole_has_the_value_that_is_reported():
         exact = (Fraction(float(x.value)) + 100_000) / 1000
         assert value == pytest.approx(float((exact / 2 - 2) / (exact + 3) ** 2), rel=2e-6)
     assert problem.result.bound == -np.inf
+
+
+def test_a_large_variable_buys_a_small_one_no_tolerance():
+    small, large = cp.Variable(bounds=[-0.03, -0.01]), cp.Variable(bounds=[9.999e9, 10.001e9])
+    a, b = 100 * small, (large - 1e10) / 1e6
+    gain = a * (-3 * b - 0.5) - (0.5 * a) ** 2
+    problem = Problem(Maximize(gain), [cp.pos(-0.5 * a - 1) + cp.pos(0.5 * b + 2 * a + 1) <= 0])
+    assert problem.solve() == pytest.approx(6.0, rel=1e-5)  # at a = -2 and b = 1

@@ -173,7 +173,7 @@ class CvxpyParts(ConicParts):
         return [None if k is None else next(found) for k in (self.numerator, self.denominator)]
 
     @np.errstate(all="ignore")
-    def admits(self, x: Array) -> bool:
+    def admits(self, x: Array, sizes: Array) -> bool:
         undivided = [k for cone, *pair in self.quotients if cone in self.constraints for k in pair]
         places = [*self._sides, *self.constraints, *undivided]
         if (functions := self._piecewise(places)) is not None:  # which are defined everywhere
@@ -187,7 +187,8 @@ class CvxpyParts(ConicParts):
         if not (doubtful := [(c, excess) for c, excess in excesses if not excess <= 0]):
             return True
         # A side's terms show in how it changes when the point does.
-        shaken = self._lifted(x + MAX_CONE_VIOLATION * padded(x) * (2 + scatter(x.size)))
+        sizes = np.minimum(sizes, padded(x))
+        shaken = self._lifted(x + MAX_CONE_VIOLATION * sizes * (2 + scatter(x.size)))
         shaken = shaken * (1 + ROUNDING * scatter(shaken.size))
         if (integers := self.written.layout.integers) is not None:  # their terms are exact
             shaken[integers] = self._lifted(x)[integers]
