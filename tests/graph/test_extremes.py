@@ -138,3 +138,11 @@ def test_a_large_variable_buys_a_small_one_no_tolerance():
     gain = a * (-3 * b - 0.5) - (0.5 * a) ** 2
     problem = Problem(Maximize(gain), [cp.pos(-0.5 * a - 1) + cp.pos(0.5 * b + 2 * a + 1) <= 0])
     assert problem.solve() == pytest.approx(6.0, rel=1e-5)  # at a = -2 and b = 1
+
+
+def test_a_maximum_of_a_term_that_is_nowhere_defined_is_infeasible():
+    x = cp.Variable()
+    u = x / 100
+    worst = cp.maximum(cp.log(3 - (0.5 * u + 40)), 0.5 * (u + 0.5))
+    problem = Problem(Minimize(100 * worst), [x >= 0, x <= 200])
+    assert problem.solve() == np.inf and problem.status == "infeasible"

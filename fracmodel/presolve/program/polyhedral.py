@@ -191,6 +191,8 @@ class _Builder:
         found = LineBlock.of(e.matrix, self.column[e.columns], e.constant, self.most_sparse)
         if found is None or (not is_sparse and len(found.dense) > self.most_dense):
             raise _Unsuited
+        if not np.isfinite(found.slope).all():
+            raise _Unsuited
         return found
 
     def _written_out(self, e: AffineMap) -> Array:
